@@ -1,0 +1,135 @@
+//! The stored format, version 1, as `docs/format.md` describes it.
+
+use std::sync::LazyLock;
+
+use base64::Engine;
+use base64::engine::general_purpose::{PAD, STANDARD};
+
+use crate::keys::Checksum;
+
+pub const MAGIC: &[u8] = b"dbcrypt-";
+pub(super) const HEADER: usize = 9;
+pub(super) const NONCE: usize = 12;
+pub(super) const TAG: usize = 16;
+/// Where the ciphertext starts in a frame.
+pub(super) const BODY: usize = HEADER + NONCE;
+
+#[cfg(any(target_arch = "x86_64", all(target_arch = "aarch64", target_feature = "neon")))]
+static BASE64: LazyLock<base64::engine::Simd> =
+    LazyLock::new(|| base64::engine::Simd::standard(PAD));
+#[cfg(not(any(target_arch = "x86_64", all(target_arch = "aarch64", target_feature = "neon"))))]
+static BASE64: LazyLock<base64::engine::GeneralPurpose> =
+    LazyLock::new(|| base64::engine::GeneralPurpose::new(&base64::alphabet::STANDARD, PAD));
+
+/// How a value's nonce was chosen.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Random = 1,
+    Searchable = 2,
+}
+
+/// How a frame is spelled in its column.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Storage {
+    Text,
+    Binary,
+}
+
+/// What the start of a stored value says.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Header {
+    pub checksum: Checksum,
+    pub kind_byte: u8,
+    pub storage: Storage,
+}
+
+impl Kind {
+    pub fn of(searchable: bool) -> Self {
+        if searchable { Self::Searchable } else { Self::Random }
+    }
+}
+
+impl Storage {
+    /// The length in bytes of a plaintext of this length, once stored.
+    pub const fn stored_len(self, plaintext: usize) -> usize {
+        let frame = BODY + plaintext + TAG;
+        MAGIC.len()
+            + match self {
+                Self::Text => frame.div_ceil(3) * 4,
+                Self::Binary => frame,
+            }
+    }
+
+    /// The bytes that every value of this key and kind starts with.
+    pub fn prefix(self, checksum: Checksum, kind: Kind) -> Vec<u8> {
+        let header = header_bytes(checksum, kind);
+        match self {
+            Self::Text => to_text(&header),
+            Self::Binary => [MAGIC, &header].concat(),
+        }
+    }
+
+    /// The bytes that every value of this key starts with, whatever its kind.
+    pub fn key_prefix(self, checksum: Checksum) -> String {
+        let mut prefix = self.prefix(checksum, Kind::Random);
+        // In base64 too, kinds below 64 differ in the last character alone.
+        prefix.pop();
+        prefix.into_iter().map(char::from).collect()
+    }
+}
+
+impl Header {
+    /// Returns `None` for anything that is not ours, even if it starts with `dbcrypt-`.
+    pub fn parse(stored: &[u8]) -> Option<Self> {
+        let rest = stored.strip_prefix(MAGIC)?;
+        let mut header = [0; HEADER];
+        // Base64 has no hyphen, so this byte tells the two storages apart.
+        let storage = if rest.get(7) == Some(&b'-') {
+            header.copy_from_slice(rest.get(..HEADER)?);
+            Storage::Binary
+        } else {
+            let length = STANDARD.decode_slice(rest.get(..12)?, &mut header).ok()?;
+            (length == HEADER && header[7] == b'-').then_some(Storage::Text)?
+        };
+        let checksum = Checksum::from_digits(&header[..7])?;
+        // A binary kind that is printable is prose, such as "dbcrypt-1234567-notes".
+        let is_prose = storage == Storage::Binary && header[8] >= b' ';
+        (!is_prose).then_some(Self { checksum, kind_byte: header[8], storage })
+    }
+
+    pub fn kind(self) -> Option<Kind> {
+        [Kind::Random, Kind::Searchable].into_iter().find(|&kind| kind as u8 == self.kind_byte)
+    }
+
+    /// The whole frame of the value this header came from, if it is well formed.
+    pub(super) fn frame(self, stored: &[u8]) -> Option<Vec<u8>> {
+        let rest = stored.get(MAGIC.len()..)?;
+        let frame = match self.storage {
+            Storage::Text => BASE64.decode(rest).ok()?,
+            Storage::Binary => rest.to_vec(),
+        };
+        (frame.len() >= BODY + TAG).then_some(frame)
+    }
+}
+
+pub(super) fn header_bytes(checksum: Checksum, kind: Kind) -> [u8; HEADER] {
+    let mut header = [b'-'; HEADER];
+    header[..7].copy_from_slice(checksum.as_str().as_bytes());
+    header[8] = kind as u8;
+    header
+}
+
+pub(super) fn to_text(frame: &[u8]) -> Vec<u8> {
+    let mut text = vec![0; MAGIC.len() + frame.len().div_ceil(3) * 4];
+    let (magic, encoded) = text.split_at_mut(MAGIC.len());
+    magic.copy_from_slice(MAGIC);
+    #[expect(clippy::expect_used, reason = "the buffer was sized for this input")]
+    BASE64.encode_slice(frame, encoded).expect("the buffer fits");
+    text
+}
+
+/// Turns a value of [`Storage::Text`] into the string that it is.
+pub fn into_string(ascii: Vec<u8>) -> String {
+    String::from_utf8(ascii)
+        .unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into())
+}

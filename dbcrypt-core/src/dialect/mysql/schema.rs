@@ -1,0 +1,207 @@
+//! Reads MySQL's `information_schema`, and rewrites a column's definition.
+
+use sea_orm::DbErr;
+
+use super::MySql;
+use crate::cipher::format::Storage;
+use crate::dialect::{Class, Column, Dialect, Inventory, KeyPart, Table, TableName};
+use crate::sql::{CellType, Db, Failure};
+
+/// The longest utf8mb4 value that InnoDB can index.
+const INDEXABLE: u64 = 768;
+
+const COLUMNS: &str = "
+    SELECT column_name, column_type, data_type, CAST(character_maximum_length AS SIGNED),
+        is_nullable, extra, privileges
+    FROM information_schema.columns WHERE table_schema = ? AND table_name = ? ORDER BY ordinal_position";
+
+const INDEXES: &str = "
+    SELECT column_name, index_name, CAST(seq_in_index AS SIGNED), CAST(non_unique AS SIGNED)
+    FROM information_schema.statistics WHERE table_schema = ? AND table_name = ? AND column_name IS NOT NULL";
+
+pub(super) async fn describe(db: Db<'_>, name: &TableName) -> Result<Option<Table>, DbErr> {
+    let query = "
+        SELECT t.table_schema, t.table_name, t.table_type, e.transactions, CAST(t.table_schema <=> DATABASE() AS SIGNED),
+            CAST(t.table_rows AS SIGNED)
+        FROM information_schema.tables t LEFT JOIN information_schema.engines e ON e.engine = t.engine
+        WHERE t.table_schema = COALESCE(?, DATABASE()) AND t.table_name = ?";
+    let found: Vec<(String, String, String, Option<String>, i64, Option<i64>)> =
+        db.query(query, vec![name.schema.clone().into(), name.table.as_str().into()]).await?;
+    let Some((schema, name, kind, transactions, is_default, rows)) = found.into_iter().next()
+    else {
+        return Ok(None);
+    };
+    let arguments = || vec![schema.as_str().into(), name.as_str().into()];
+    let mut table =
+        Table::new(&MySql, TableName::new(schema.clone(), name.clone()), is_default != 0);
+    table.estimated_rows = rows.unwrap_or(0).unsigned_abs();
+    table.is_view = kind.contains("VIEW");
+    table.transactional = transactions.as_deref() == Some("YES");
+    if kind == "SYSTEM VERSIONED" {
+        table.scan_source = format!("{} FOR SYSTEM_TIME ALL AS t", table.quoted);
+    }
+
+    let indexes: Vec<(String, String, i64, i64)> = db.query(INDEXES, arguments()).await?;
+    let rows: Vec<(String, String, String, Option<i64>, String, String, String)> =
+        db.query(COLUMNS, arguments()).await?;
+    // MariaDB's JSON is text with a check that ciphertext fails.
+    let checks = "SELECT check_clause FROM information_schema.check_constraints WHERE constraint_schema = ? AND table_name = ?";
+    let is_mariadb = db.number("SELECT CAST(VERSION() LIKE '%MariaDB%' AS SIGNED)").await? != 0;
+    let checks: Vec<String> =
+        if is_mariadb { db.query(checks, arguments()).await? } else { Vec::new() };
+    for (name, declared, base, capacity, nullable, extra, privileges) in rows {
+        let mut own = indexes.iter().filter(|index| index.0 == name);
+        let extra = extra.to_lowercase();
+        table.columns.push(Column {
+            class: match base.as_str() {
+                _ if checks.contains(&json_check(&name)) => Class::Structured,
+                "json" => Class::Structured,
+                _ if base.ends_with("char") || base.ends_with("text") => Class::Text,
+                _ if base.ends_with("binary") || base.ends_with("blob") => Class::Binary,
+                _ => Class::Scalar,
+            },
+            capacity: if base == "binary" { Some(0) } else { capacity.map(i64::unsigned_abs) },
+            nullable: nullable == "YES",
+            primary: own
+                .clone()
+                .find(|index| index.1 == "PRIMARY")
+                .map_or(0, |index| index.2.unsigned_abs()),
+            indexed: own.clone().next().is_some(),
+            unique: own.any(|index| index.3 == 0),
+            generated: extra.contains("virtual generated") || extra.contains("stored generated"),
+            auto_updated: extra.contains("on update"),
+            readable: privileges.contains("select"),
+            ..Column::named(&MySql, name, declared)
+        });
+    }
+    table.key = table.primary_key().into_iter().map(key_part).collect();
+    let triggers = "SELECT trigger_name FROM information_schema.triggers WHERE event_object_schema = ? AND event_object_table = ?";
+    table.triggers = db.query(triggers, arguments()).await?;
+    Ok(Some(table))
+}
+
+fn json_check(column: &str) -> String {
+    format!("json_valid({})", MySql.quote(column))
+}
+
+fn base_type(column: &Column) -> &str {
+    column.declared.split(['(', ' ']).next().unwrap_or_default()
+}
+
+fn key_part(column: &Column) -> KeyPart {
+    let sql = &column.sql;
+    let read_as = |select: String, cell_type| KeyPart { select, ..KeyPart::plain(sql, cell_type) };
+    match base_type(column) {
+        _ if column.holds_values() => KeyPart::plain(sql, column.cell_type()),
+        // An enum sorts by its index, so it must be compared by it too.
+        "enum" | "set" | "bit" | "year" => {
+            read_as(format!("CAST({sql} + 0 AS UNSIGNED)"), CellType::Unsigned)
+        }
+        "float" | "double" => read_as(format!("{sql} + 0e0"), CellType::Real),
+        // Against text, a decimal would be compared as a float.
+        "decimal" => KeyPart {
+            cast: (
+                "CAST(".into(),
+                format!(" AS {})", column.declared.split(' ').next().unwrap_or_default()),
+            ),
+            ..read_as(format!("CAST({sql} AS CHAR)"), CellType::Text)
+        },
+        base if base.ends_with("int") && column.declared.contains("unsigned") => {
+            read_as(format!("CAST({sql} AS UNSIGNED)"), CellType::Unsigned)
+        }
+        base if base.ends_with("int") => read_as(format!("CAST({sql} AS SIGNED)"), CellType::Int),
+        _ => read_as(format!("CAST({sql} AS CHAR)"), CellType::Text),
+    }
+}
+
+/// The tables of this database, of `schemas`, and of every other database that the role can see
+/// and that is not a dbcrypt deployment of its own.
+pub(super) async fn inventory(db: Db<'_>, schemas: &[String]) -> Result<Inventory, DbErr> {
+    let query = "
+        SELECT table_schema, table_name FROM information_schema.tables
+        WHERE table_type IN ('BASE TABLE', 'SYSTEM VERSIONED')
+        AND table_schema NOT IN ('mysql', 'sys', 'information_schema', 'performance_schema') ORDER BY 1, 2";
+    let rows: Vec<(String, String)> = db.query(query, vec![]).await?;
+    let mut ours: Vec<String> = db.query("SELECT DATABASE()", vec![]).await?;
+    ours.extend(
+        schemas.iter().filter(|schema| !ours.contains(schema)).cloned().collect::<Vec<_>>(),
+    );
+    let separate: Vec<_> = rows
+        .iter()
+        .filter(|(schema, table)| table == "dbcrypt_keys" && !ours.contains(schema))
+        .map(|row| &row.0)
+        .collect();
+
+    let mut inventory = Inventory::default();
+    for (schema, table) in rows.iter().filter(|row| !separate.contains(&&row.0)) {
+        inventory.tables.push(TableName::new(schema.clone(), table.clone()));
+    }
+    for schema in ours {
+        // The server hides tables that the role has no grant on. It admits that a table does not
+        // exist only to a role that may read the whole database.
+        let probe = format!("SELECT 1 FROM {}.dbcrypt_no_such_table", MySql.quote(&schema));
+        match db.run(&probe).await {
+            Err(error) if Failure::of(db, &error) == Failure::Denied => {
+                inventory.unlisted.push(schema)
+            }
+            Err(error) if Failure::of(db, &error) != Failure::Missing => return Err(error),
+            _ => {}
+        }
+    }
+    Ok(inventory)
+}
+
+/// `MODIFY` resets whatever it does not repeat, so the definition is the server's own with only
+/// the type replaced.
+pub(super) async fn widen(
+    db: Db<'_>,
+    table: &Table,
+    column: &Column,
+    storage: Storage,
+    needed: u64,
+) -> Result<Vec<String>, DbErr> {
+    let created: Vec<(String, String)> =
+        db.fetch_as(db.sql(format!("SHOW CREATE TABLE {}", table.quoted))).await?;
+    let start = format!("{} {}", column.quoted, column.declared);
+    let properties = created
+        .iter()
+        .flat_map(|(_, definition)| definition.lines())
+        .find_map(|line| line.trim().trim_end_matches(',').strip_prefix(&start))
+        .ok_or_else(|| {
+            DbErr::Custom(format!("cannot find {} in SHOW CREATE TABLE", column.name))
+        })?;
+    let properties = properties.replace(&format!(" CHECK ({})", json_check(&column.name)), "");
+    let (keywords, comment) =
+        properties.split_at(properties.find(" COMMENT '").unwrap_or(properties.len()));
+    let mut keywords = keywords.to_owned();
+    let binary = column.class == Class::Binary || storage == Storage::Binary;
+    // What the new type cannot have.
+    for (clause, goes) in
+        [(" ON UPDATE ", column.auto_updated), (" CHARACTER SET ", binary), (" COLLATE ", binary)]
+    {
+        if let Some(at) = keywords.find(clause).filter(|_| goes) {
+            let argument = at + clause.len();
+            let end =
+                keywords[argument..].find(' ').map_or(keywords.len(), |length| argument + length);
+            keywords.replace_range(at..end, "");
+        }
+    }
+
+    let new_type = match (binary, column.indexed && needed <= INDEXABLE) {
+        (false, true) => format!("varchar({INDEXABLE})"),
+        (false, false) => "longtext".into(),
+        (true, true) => format!("varbinary({INDEXABLE})"),
+        (true, false) => "longblob".into(),
+    };
+    // Straight to text, a float keeps six digits and a bit field becomes raw bytes.
+    let via = match base_type(column) {
+        "float" => Some("double"),
+        "bit" => Some("bigint unsigned"),
+        _ => None,
+    };
+    let modify = |to: &str| {
+        format!("ALTER TABLE {} MODIFY {} {to}{keywords}{comment}", table.quoted, column.quoted)
+    };
+    let utc = (base_type(column) == "timestamp").then(|| "SET time_zone = '+00:00'".to_owned());
+    Ok(utc.into_iter().chain(via.map(modify)).chain([modify(&new_type)]).collect())
+}

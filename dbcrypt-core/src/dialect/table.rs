@@ -1,0 +1,265 @@
+//! What the database says about a table.
+
+use std::fmt;
+
+use crate::ColumnName;
+use crate::sql::{Cell, CellType, Sql};
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct TableName {
+    pub schema: Option<String>,
+    pub table: String,
+}
+
+#[derive(Clone, Debug)]
+pub struct Table {
+    /// With its schema, spelled as the database spells it.
+    pub name: TableName,
+    pub in_default_schema: bool,
+    /// `name`, quoted.
+    pub quoted: String,
+    /// The table with its alias, for `FROM` and `UPDATE`.
+    pub source: String,
+    /// Like `source`, with any history rows the server keeps.
+    pub scan_source: String,
+    pub columns: Vec<Column>,
+    /// What rows are paged and addressed by. Empty if nothing identifies them.
+    pub key: Vec<KeyPart>,
+    /// Whether it only shows rows that are stored elsewhere.
+    pub is_view: bool,
+    pub transactional: bool,
+    /// Why this role may not see every row.
+    pub hidden: Option<&'static str>,
+    pub triggers: Vec<String>,
+    pub case_sensitive: bool,
+    /// From the server's statistics; 0 if it has none.
+    pub estimated_rows: u64,
+}
+
+/// What a column can hold.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Class {
+    Text,
+    Binary,
+    /// Anything, cell by cell.
+    Any,
+    /// Not a stored value as such, though one may stand inside: JSON, XML, an array.
+    Structured,
+    /// Numbers, times and the like.
+    #[default]
+    Scalar,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Column {
+    pub name: String,
+    pub quoted: String,
+    /// `t.` and `quoted`.
+    pub sql: String,
+    /// The type, in the database's words.
+    pub declared: String,
+    pub class: Class,
+    /// How many ASCII characters or bytes fit. It is 0 if the server would pad a value.
+    pub capacity: Option<u64>,
+    pub nullable: bool,
+    /// Its place in the primary key, from 1, or 0.
+    pub primary: u64,
+    pub unique: bool,
+    pub indexed: bool,
+    pub generated: bool,
+    /// MySQL's `ON UPDATE CURRENT_TIMESTAMP`.
+    pub auto_updated: bool,
+    pub readable: bool,
+}
+
+/// One column of a table's key.
+#[derive(Clone, Debug)]
+pub struct KeyPart {
+    pub sql: String,
+    /// Reads it without loss, as `cell_type`.
+    pub select: String,
+    pub cell_type: CellType,
+    /// What goes before and after such a cell to make it the column's type again.
+    pub cast: (String, String),
+}
+
+/// One row's key and values.
+#[derive(Clone)]
+pub struct Row {
+    pub key: Vec<Cell>,
+    pub cells: Vec<Cell>,
+}
+
+#[derive(Clone, Debug)]
+pub struct ForeignKey {
+    pub child: TableName,
+    pub child_column: String,
+    pub parent: TableName,
+    /// Empty if the constraint only says "the primary key".
+    pub parent_column: String,
+    pub on_delete: OnDelete,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum OnDelete {
+    Cascade,
+    /// `SET NULL` or `SET DEFAULT`.
+    Detach,
+    Block,
+}
+
+impl TableName {
+    pub fn of(column: &ColumnName) -> Self {
+        Self { schema: column.schema.clone(), table: column.table.clone() }
+    }
+
+    pub fn unqualified(table: &str) -> Self {
+        Self { schema: None, table: table.into() }
+    }
+
+    pub(super) fn new(schema: String, table: String) -> Self {
+        Self { schema: Some(schema), table }
+    }
+
+    pub(super) fn sibling(&self, name: &str) -> Self {
+        Self { schema: self.schema.clone(), table: name.into() }
+    }
+}
+
+impl fmt::Display for TableName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.schema {
+            Some(schema) => write!(f, "{schema}.{}", self.table),
+            None => f.write_str(&self.table),
+        }
+    }
+}
+
+impl Table {
+    /// An ordinary table with no key, for a dialect to complete.
+    pub(super) fn new(
+        dialect: &dyn super::Dialect,
+        name: TableName,
+        in_default_schema: bool,
+    ) -> Self {
+        let quoted = dialect.qualified(&name);
+        Self {
+            name,
+            in_default_schema,
+            source: format!("{quoted} AS t"),
+            scan_source: format!("{quoted} AS t"),
+            quoted,
+            columns: Vec::new(),
+            key: Vec::new(),
+            is_view: false,
+            transactional: true,
+            hidden: None,
+            triggers: Vec::new(),
+            case_sensitive: false,
+            estimated_rows: 0,
+        }
+    }
+
+    pub fn column(&self, name: &str) -> Option<&Column> {
+        self.columns.iter().find(|column| {
+            column.name == name || !self.case_sensitive && column.name.eq_ignore_ascii_case(name)
+        })
+    }
+
+    /// The name that an entity would give this column.
+    pub fn name_of(&self, column: &str) -> ColumnName {
+        let name = self.short_name();
+        ColumnName::new(name.schema.as_deref(), &name.table, column)
+    }
+
+    /// The name without the default schema.
+    pub fn short_name(&self) -> TableName {
+        let schema = self.name.schema.clone().filter(|_| !self.in_default_schema);
+        TableName { schema, table: self.name.table.clone() }
+    }
+
+    pub fn primary_key(&self) -> Vec<&Column> {
+        let mut columns: Vec<_> = self.columns.iter().filter(|column| column.primary > 0).collect();
+        columns.sort_by_key(|column| column.primary);
+        columns
+    }
+
+    pub fn key_list(&self, part: impl Fn(&KeyPart) -> &String) -> String {
+        self.key.iter().map(|key| part(key).as_str()).collect::<Vec<_>>().join(", ")
+    }
+
+    /// Appends a condition that matches exactly the rows with these keys.
+    pub fn match_keys<'a>(&self, sql: &mut Sql, keys: impl Iterator<Item = &'a [Cell]>) {
+        if let [only] = &self.key[..] {
+            sql.push(&format!("{} IN (", only.sql));
+            keys.flatten().enumerate().for_each(|(n, cell)| only.bind(sql.separate(n, ", "), cell));
+        } else {
+            sql.push("(");
+            keys.enumerate().for_each(|(n, key)| self.match_key(sql.separate(n, " OR "), key));
+        }
+        sql.push(")");
+    }
+
+    pub(super) fn match_key(&self, sql: &mut Sql, key: &[Cell]) {
+        for (index, (part, cell)) in self.key.iter().zip(key).enumerate() {
+            part.bind(sql.separate(index, " AND ").push(&part.sql).push(" = "), cell);
+        }
+    }
+
+    /// Assignments that stop the server from changing other columns of its own accord.
+    pub fn keep_timestamps(&self) -> String {
+        let stamped = self.columns.iter().filter(|column| column.auto_updated);
+        stamped.map(|column| format!(", {} = {}", column.quoted, column.sql)).collect()
+    }
+}
+
+impl Column {
+    pub(super) fn named(dialect: &dyn super::Dialect, name: String, declared: String) -> Self {
+        let quoted = dialect.quote(&name);
+        Self {
+            name,
+            sql: format!("t.{quoted}"),
+            quoted,
+            declared,
+            readable: true,
+            ..Self::default()
+        }
+    }
+
+    /// Whether a stored value can be the whole content of a cell.
+    pub fn holds_values(&self) -> bool {
+        matches!(self.class, Class::Text | Class::Binary | Class::Any)
+    }
+
+    pub fn cell_type(&self) -> CellType {
+        let is_blob = self.class == Class::Any && self.declared.contains("blob");
+        if self.class == Class::Binary || is_blob { CellType::Bytes } else { CellType::Text }
+    }
+}
+
+impl KeyPart {
+    pub(super) fn plain(sql: &str, cell_type: CellType) -> Self {
+        Self { sql: sql.into(), select: sql.into(), cell_type, cast: Default::default() }
+    }
+
+    pub(super) fn bind(&self, sql: &mut Sql, cell: &Cell) {
+        sql.push(&self.cast.0).bind(cell.clone()).push(&self.cast.1);
+    }
+}
+
+impl ForeignKey {
+    /// From child schema, table and column, the same of the parent, and the delete rule.
+    pub(super) fn from_row(row: (String, String, String, String, String, String, String)) -> Self {
+        Self {
+            child: TableName::new(row.0, row.1),
+            child_column: row.2,
+            parent: TableName::new(row.3, row.4),
+            parent_column: row.5,
+            on_delete: match row.6.as_str() {
+                "CASCADE" | "c" => OnDelete::Cascade,
+                "SET NULL" | "SET DEFAULT" | "n" | "d" => OnDelete::Detach,
+                _ => OnDelete::Block,
+            },
+        }
+    }
+}

@@ -1,0 +1,152 @@
+//! Errors of start-up and of reading, and how they travel inside `DbErr`.
+
+use std::fmt;
+use std::sync::Arc;
+
+use sea_orm::DbErr;
+
+use crate::{Cause, Checksum, ColumnName, KeyError};
+
+/// dbcrypt could not start, or could not use its state tables.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// Keys could not be loaded.
+    #[error(transparent)]
+    Key(#[from] KeyError),
+    /// The database still needs a key that the keyring lacks.
+    #[error(
+        "the database still needs key {checksum}, which is missing from the keyring; add it to DBCRYPT_KEYS. If nothing uses it, run `dbcrypt retire {checksum}`; if it is lost, `dbcrypt purge`"
+    )]
+    #[non_exhaustive]
+    MissingKey {
+        /// The missing key.
+        checksum: Checksum,
+    },
+    /// A key has a recorded key's checksum and does not open its sentinel.
+    #[error(
+        "key {checksum} does not open its sentinel in dbcrypt_keys: it is the wrong key, or that row was altered"
+    )]
+    #[non_exhaustive]
+    WrongKey {
+        /// The key.
+        checksum: Checksum,
+    },
+    /// The first key was retired.
+    #[error("key {checksum} is retired and cannot be the first key; put the current key first")]
+    #[non_exhaustive]
+    RetiredKey {
+        /// The retired key.
+        checksum: Checksum,
+    },
+    /// A column's values were encrypted under another label than its field has now.
+    #[error(
+        "{column} was renamed or relabelled: its values are under the label \"{label}\". Mark the field #[encrypted(label = \"{label}\")]"
+    )]
+    #[non_exhaustive]
+    Renamed {
+        /// The column's present name.
+        column: ColumnName,
+        /// The label that opens its values.
+        label: String,
+    },
+    /// The entities, the arguments or the state tables are not usable as they are.
+    #[error("{message}")]
+    #[non_exhaustive]
+    Setup {
+        /// What is wrong, and what to do.
+        message: String,
+    },
+    /// The database failed.
+    #[error(transparent)]
+    Database(#[from] DbErr),
+}
+
+impl Error {
+    #[doc(hidden)]
+    pub fn setup(message: impl Into<String>) -> Self {
+        Self::Setup { message: message.into() }
+    }
+}
+
+impl From<Error> for DbErr {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Database(error) => error,
+            other => Self::Custom(other.to_string()),
+        }
+    }
+}
+
+impl From<KeyError> for DbErr {
+    fn from(error: KeyError) -> Self {
+        Error::from(error).into()
+    }
+}
+
+/// A stored value could not be read. It reaches the application inside a [`DbErr`].
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ReadError {
+    /// Where the value is.
+    pub column: ColumnName,
+    /// The key that the value names, if it names one.
+    pub checksum: Option<Checksum>,
+    /// Why it failed. Its text includes the remedy.
+    pub cause: Cause,
+}
+
+impl ReadError {
+    /// Recovers the typed error from a failed query.
+    pub fn from_db_err(error: &DbErr) -> Option<&Self> {
+        match error {
+            DbErr::TryIntoErr { source, .. } => source.downcast_ref(),
+            _ => None,
+        }
+    }
+
+    /// Whether the value may count as absent, in which case this logs the warning. Without keys
+    /// the fault is in the program, and every user would be signed out for it.
+    pub(crate) fn excuse(&self) -> bool {
+        let excused = self.cause != Cause::NoKeys;
+        if excused {
+            tracing::warn!("treating a value as absent: {self}");
+        }
+        excused
+    }
+}
+
+impl fmt::Display for ReadError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "cannot read a value of {}", self.column)?;
+        if let Some(checksum) = self.checksum {
+            write!(f, " (key {checksum})")?;
+        }
+        write!(f, ": {}", self.cause)
+    }
+}
+
+impl std::error::Error for ReadError {}
+
+impl From<ReadError> for DbErr {
+    fn from(error: ReadError) -> Self {
+        Self::TryIntoErr { from: "stored value", into: "plaintext", source: Arc::new(error) }
+    }
+}
+
+/// Treats a row with an unreadable value as no row.
+pub trait OrAbsent {
+    /// Turns a [`ReadError`] into `Ok(None)` and logs a warning. Other errors stay errors, and so
+    /// does [`Cause::NoKeys`].
+    #[must_use]
+    fn or_absent(self) -> Self;
+}
+
+impl<T> OrAbsent for Result<Option<T>, DbErr> {
+    fn or_absent(self) -> Self {
+        match self {
+            Err(error) if ReadError::from_db_err(&error).is_some_and(ReadError::excuse) => Ok(None),
+            other => other,
+        }
+    }
+}

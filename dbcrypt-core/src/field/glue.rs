@@ -1,0 +1,167 @@
+//! Small things that generated code calls, so that their logic is written once and in the open.
+
+#![allow(missing_docs)]
+
+use std::fmt;
+
+use sea_orm::sea_query::ValueType;
+use sea_orm::{
+    ActiveValue, DbErr, EntityName, EntityTrait, IdenStatic, Iterable, RelationTrait, Value,
+};
+
+use crate::{ColumnName, ReadError};
+
+pub struct Redacted;
+
+impl fmt::Debug for Redacted {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("<redacted>")
+    }
+}
+
+pub struct RedactedActive<'a, T: Into<Value>>(pub &'a ActiveValue<T>);
+
+impl<T: Into<Value>> fmt::Debug for RedactedActive<'_, T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self.0 {
+            ActiveValue::Set(_) => "Set(<redacted>)",
+            ActiveValue::Unchanged(_) => "Unchanged(<redacted>)",
+            ActiveValue::NotSet => "NotSet",
+        })
+    }
+}
+
+pub fn site<E: EntityTrait>(column: E::Column) -> ColumnName {
+    let entity = E::default();
+    ColumnName::new(EntityName::schema_name(&entity), entity.table_name(), column.as_str())
+}
+
+pub fn in_relation<E: EntityTrait>(column: E::Column) -> bool {
+    E::Relation::iter().any(|relation| {
+        relation.def().from_col.iter().any(|from| from.to_string() == column.as_str())
+    })
+}
+
+pub fn convert<T: ValueType>(value: Value) -> Result<T, DbErr> {
+    T::try_from(value).map_err(|error| DbErr::Type(error.to_string()))
+}
+
+pub fn required<T: Into<Value>>(value: ActiveValue<T>, name: &str) -> Result<T, DbErr> {
+    match value {
+        ActiveValue::Set(value) | ActiveValue::Unchanged(value) => Ok(value),
+        ActiveValue::NotSet => Err(DbErr::AttrNotSet(name.into())),
+    }
+}
+
+/// The optional side of a join. SeaORM takes any error for "no row"; ours must stay errors.
+pub fn joined<T>(row: Result<T, DbErr>) -> Result<Option<T>, DbErr> {
+    match row {
+        Err(error) if ReadError::from_db_err(&error).is_some() => Err(error),
+        row => Ok(row.ok()),
+    }
+}
+
+/// Implements `ColumnTrait` and the name traits. `$twin` maps a column to the twin's, which
+/// answers for every column that `$field` does not find encrypted.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __column_traits {
+    ($column:ty, $entity:ty, $twin:ident, $field:ident) => {
+        const _: () = {
+            use $crate::__private::sea_orm::sea_query::postgres_array::NotU8;
+            use $crate::__private::sea_orm::sea_query::{Expr, IntoLikeExpr, SelectStatement, ValueType};
+            use $crate::__private::sea_orm::{ColumnDef, ColumnTrait, Iden, IdenStatic, Value};
+            use ::core::option::Option::{self, None, Some};
+
+            impl Iden for $column {
+                fn quoted(&self) -> ::std::borrow::Cow<'static, str> {
+                    $twin(self).quoted()
+                }
+                fn unquoted(&self) -> &str {
+                    IdenStatic::as_str(self)
+                }
+            }
+
+            impl IdenStatic for $column {
+                fn as_str(&self) -> &'static str {
+                    IdenStatic::as_str(&$twin(self))
+                }
+            }
+
+            impl ColumnTrait for $column {
+                type EntityName = $entity;
+
+                fn def(&self) -> ColumnDef {
+                    $twin(self).def()
+                }
+                fn enum_type_name(&self) -> Option<&'static str> {
+                    $twin(self).enum_type_name()
+                }
+                fn json_key(&self) -> &'static str {
+                    $twin(self).json_key()
+                }
+                fn select_as(&self, column: Expr) -> Expr {
+                    $twin(self).select_as(column)
+                }
+                fn save_as(&self, value: Expr) -> Expr {
+                    match $field(self) {
+                        Some(field) => field.save(value),
+                        None => $twin(self).save_as(value),
+                    }
+                }
+
+                $crate::__column_traits!(@equals $twin, $field; eq false, ne true);
+                $crate::__column_traits!(@among $twin, $field;
+                    is_in [] false, is_not_in [] true, eq_any [+ NotU8] false, ne_all [+ NotU8] true);
+                $crate::__column_traits!(@refuse $twin, $field;
+                    save_array_as [] (value: Expr),
+                    gt [V: Into<Value>] (value: V),
+                    gte [V: Into<Value>] (value: V),
+                    lt [V: Into<Value>] (value: V),
+                    lte [V: Into<Value>] (value: V),
+                    if_null [V: Into<Value>] (value: V),
+                    between [V: Into<Value>] (low: V, high: V),
+                    not_between [V: Into<Value>] (low: V, high: V),
+                    like [T: IntoLikeExpr] (pattern: T),
+                    not_like [T: IntoLikeExpr] (pattern: T),
+                    ilike [T: IntoLikeExpr] (pattern: T),
+                    not_ilike [T: IntoLikeExpr] (pattern: T),
+                    starts_with [T: Into<::std::string::String>] (text: T),
+                    ends_with [T: Into<::std::string::String>] (text: T),
+                    contains [T: Into<::std::string::String>] (text: T),
+                    max [] (), min [] (), sum [] (), avg [] (),
+                    in_subquery [] (select: SelectStatement),
+                    not_in_subquery [] (select: SelectStatement),
+                    array_contains [V: Into<Value> + ValueType + NotU8, I: IntoIterator<Item = V>] (values: I),
+                    array_contained [V: Into<Value> + ValueType + NotU8, I: IntoIterator<Item = V>] (values: I),
+                    array_overlap [V: Into<Value> + ValueType + NotU8, I: IntoIterator<Item = V>] (values: I));
+            }
+        };
+    };
+    (@equals $twin:ident, $field:ident; $($method:ident $negated:literal),*) => {$(
+        fn $method<V: Into<Value>>(&self, value: V) -> Expr {
+            match $field(self) {
+                Some(field) => field.equals(self.as_column_ref(), value.into(), $negated),
+                None => ColumnTrait::$method(&$twin(self), value),
+            }
+        }
+    )*};
+    (@among $twin:ident, $field:ident; $($method:ident [$($bound:tt)*] $negated:literal),*) => {$(
+        fn $method<V: Into<Value> $($bound)*, I: IntoIterator<Item = V>>(&self, values: I) -> Expr {
+            match $field(self) {
+                Some(field) => {
+                    field.among(self.as_column_ref(), values.into_iter().map(Into::into).collect(), $negated)
+                }
+                None => ColumnTrait::$method(&$twin(self), values),
+            }
+        }
+    )*};
+    (@refuse $twin:ident, $field:ident; $($method:ident [$($generics:tt)*] ($($name:ident: $type:ty),*)),*) => {$(
+        fn $method<$($generics)*>(&self $(, $name: $type)*) -> Expr {
+            match $field(self) {
+                Some(field) => field.unsupported(),
+                None => ColumnTrait::$method(&$twin(self) $(, $name)*),
+            }
+        }
+    )*};
+}

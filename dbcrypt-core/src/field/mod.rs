@@ -1,0 +1,185 @@
+//! An encrypted field: what the macro says of it, and what happens to its values.
+
+mod filter;
+pub(crate) mod glue;
+mod projection;
+mod read;
+mod schema;
+mod secret;
+mod temporal;
+mod types;
+mod write;
+
+use std::fmt;
+use std::sync::OnceLock;
+
+use sea_orm::{ColumnType, Value};
+
+pub use projection::{Decrypted, DecryptedJson};
+pub use read::Stored;
+pub use secret::Secret;
+pub use types::{Encryptable, FieldType};
+
+use crate::cipher::format::{Kind, Storage};
+use crate::state::catalog::{Entry, StoredAs};
+use crate::state::leases::Usage;
+use crate::{ColumnName, registry};
+
+/// What the attributes of a field say.
+#[doc(hidden)]
+#[derive(Clone, Copy)]
+pub struct Spec {
+    pub site: fn() -> ColumnName,
+    pub in_relation: fn() -> bool,
+    pub declared_type: fn() -> Option<ColumnType>,
+    pub label: Option<&'static str>,
+    pub searchable: bool,
+    pub accept_plaintext: bool,
+    pub write_plaintext: bool,
+    pub absent_if_unreadable: bool,
+    pub unique: bool,
+    pub unique_key: bool,
+    pub indexed: bool,
+}
+
+/// A field marked `#[encrypted]`.
+pub struct Field {
+    spec: Spec,
+    stored_as: StoredAs,
+    /// The canonical plaintext of a value that is not NULL.
+    encode: fn(Value) -> Option<Vec<u8>>,
+    decode: fn(Vec<u8>) -> Option<Value>,
+    plain_type: fn() -> ColumnType,
+    resolved: OnceLock<Resolved>,
+}
+
+struct Resolved {
+    name: ColumnName,
+    label: String,
+    index: Option<usize>,
+}
+
+/// A [`Field`] that knows its Rust type.
+#[doc(hidden)]
+pub struct TypedField<T> {
+    pub field: Field,
+    decode: fn(Vec<u8>) -> Option<T>,
+    none: fn() -> Option<T>,
+}
+
+/// Implemented by a generated type that stands for one field.
+#[doc(hidden)]
+pub trait Marker: 'static {
+    type Value: 'static;
+
+    fn typed() -> &'static TypedField<Self::Value>;
+}
+
+/// `Via` is inferred: it selects how `T` comes to be supported.
+#[doc(hidden)]
+pub const fn typed_field<T: FieldType<Via>, Via>(spec: Spec) -> TypedField<T> {
+    assert!(
+        T::SEARCHABLE || !spec.searchable,
+        "this type cannot be searchable: equal floats, decimals, times and JSON have several spellings"
+    );
+    let field = Field {
+        spec,
+        stored_as: T::STORED_AS,
+        encode: T::encode,
+        decode: |plaintext| T::decode(plaintext).map(Into::into),
+        plain_type: T::column_type,
+        resolved: OnceLock::new(),
+    };
+    TypedField { field, decode: T::decode, none: T::none }
+}
+
+impl Field {
+    fn resolved(&self) -> &Resolved {
+        self.resolved.get_or_init(|| {
+            let name = self.site();
+            Resolved {
+                label: self.spec.label.map_or_else(|| name.default_label(), Into::into),
+                index: registry::fields().iter().position(|field| std::ptr::eq(*field, self)),
+                name,
+            }
+        })
+    }
+
+    /// The column, by its SQL names.
+    pub fn name(&self) -> &ColumnName {
+        &self.resolved().name
+    }
+
+    /// The label that the column's key is derived from.
+    pub fn label(&self) -> &str {
+        &self.resolved().label
+    }
+
+    /// Whether equal values are stored alike.
+    pub fn is_searchable(&self) -> bool {
+        self.spec.searchable
+    }
+
+    /// Whether values that are not encrypted are read too.
+    pub fn accepts_plaintext(&self) -> bool {
+        self.spec.accept_plaintext || self.spec.write_plaintext
+    }
+
+    #[doc(hidden)]
+    pub fn entry(&self) -> Entry {
+        Entry {
+            accept_plaintext: self.accepts_plaintext(),
+            stored_as: Some(self.stored_as),
+            ..Entry::new(self.name().clone(), self.label().into(), self.spec.searchable)
+        }
+    }
+
+    /// Whether a plaintext is a value of the field's type.
+    #[doc(hidden)]
+    pub fn is_valid(&self, plaintext: Vec<u8>) -> bool {
+        (self.decode)(plaintext).is_some()
+    }
+
+    /// Like `name`, without consulting the registry, which sorts by it.
+    pub(crate) fn site(&self) -> ColumnName {
+        (self.spec.site)()
+    }
+
+    pub(crate) fn index(&self) -> Option<usize> {
+        self.resolved().index
+    }
+
+    pub(crate) fn is_unique(&self) -> bool {
+        self.spec.unique || self.spec.unique_key
+    }
+
+    pub(crate) fn is_in_relation(&self) -> bool {
+        (self.spec.in_relation)()
+    }
+
+    pub(crate) fn usage(&self) -> Usage {
+        Usage {
+            column: self.name().clone(),
+            searchable: self.spec.searchable,
+            accept_plaintext: self.accepts_plaintext(),
+            write_plaintext: self.spec.write_plaintext,
+        }
+    }
+
+    fn kind(&self) -> Kind {
+        Kind::of(self.spec.searchable)
+    }
+
+    fn storage(&self) -> Storage {
+        self.stored_as.storage()
+    }
+}
+
+impl fmt::Debug for Field {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Field")
+            .field("name", self.name())
+            .field("label", &self.label())
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,145 @@
+//! From a cell of a row to the field's value.
+
+use std::fmt;
+use std::marker::PhantomData;
+
+use sea_orm::sea_query::{ArrayType, Nullable, ValueType, ValueTypeErr};
+use sea_orm::{ColIdx, ColumnType, DbErr, QueryResult, TryGetError, TryGetable, Value};
+
+use super::glue::Redacted;
+use super::{Field, Marker, TypedField};
+use crate::cipher::Unreadable;
+use crate::cipher::format::{Header, Storage};
+use crate::sql::{Cell, CellType};
+use crate::{Cause, ReadError, session};
+
+/// A cell as it is stored: the type of an encrypted field in the twin.
+#[doc(hidden)]
+pub struct Stored<M>(Cell, PhantomData<fn() -> M>);
+
+impl Field {
+    pub(super) fn cell(&self, row: &QueryResult, index: impl ColIdx) -> Result<Cell, DbErr> {
+        let expected =
+            if self.storage() == Storage::Binary { CellType::Bytes } else { CellType::Text };
+        match Cell::read(row, index, expected) {
+            // The column is there, and of a type such as `date` that can only hold plaintext.
+            Err(_)
+                if index
+                    .as_str()
+                    .is_some_and(|name| row.column_names().iter().any(|column| column == name)) =>
+            {
+                Err(self.unreadable(Cause::NotEncrypted, &[]).into())
+            }
+            read => read,
+        }
+    }
+
+    fn unreadable(&self, cause: Cause, stored: &[u8]) -> ReadError {
+        ReadError {
+            column: self.name().clone(),
+            checksum: Header::parse(stored).map(|header| header.checksum),
+            cause,
+        }
+    }
+
+    /// Returns `None` for NULL, and for an unreadable value if the field has opted in.
+    pub(super) fn open<T>(
+        &self,
+        cell: &Cell,
+        decode: fn(Vec<u8>) -> Option<T>,
+    ) -> Result<Option<T>, ReadError> {
+        let Some(stored) = cell.bytes() else { return Ok(None) };
+        match self.decrypt(&stored).and_then(|plaintext| decode(plaintext).ok_or(Cause::WrongType))
+        {
+            Ok(value) => Ok(Some(value)),
+            Err(cause) => {
+                let error = self.unreadable(cause, &stored);
+                if self.spec.absent_if_unreadable && error.excuse() { Ok(None) } else { Err(error) }
+            }
+        }
+    }
+
+    fn decrypt(&self, stored: &[u8]) -> Result<Vec<u8>, Cause> {
+        session::with(|session| {
+            match session.ok_or(Cause::NoKeys)?.with_cipher(self, |cipher| cipher.open(stored)) {
+                Err(Unreadable { cause: Cause::NotEncrypted, .. }) if self.accepts_plaintext() => {
+                    Ok(stored.to_vec())
+                }
+                opened => opened.map_err(|error| error.cause),
+            }
+        })
+    }
+}
+
+impl<T> TypedField<T> {
+    /// Takes the twin's field, which is optional or not.
+    pub fn read<M>(&self, stored: impl Into<Option<Stored<M>>>) -> Result<T, DbErr> {
+        let cell = stored.into().map_or(Cell::Null, |stored| stored.0);
+        self.read_cell(&cell)?.ok_or_else(|| {
+            DbErr::Type(format!("Missing value for column '{}'", self.field.name().column))
+        })
+    }
+
+    /// Returns `None` for NULL in a field that is not optional.
+    pub(super) fn read_cell(&self, cell: &Cell) -> Result<Option<T>, ReadError> {
+        Ok(self.field.open(cell, self.decode)?.or_else(self.none))
+    }
+}
+
+impl<M: Marker> TryGetable for Stored<M> {
+    fn try_get_by<I: ColIdx>(row: &QueryResult, index: I) -> Result<Self, TryGetError> {
+        match M::typed().field.cell(row, index)? {
+            Cell::Null => Err(TryGetError::Null(String::new())),
+            cell => Ok(Self(cell, PhantomData)),
+        }
+    }
+}
+
+impl<M: Marker> ValueType for Stored<M> {
+    /// The twin is only ever decoded from rows.
+    fn try_from(_: Value) -> Result<Self, ValueTypeErr> {
+        Err(ValueTypeErr)
+    }
+
+    fn type_name() -> String {
+        "Stored".into()
+    }
+
+    fn array_type() -> ArrayType {
+        ArrayType::String
+    }
+
+    fn column_type() -> ColumnType {
+        M::typed().field.column_type()
+    }
+}
+
+impl<M> Nullable for Stored<M> {
+    fn null() -> Value {
+        Cell::Null.into()
+    }
+}
+
+impl<M> From<Stored<M>> for Value {
+    fn from(stored: Stored<M>) -> Self {
+        stored.0.into()
+    }
+}
+
+impl<M> Clone for Stored<M> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone(), PhantomData)
+    }
+}
+
+impl<M> PartialEq for Stored<M> {
+    fn eq(&self, other: &Self) -> bool {
+        self.0 == other.0
+    }
+}
+
+impl<M> fmt::Debug for Stored<M> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        Redacted.fmt(f)
+    }
+}

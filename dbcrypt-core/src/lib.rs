@@ -1,0 +1,57 @@
+//! Keys, cipher, registry and start-up for `dbcrypt`. Depend on that crate, not on this one.
+//!
+//! The hidden modules serve the other dbcrypt crates and change without notice.
+
+#[doc(hidden)]
+#[allow(missing_docs)]
+pub mod cipher;
+#[doc(hidden)]
+#[allow(missing_docs)]
+pub mod dialect;
+mod error;
+mod field;
+mod keys;
+mod name;
+pub mod registry;
+pub mod sealed;
+#[doc(hidden)]
+#[allow(missing_docs)]
+pub mod session;
+#[doc(hidden)]
+#[allow(missing_docs)]
+pub mod sql;
+mod startup;
+#[doc(hidden)]
+#[allow(missing_docs)]
+pub mod state;
+
+pub use async_trait::async_trait;
+pub use cipher::{Cause, MAX_VALUE_BYTES};
+pub use dbcrypt_derive::model;
+pub use error::{Error, OrAbsent, ReadError};
+pub use field::{Decrypted, DecryptedJson, Encryptable, Secret};
+pub use keys::{Checksum, Key, KeyError, KeyProblem, KeySource, Keyring};
+pub use name::ColumnName;
+pub use startup::{Init, init, init_read_only, reload, shutdown};
+
+/// What generated code calls.
+#[doc(hidden)]
+pub mod __private {
+    pub use dbcrypt_derive::{AllowSerde, EncryptedModel, EncryptedModelEx, RedactedDebug};
+    pub use {inventory, sea_orm};
+
+    pub use crate::__column_traits as column_traits;
+    pub use crate::field::glue::*;
+    pub use crate::field::{Field, FieldType, Marker, Spec, Stored, TypedField, typed_field};
+    pub use crate::registry::entry::Registration;
+}
+
+/// The same cases on every run.
+#[cfg(test)]
+fn seeded() -> proptest::test_runner::Config {
+    proptest::test_runner::Config {
+        rng_seed: proptest::test_runner::RngSeed::Fixed(0xdb_c0de),
+        failure_persistence: None,
+        ..Default::default()
+    }
+}

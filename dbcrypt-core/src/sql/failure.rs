@@ -1,0 +1,118 @@
+//! What kind of failure a database error is, retrying the passing ones, and taking values out of
+//! the rest.
+
+use std::time::Duration;
+
+use sea_orm::sqlx::Error as SqlxError;
+use sea_orm::sqlx::error::DatabaseError;
+use sea_orm::{ConnAcquireErr, DbErr, RuntimeErr};
+
+use super::Db;
+
+const RETRIES: u32 = 8;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Failure {
+    /// A lock was not granted: a time-out, a deadlock, `NOWAIT` or `SQLITE_BUSY`.
+    Locked,
+    Disconnected,
+    /// The table or column is not there.
+    Missing,
+    Denied,
+    Other,
+}
+
+fn driver_error(error: &DbErr) -> Option<&SqlxError> {
+    match error {
+        DbErr::Conn(RuntimeErr::SqlxError(inner))
+        | DbErr::Exec(RuntimeErr::SqlxError(inner))
+        | DbErr::Query(RuntimeErr::SqlxError(inner)) => Some(inner),
+        _ => None,
+    }
+}
+
+impl Failure {
+    pub fn of(db: Db<'_>, error: &DbErr) -> Self {
+        match (error, driver_error(error)) {
+            (_, Some(SqlxError::Database(reported))) => db.dialect().classify(&**reported),
+            (DbErr::ConnectionAcquire(ConnAcquireErr::Timeout), _)
+            | (_, Some(SqlxError::Io(_) | SqlxError::PoolTimedOut | SqlxError::Protocol(_))) => {
+                Self::Disconnected
+            }
+            _ => Self::Other,
+        }
+    }
+}
+
+/// Bounds the attempts at one step.
+#[derive(Default)]
+pub struct Retry {
+    failures: u32,
+}
+
+impl Retry {
+    /// Waits if the step is worth another attempt, and gives the error back if not.
+    pub async fn after(&mut self, db: Db<'_>, error: DbErr) -> Result<(), DbErr> {
+        let passing = matches!(Failure::of(db, &error), Failure::Locked | Failure::Disconnected);
+        // The failure may have ended the enclosing transaction, and later statements would then
+        // commit one by one.
+        if !passing || db.is_transaction() || self.failures == RETRIES {
+            return Err(error);
+        }
+        tracing::debug!(attempt = self.failures + 1, "retrying: {}", scrub(error));
+        tokio::time::sleep(Duration::from_millis(25 << self.failures)).await;
+        self.failures += 1;
+        Ok(())
+    }
+}
+
+/// Awaits `$step` again while it fails with a passing database error.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! retrying {
+    ($db:expr, $step:expr) => {{
+        let mut retry = $crate::sql::Retry::default();
+        loop {
+            match $step.await.map_err($crate::Error::from) {
+                Err($crate::Error::Database(error)) => {
+                    if let Err(error) = retry.after($db, error).await {
+                        break Err($crate::Error::Database(error));
+                    }
+                }
+                other => break other,
+            }
+        }
+    }};
+}
+
+/// Drops the parts of a server's error that can quote a row: PostgreSQL's detail, what MySQL puts
+/// in single quotes, and anything a trigger chose to say.
+pub fn scrub(error: DbErr) -> DbErr {
+    match driver_error(&error) {
+        Some(SqlxError::Database(reported)) => {
+            DbErr::Exec(RuntimeErr::Internal(describe(&**reported)))
+        }
+        _ => error,
+    }
+}
+
+fn describe(reported: &dyn DatabaseError) -> String {
+    let (code, message) = (reported.code().unwrap_or_default(), reported.message());
+    let raised_by_trigger = matches!(&*code, "P0001" | "45000" | "1811");
+    let text = if raised_by_trigger && !message.starts_with("dbcrypt") {
+        "a trigger refused the change".to_owned()
+    } else if let (true, Some(open), Some(close)) = (
+        code.starts_with("22") || code == "23000" || code == "01000",
+        message.find('\''),
+        message.rfind('\''),
+    ) {
+        // The last quoted part of such a message is the column or index.
+        let tail = [" for key ", " for column "].iter().find_map(|mark| message.rfind(mark));
+        format!("{}<value>{}", &message[..open], &message[tail.unwrap_or(close + 1).max(open)..])
+    } else if code.starts_with("22") {
+        message.split(['"', ':']).next().unwrap_or_default().to_owned()
+    } else {
+        message.to_owned()
+    };
+    format!("{text} (code {code})")
+}

@@ -1,0 +1,135 @@
+//! `init`: checks the keys against a database, installs them, and keeps a lease.
+
+mod attachment;
+mod facts;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use sea_orm::DatabaseConnection;
+
+pub(crate) use attachment::Attachment;
+
+use crate::session::Slot;
+use crate::{Error, Keyring};
+
+/// Starts dbcrypt. Call it once, after connecting and before the first encrypted read or write.
+///
+/// It creates the state tables if they are absent, refuses keys that do not fit the database,
+/// records every `#[encrypted]` field in the catalog, and installs the keys for the whole process.
+/// A background task then keeps this instance's lease alive. A program with several databases
+/// calls it for each, with the same keys.
+pub async fn init(db: &DatabaseConnection, keyring: Keyring) -> Result<(), Error> {
+    Init::new().run(db, keyring).await
+}
+
+/// Like [`init`], and writes nothing: for replicas, and roles that cannot write the state tables.
+///
+/// The process has no lease, so a rotation does not wait for it to hold the new key. If it writes
+/// encrypted values, each statement checks that the key is not being retired.
+pub async fn init_read_only(db: &DatabaseConnection, keyring: Keyring) -> Result<(), Error> {
+    Init { read_only: true, ..Init::new() }.run(db, keyring).await
+}
+
+/// [`init`] with options.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Init {
+    lease: Duration,
+    name: Option<String>,
+    read_only: bool,
+}
+
+impl Default for Init {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl Init {
+    /// The defaults of [`init`].
+    pub fn new() -> Self {
+        Self { lease: Duration::from_secs(12), name: None, read_only: false }
+    }
+
+    /// How long the lease outlives the process: 12 s by default, and between 1 s and an hour. It
+    /// is renewed four times in that span.
+    pub fn lease(mut self, duration: Duration) -> Self {
+        self.lease = duration;
+        self
+    }
+
+    /// What `dbcrypt status` calls this instance. The default has program, host and process ID.
+    pub fn name(mut self, name: impl Into<String>) -> Self {
+        self.name = Some(name.into());
+        self
+    }
+
+    /// Does what [`init`] does.
+    pub async fn run(self, db: &DatabaseConnection, keyring: Keyring) -> Result<(), Error> {
+        if !(1..=3600).contains(&self.lease.as_secs()) {
+            return Err(Error::setup("a lease must last between 1 second and 1 hour"));
+        }
+        if matches!(db.inner, sea_orm::DatabaseConnectionType::Disconnected) {
+            return Err(Error::setup("the database is not connected"));
+        }
+        let slot = Slot::current();
+        let _gate = slot.gate.lock().await;
+        let attachment = Attachment::new(&slot, db.clone(), keyring.clone(), self)?;
+        Box::pin(attachment.enroll()).await?;
+        switch(&slot, keyring, vec![attachment]).await;
+        Ok(())
+    }
+}
+
+/// Replaces the keys of a running application, under the checks of [`init`] on each database it
+/// was called for. If a check fails, the keys in force stay.
+pub async fn reload(keyring: Keyring) -> Result<(), Error> {
+    let slot = Slot::current();
+    let _gate = slot.gate.lock().await;
+    let successors = slot.attachments().into_iter().filter(|attachment| attachment.is_running());
+    let successors: Vec<_> =
+        successors.map(|old| old.successor(&slot, keyring.clone())).collect::<Result<_, _>>()?;
+    if successors.is_empty() {
+        return Err(Error::setup("nothing to reload: call `dbcrypt::init` first"));
+    }
+    // Enrolling records the key as needed, so every database gets its say before any does.
+    for successor in &successors {
+        Box::pin(successor.check()).await?;
+    }
+    for successor in &successors {
+        Box::pin(successor.enroll()).await?;
+    }
+    switch(&slot, keyring, successors).await;
+    Ok(())
+}
+
+/// Gives up this process's leases, so that a rotation need not wait for them to expire. Optional.
+/// Reads and writes still work afterwards, as with [`init_read_only`].
+pub async fn shutdown() {
+    let slot = Slot::current();
+    for attachment in slot.attachments() {
+        attachment.stop();
+        attachment.stopped().await;
+    }
+}
+
+/// Installs the keys. The old leases go only afterwards, so that every write is covered by one.
+async fn switch(slot: &Slot, keyring: Keyring, enrolled: Vec<Arc<Attachment>>) {
+    let checksums = keyring.checksums();
+    let ended: Vec<_> = slot.publish(Some(keyring), |attachments| {
+        // A database that has not checked these keys is no longer this process's.
+        let is_over = |old: &mut Arc<Attachment>| {
+            !old.is_running()
+                || old.checksums() != checksums
+                || enrolled.iter().any(|new| new.replaces(old))
+        };
+        let ended = attachments.extract_if(.., is_over).collect();
+        attachments.extend(enrolled.iter().cloned());
+        ended
+    });
+    ended.iter().for_each(|attachment| attachment.stop());
+    for attachment in enrolled {
+        attachment.start().await;
+    }
+}

@@ -1,0 +1,65 @@
+//! Counts a column's values by their header, in SQL. No plaintext leaves the server.
+
+use sea_orm::DbErr;
+
+use crate::cipher::format::{Header, MAGIC};
+use crate::dialect::{Column, Table};
+use crate::sql::{Cell, CellType, Db};
+
+#[derive(Clone, Debug, Default)]
+pub struct Census {
+    pub null: u64,
+    pub plaintext: u64,
+    pub encrypted: Vec<(Header, u64)>,
+}
+
+pub async fn take(db: Db<'_>, table: &Table, column: &Column) -> Result<Census, DbErr> {
+    let dialect = db.dialect();
+    let query = format!(
+        "SELECT head, count(*) FROM (SELECT CASE WHEN {value} IS NULL THEN NULL WHEN NOT ({ours}) THEN {empty} \
+         WHEN {separator} = {hyphen} THEN {binary} ELSE {text} END AS head FROM {source}) heads GROUP BY head",
+        value = column.sql,
+        ours = dialect.starts_with(column, MAGIC),
+        empty = dialect.literal(column, b""),
+        separator = dialect.slice(column, 16, 1),
+        hyphen = dialect.literal(column, b"-"),
+        binary = dialect.slice(column, 1, 17),
+        text = dialect.slice(column, 1, 20),
+        source = table.source,
+    );
+    let mut census = Census::default();
+    for row in db.fetch(db.sql(query)).await? {
+        let count = row.try_get_by_index::<i64>(1)?.unsigned_abs();
+        match Cell::read(&row, 0, CellType::Bytes)?.bytes().as_deref().map(Header::parse) {
+            None => census.null += count,
+            Some(None) => census.plaintext += count,
+            Some(Some(header)) => census.encrypted.push((header, count)),
+        }
+    }
+    Ok(census)
+}
+
+/// A few encrypted values of a column, from among its first `within` rows if given.
+pub async fn sample(
+    db: Db<'_>,
+    table: &Table,
+    column: &Column,
+    within: Option<u32>,
+) -> Result<Vec<Vec<u8>>, DbErr> {
+    let dialect = db.dialect();
+    let rows = match within {
+        Some(limit) => format!("(SELECT {} FROM {} LIMIT {limit}) AS t", column.sql, table.source),
+        None => table.source.clone(),
+    };
+    let query = format!(
+        "SELECT {} FROM {rows} WHERE {} LIMIT 2",
+        dialect.value(column),
+        dialect.starts_with(column, MAGIC)
+    );
+    let mut values = Vec::new();
+    for row in db.fetch(db.sql(query)).await? {
+        values.extend(Cell::read(&row, 0, column.cell_type())?.bytes().map(Vec::from));
+    }
+    values.retain(|value| Header::parse(value).is_some());
+    Ok(values)
+}

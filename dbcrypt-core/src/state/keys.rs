@@ -1,0 +1,117 @@
+//! `dbcrypt_keys`: every key that has written here.
+//!
+//! A key is *closed* before it is retired. An instance without a valid lease cannot write under a
+//! closed key, and one with a lease reopens it, which the retirement then notices.
+
+use sea_orm::DbErr;
+
+use crate::cipher::ColumnCipher;
+use crate::cipher::format::{self, Kind, Storage};
+use crate::sql::Db;
+use crate::{Checksum, Error, Key, KeyError, Keyring};
+
+const SENTINEL_LABEL: &str = "dbcrypt sentinel";
+
+#[derive(Clone, Debug)]
+pub struct Record {
+    pub checksum: Checksum,
+    sentinel: String,
+    pub created_at: i64,
+    pub retired_at: Option<i64>,
+    /// Identifies the closing, so that a reopening in between shows.
+    pub closed_by: Option<String>,
+}
+
+impl Record {
+    pub fn is_active(&self) -> bool {
+        self.retired_at.is_none()
+    }
+}
+
+pub async fn load(db: Db<'_>) -> Result<Vec<Record>, DbErr> {
+    let query = "SELECT checksum, sentinel, created_at, retired_at, closed_by FROM dbcrypt_keys ORDER BY created_at, checksum";
+    let rows: Vec<(String, String, i64, Option<i64>, Option<String>)> =
+        db.query(query, vec![]).await?;
+    rows.into_iter()
+        .map(|(checksum, sentinel, created_at, retired_at, closed_by)| {
+            let checksum = checksum.parse().map_err(|_| super::corrupt("dbcrypt_keys"))?;
+            Ok(Record { checksum, sentinel, created_at, retired_at, closed_by })
+        })
+        .collect()
+}
+
+/// Checks that the keyring may write here and can read all that is here.
+pub fn check(records: &[Record], keyring: &Keyring) -> Result<(), Error> {
+    let first = keyring.first().checksum();
+    if records.iter().any(|record| record.checksum == first && !record.is_active()) {
+        return Err(Error::RetiredKey { checksum: first });
+    }
+    let cipher = ColumnCipher::new(keyring, SENTINEL_LABEL);
+    for Record { checksum, sentinel, .. } in records.iter().filter(|record| record.is_active()) {
+        if keyring.find(*checksum).is_none() {
+            return Err(Error::MissingKey { checksum: *checksum });
+        }
+        if cipher.open(sentinel.as_bytes()).is_err() {
+            return Err(Error::WrongKey { checksum: *checksum });
+        }
+    }
+    Ok(())
+}
+
+/// Records the keyring's key with this checksum, unless it is recorded.
+pub async fn record(db: Db<'_>, keyring: &Keyring, checksum: Checksum) -> Result<(), Error> {
+    let key: &Key = keyring.find(checksum).ok_or(Error::MissingKey { checksum })?;
+    let sentinel = crate::cipher::KeyCipher::new(key, SENTINEL_LABEL)
+        .seal(Kind::Random, Storage::Text, b"dbcrypt")
+        .map_err(|_| KeyError::Random)?;
+    let dialect = db.dialect();
+    let statement = format!(
+        "INSERT INTO dbcrypt_keys (checksum, text_prefix, binary_prefix, sentinel, created_at) VALUES (?, ?, ?, ?, {}) {}",
+        dialect.now(),
+        dialect.if_absent("checksum")
+    );
+    let [text, binary] =
+        [Storage::Text, Storage::Binary].map(|storage| storage.key_prefix(checksum).into());
+    db.execute(
+        &statement,
+        vec![checksum.as_str().into(), text, binary, format::into_string(sentinel).into()],
+    )
+    .await?;
+    Ok(())
+}
+
+/// Checks the keyring, then records and opens its first key. Call it under the state lock.
+pub async fn admit(db: Db<'_>, keyring: &Keyring) -> Result<(), Error> {
+    check(&load(db).await?, keyring)?;
+    record(db, keyring, keyring.first().checksum()).await?;
+    Ok(reopen(db, keyring.first().checksum()).await?)
+}
+
+/// Call it under the state lock, so that it falls clearly before or after a retirement.
+pub async fn reopen(db: Db<'_>, checksum: Checksum) -> Result<(), DbErr> {
+    let statement = "UPDATE dbcrypt_keys SET closed_by = NULL WHERE checksum = ? AND closed_by IS NOT NULL AND retired_at IS NULL";
+    db.execute(statement, vec![checksum.as_str().into()]).await.map(drop)
+}
+
+/// Closes a key. One that is closed already keeps its mark, so rotations can share the work.
+pub async fn close(db: Db<'_>, checksum: Checksum) -> Result<(), Error> {
+    let statement =
+        "UPDATE dbcrypt_keys SET closed_by = ? WHERE checksum = ? AND closed_by IS NULL";
+    db.execute(statement, vec![super::unique_id()?.into(), checksum.as_str().into()]).await?;
+    Ok(())
+}
+
+/// Retires a key, which also closes it for good. Call it under the state lock.
+pub async fn retire(db: Db<'_>, checksum: Checksum) -> Result<(), DbErr> {
+    let statement = format!(
+        "UPDATE dbcrypt_keys SET retired_at = {}, closed_by = 'retired' WHERE checksum = ? AND retired_at IS NULL",
+        db.dialect().now()
+    );
+    db.execute(&statement, vec![checksum.as_str().into()]).await.map(drop)
+}
+
+/// Whether values may be written under this key.
+pub async fn is_open(db: Db<'_>, checksum: Checksum) -> Result<bool, DbErr> {
+    let query = "SELECT checksum FROM dbcrypt_keys WHERE checksum = ? AND closed_by IS NULL";
+    Ok(!db.query::<String>(query, vec![checksum.as_str().into()]).await?.is_empty())
+}

@@ -1,0 +1,159 @@
+//! The state tables: what the database remembers about keys, columns, instances and operations.
+
+pub mod audit;
+pub mod catalog;
+pub mod census;
+pub mod keys;
+pub mod leases;
+pub mod reconcile;
+
+use sea_orm::{DatabaseTransaction, DbErr, IsolationLevel};
+
+use crate::Error;
+use crate::dialect::{StateTypes, TableName};
+use crate::sql::Db;
+
+const VERSION: u64 = 1;
+
+pub const TABLES: [&str; 6] = [
+    "dbcrypt_keys",
+    "dbcrypt_columns",
+    "dbcrypt_instances",
+    "dbcrypt_audit",
+    "dbcrypt_work",
+    "dbcrypt_schema",
+];
+
+/// The columns of each of [`TABLES`]. Times are milliseconds since 1970, by the server's clock.
+fn definitions(types: &StateTypes) -> [String; 6] {
+    let StateTypes { name, text, serial_key, .. } = types;
+    [
+        format!(
+            "checksum {name} NOT NULL PRIMARY KEY, text_prefix {name} NOT NULL, binary_prefix {name} NOT NULL, \
+             sentinel {text} NOT NULL, created_at bigint NOT NULL, retired_at bigint, closed_by {name}"
+        ),
+        format!(
+            "schema_name {name} NOT NULL, table_name {name} NOT NULL, column_name {name} NOT NULL, \
+             label {text} NOT NULL, searchable bigint NOT NULL, accept_plaintext bigint NOT NULL, \
+             stored_as {name}, pending bigint NOT NULL, pin {name}, \
+             PRIMARY KEY (schema_name, table_name, column_name)"
+        ),
+        format!(
+            "id {name} NOT NULL PRIMARY KEY, process {name} NOT NULL, name {text} NOT NULL, \
+             held_keys {text} NOT NULL, fields {text} NOT NULL, started_at bigint NOT NULL, expires_at bigint NOT NULL"
+        ),
+        format!(
+            "id {serial_key}, happened_at bigint NOT NULL, actor {text} NOT NULL, operation {name} NOT NULL, \
+             outcome {name} NOT NULL, details {text} NOT NULL"
+        ),
+        format!(
+            "job {name} NOT NULL, share bigint NOT NULL, lower_key {text}, upper_key {text}, PRIMARY KEY (job, share)"
+        ),
+        "id bigint NOT NULL PRIMARY KEY, version bigint NOT NULL".into(),
+    ]
+}
+
+/// Whether the state tables are all there. Fails if they are not ours to use.
+pub async fn is_installed(db: Db<'_>) -> Result<bool, Error> {
+    let dialect = db.dialect();
+    if !dialect.exists(db, "dbcrypt_schema").await? {
+        let keys = dialect.describe(db, &TableName::unqualified("dbcrypt_keys")).await?;
+        if keys.is_some_and(|table| !table.columns.is_empty() && table.column("sentinel").is_none())
+        {
+            return Err(Error::setup(
+                "a table named dbcrypt_keys belongs to another program (Coder has one); \
+                 rename it first: ALTER TABLE dbcrypt_keys RENAME TO coder_dbcrypt_keys",
+            ));
+        }
+        return Ok(false);
+    }
+    let version = db.number("SELECT version FROM dbcrypt_schema").await?;
+    if version > VERSION {
+        return Err(Error::setup(format!(
+            "the state tables are of version {version}, and this dbcrypt knows up to {VERSION}; upgrade it"
+        )));
+    }
+    for table in TABLES {
+        if !dialect.exists(db, table).await? {
+            return Ok(false);
+        }
+    }
+    Ok(version == VERSION)
+}
+
+/// Creates the state tables. It runs no DDL if they exist, and is safe against itself.
+pub async fn install(db: Db<'_>) -> Result<(), Error> {
+    if is_installed(db).await? {
+        return Ok(());
+    }
+    let dialect = db.dialect();
+    let transaction =
+        create_tables(db, TABLES.into_iter().zip(definitions(&dialect.state_types())).collect())
+            .await?;
+    let version =
+        format!("INSERT INTO dbcrypt_schema VALUES (1, {VERSION}) {}", dialect.if_absent("id"));
+    Db::from(&transaction).run(&version).await?;
+    Ok(transaction.commit().await?)
+}
+
+/// Creates those of the tables, given by name and columns, that do not exist. Many may do so at once.
+pub async fn create_tables(
+    db: Db<'_>,
+    tables: Vec<(&str, String)>,
+) -> Result<DatabaseTransaction, DbErr> {
+    let (transaction, options) = (db.begin().await?, db.dialect().state_types().table_options);
+    if let Some(lock) = db.dialect().install_lock() {
+        Db::from(&transaction).run(lock).await?;
+    }
+    for (table, columns) in tables {
+        Db::from(&transaction)
+            .run(&format!("CREATE TABLE IF NOT EXISTS {table} ({columns}) {options}"))
+            .await?;
+    }
+    Ok(transaction)
+}
+
+/// Opens a transaction that is alone in changing keys, catalog and the list of instances.
+pub async fn lock(db: Db<'_>) -> Result<DatabaseTransaction, DbErr> {
+    lock_at(db, IsolationLevel::ReadCommitted).await
+}
+
+pub async fn lock_at(db: Db<'_>, level: IsolationLevel) -> Result<DatabaseTransaction, DbErr> {
+    let transaction = db.begin_at(level).await?;
+    // PostgreSQL would take its snapshot before waiting for a row, and after waiting for a table.
+    let table_lock = db
+        .dialect()
+        .exclude_writers("dbcrypt_schema")
+        .filter(|_| level == IsolationLevel::RepeatableRead);
+    Db::from(&transaction)
+        .run(table_lock.as_deref().unwrap_or("UPDATE dbcrypt_schema SET version = version"))
+        .await?;
+    Ok(transaction)
+}
+
+/// A name that no other process will choose.
+pub fn unique_id() -> Result<String, Error> {
+    let mut bytes = [0; 12];
+    getrandom::fill(&mut bytes).map_err(|_| crate::KeyError::Random)?;
+    Ok(hex::encode(bytes))
+}
+
+pub fn time(milliseconds: i64) -> chrono::DateTime<chrono::Utc> {
+    chrono::DateTime::from_timestamp_millis(milliseconds).unwrap_or_default()
+}
+
+/// The program, machine and process, as an operator would look for them.
+pub(crate) fn this_process() -> String {
+    let program = std::env::current_exe().ok();
+    let program = program.as_deref().and_then(std::path::Path::file_name).unwrap_or_default();
+    format!(
+        "{}@{} (pid {})",
+        program.display(),
+        gethostname::gethostname().display(),
+        std::process::id()
+    )
+}
+
+fn corrupt(table: &str) -> DbErr {
+    DbErr::Custom(format!("{table} has a row that dbcrypt did not write"))
+}

@@ -1,0 +1,77 @@
+//! `#[dbcrypt::model]`: replaces SeaORM's derive, and `Debug`, with ours.
+
+use proc_macro2::{TokenStream, TokenTree};
+use quote::{ToTokens, quote};
+use syn::punctuated::Punctuated;
+use syn::{Attribute, Error, ItemStruct, Path, Token, parse_quote};
+
+pub(crate) fn expand(arguments: &TokenStream, mut item: ItemStruct) -> TokenStream {
+    let misplaced = (!arguments.is_empty()).then(|| {
+        let message = "#[dbcrypt::model] takes no options; put them on #[encrypted(...)]";
+        Error::new_spanned(arguments, message).into_compile_error()
+    });
+    let mut field_attributes = item.fields.iter().flat_map(|field| &field.attrs);
+    if !field_attributes.any(may_be_encrypted) {
+        return quote!(#misplaced #item);
+    }
+    // SeaORM's attribute goes first. It copies ours onto both `Model` and `ModelEx`.
+    if let Some(position) = item.attrs.iter().position(is_sea_orm_model) {
+        let sea_orm_model = item.attrs.remove(position);
+        return quote!(#misplaced #sea_orm_model #[::dbcrypt::model] #item);
+    }
+    if swap_derives(&mut item.attrs) {
+        return quote!(#misplaced #item);
+    }
+    let message = "#[dbcrypt::model] must stand above #[derive(DeriveEntityModel)]";
+    let error = Error::new_spanned(&item.ident, message).into_compile_error();
+    for field in &mut item.fields {
+        field.attrs.retain(|attr| !may_be_encrypted(attr));
+    }
+    quote!(#error #item)
+}
+
+fn may_be_encrypted(attr: &Attribute) -> bool {
+    fn mentions(tokens: TokenStream) -> bool {
+        tokens.into_iter().any(|token| match token {
+            TokenTree::Ident(ident) => ident == "encrypted",
+            TokenTree::Group(group) => mentions(group.stream()),
+            _ => false,
+        })
+    }
+    attr.path().is_ident("encrypted")
+        || attr.path().is_ident("cfg_attr") && mentions(attr.meta.to_token_stream())
+}
+
+fn is_sea_orm_model(attr: &Attribute) -> bool {
+    matches!(last_segment(attr.path()).as_str(), "model" | "compact_model")
+}
+
+fn last_segment(path: &Path) -> String {
+    let last = path.segments.last();
+    last.map(|segment| segment.ident.to_string()).unwrap_or_default()
+}
+
+/// Returns whether the struct derives one of SeaORM's model macros.
+fn swap_derives(attrs: &mut [Attribute]) -> bool {
+    let mut found = false;
+    for attr in attrs.iter_mut().filter(|attr| attr.path().is_ident("derive")) {
+        let Ok(derives) = attr.parse_args_with(Punctuated::<Path, Token![,]>::parse_terminated)
+        else {
+            continue;
+        };
+        let derives = derives.iter().map(|path| match last_segment(path).as_str() {
+            "DeriveEntityModel" => {
+                found = true;
+                quote!(::dbcrypt::__private::EncryptedModel)
+            }
+            "DeriveModelEx" => {
+                found = true;
+                quote!(#path, ::dbcrypt::__private::EncryptedModelEx)
+            }
+            "Debug" => quote!(::dbcrypt::__private::RedactedDebug),
+            _ => quote!(#path),
+        });
+        *attr = parse_quote!(#[derive(#(#derives),*)]);
+    }
+    found
+}

@@ -1,0 +1,91 @@
+//! For each encrypted field: its description, its place in the registry, and its type in the
+//! `decrypted` module.
+
+use proc_macro2::TokenStream;
+use quote::{format_ident, quote, quote_spanned};
+use syn::spanned::Spanned;
+use syn::{Ident, Visibility};
+
+use super::entity::optional;
+use crate::ast::{Field, Model, Options};
+
+/// The type that stands for a field in generic code.
+pub(super) fn marker(field: &Field<'_>) -> Ident {
+    format_ident!("__{}", field.variant)
+}
+
+/// An expression for the field's `TypedField`.
+pub(super) fn typed(field: &Field<'_>) -> TokenStream {
+    let marker = marker(field);
+    quote!(<decrypted::#marker as ::dbcrypt::__private::Marker>::typed())
+}
+
+pub(super) fn items(model: &Model<'_>) -> TokenStream {
+    let vis = model.vis;
+    let inner_vis = match vis {
+        Visibility::Public(_) => quote!(pub),
+        _ => quote!(pub(crate)),
+    };
+    let types = model.encrypted().map(|(field, _)| {
+        let (variant, marker) = (&field.variant, marker(field));
+        let doc = format!("The plaintext of `{}` in a partial model or tuple.", field.ident);
+        quote! {
+            #[doc(hidden)]
+            #inner_vis enum #marker {}
+            #[doc = #doc]
+            #inner_vis type #variant = ::dbcrypt::Decrypted<#marker>;
+        }
+    });
+    let registrations = model.encrypted().map(|(field, options)| registration(field, options));
+    quote! {
+        /// Types that decrypt one column of this entity in a projection.
+        #[allow(dead_code, non_camel_case_types)]
+        #vis mod decrypted { #(#types)* }
+        #(#registrations)*
+    }
+}
+
+fn registration(field: &Field<'_>, options: &Options) -> TokenStream {
+    let (ty, variant, marker) = (field.ty, &field.variant, marker(field));
+    let Options { searchable, accept_plaintext, write_plaintext, absent_if_unreadable, .. } =
+        options;
+    let label = optional(options.label.as_ref());
+    let [unique, unique_key, indexed] =
+        ["unique", "unique_key", "indexed"].map(|name| field.sea_orm.find(name).is_some());
+    let declared =
+        field.sea_orm.text("column_type").map(|text| match text.parse::<TokenStream>() {
+            Ok(column_type) => quote!(sea_orm::ColumnType::#column_type),
+            Err(error) => error.into_compile_error(),
+        });
+    let declared = optional(declared);
+    // An unsupported type is reported here, once, on the user's own tokens.
+    let new = quote_spanned!(ty.span()=> ::dbcrypt::__private::typed_field::<#ty, _>(SPEC));
+    quote! {
+        const _: () = {
+            const SPEC: ::dbcrypt::__private::Spec = ::dbcrypt::__private::Spec {
+                site: || ::dbcrypt::__private::site::<Entity>(Column::#variant),
+                in_relation: || ::dbcrypt::__private::in_relation::<Entity>(Column::#variant),
+                declared_type: || #declared,
+                label: #label,
+                searchable: #searchable,
+                accept_plaintext: #accept_plaintext,
+                write_plaintext: #write_plaintext,
+                absent_if_unreadable: #absent_if_unreadable,
+                unique: #unique,
+                unique_key: #unique_key,
+                indexed: #indexed,
+            };
+            static FIELD: ::dbcrypt::__private::TypedField<#ty> = #new;
+
+            #[automatically_derived]
+            impl ::dbcrypt::__private::Marker for decrypted::#marker {
+                type Value = #ty;
+                fn typed() -> &'static ::dbcrypt::__private::TypedField<#ty> { &FIELD }
+            }
+
+            ::dbcrypt::__private::inventory::submit! {
+                ::dbcrypt::__private::Registration(&FIELD.field)
+            }
+        };
+    }
+}

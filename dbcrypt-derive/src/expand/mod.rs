@@ -1,0 +1,96 @@
+//! Writes what `DeriveEntityModel` would have, with encryption in `save_as` and decryption in
+//! `FromQueryResult`.
+//!
+//! Like SeaORM's own macros, the output names `sea_orm` as the user's module sees it.
+
+mod active_model;
+mod column;
+mod entity;
+mod fields;
+mod row;
+mod twin;
+
+use proc_macro2::TokenStream;
+use quote::quote;
+use syn::ext::IdentExt;
+use syn::{DeriveInput, Error};
+
+use crate::ast::{Mistakes, Model, named_fields};
+use crate::valid;
+
+pub(crate) fn model(input: &DeriveInput) -> TokenStream {
+    if input.ident != "Model" {
+        return Error::new_spanned(&input.ident, "the struct must be named `Model`")
+            .into_compile_error();
+    }
+    let mut mistakes = Mistakes::default();
+    let mut model = match Model::parse(input, &mut mistakes) {
+        Ok(model) => model,
+        Err(error) => return error.into_compile_error(),
+    };
+    for field in &mut model.fields {
+        if let Some(Err(error)) = field.encrypted.as_ref().map(|o| valid::field(field, o)) {
+            mistakes.note::<()>(Err(error));
+            field.encrypted = None;
+        }
+    }
+    let mistakes = mistakes.into_tokens();
+
+    let entity = entity::items(&model);
+    let columns = column::enums(&model);
+    let model_trait = row::model_trait(&model);
+    let active_model = active_model::items(&model);
+    let fields = fields::items(&model);
+    let twin = twin::items(&model);
+    let column_traits = column::traits(&model);
+    let from_query_result = row::from_query_result(&model);
+    quote! {
+        #mistakes
+        #entity
+        #columns
+        #model_trait
+        #active_model
+        #fields
+
+        const _: () = {
+            type UserModel = Model;
+            type UserColumn = Column;
+            type UserPrimaryKey = PrimaryKey;
+
+            // In here `Model`, `Column` and `PrimaryKey` are the twin's.
+            #[allow(dead_code, unused_imports, clippy::enum_variant_names)]
+            const _: () = {
+                #twin
+                #column_traits
+                #from_query_result
+            };
+        };
+    }
+}
+
+/// `Debug` as derived, except that encrypted fields show `<redacted>`.
+pub(crate) fn debug(input: &DeriveInput) -> TokenStream {
+    // The model's derive reports a struct of the wrong shape.
+    let Ok(fields) = named_fields(input) else { return TokenStream::new() };
+    let entries = fields.map(|(ident, field)| {
+        let name = ident.unraw().to_string();
+        if field.attrs.iter().any(|attr| attr.path().is_ident("encrypted")) {
+            quote!(.field(#name, &::dbcrypt::__private::Redacted))
+        } else {
+            quote!(.field(#name, &self.#ident))
+        }
+    });
+    debug_impl(&input.ident, entries)
+}
+
+fn debug_impl(ident: &syn::Ident, entries: impl Iterator<Item = TokenStream>) -> TokenStream {
+    let name = ident.to_string();
+    quote! {
+        #[automatically_derived]
+        impl ::core::fmt::Debug for #ident {
+            fn fmt(&self, f: &mut ::core::fmt::Formatter<'_>) -> ::core::fmt::Result {
+                f.debug_struct(#name) #(#entries)* .finish()
+            }
+        }
+    }
+}

@@ -1,0 +1,55 @@
+//! The macros of `dbcrypt`. Depend on that crate, not on this one.
+//!
+//! The attribute only swaps derives. The work is done by derives, because they
+//! receive the struct after `cfg` and `cfg_attr` have been resolved.
+
+mod ast;
+mod attribute;
+mod expand;
+mod valid;
+
+use proc_macro::TokenStream;
+use syn::{DeriveInput, ItemStruct, parse_macro_input};
+
+/// Makes the `#[encrypted]` fields of a SeaORM model encrypt on write and decrypt on read.
+///
+/// Put it above the `#[derive(...)]` line, on either side of `#[sea_orm::model]`.
+///
+/// | Option of `#[encrypted(...)]` | Effect |
+/// |---|---|
+/// | `label = "table.column"` | The name the column's key is derived from. Set it to the old name when renaming. |
+/// | `searchable` | Equal values encrypt alike, so `eq`, `is_in`, `unique` and `indexed` work. |
+/// | `accept_plaintext` | Also reads values that are not encrypted yet. |
+/// | `write_plaintext` | Reads both and writes plaintext: the first step in, and the last step out. |
+/// | `absent_if_unreadable` | On an `Option`: an unreadable value becomes `None`, with a warning. |
+#[proc_macro_attribute]
+pub fn model(arguments: TokenStream, item: TokenStream) -> TokenStream {
+    attribute::expand(&arguments.into(), parse_macro_input!(item as ItemStruct)).into()
+}
+
+#[doc(hidden)]
+#[proc_macro_derive(EncryptedModel, attributes(encrypted, sea_orm, seaography))]
+pub fn encrypted_model(item: TokenStream) -> TokenStream {
+    expand::model(&parse_macro_input!(item as DeriveInput)).into()
+}
+
+#[doc(hidden)]
+#[proc_macro_derive(EncryptedModelEx, attributes(encrypted))]
+pub fn encrypted_model_ex(item: TokenStream) -> TokenStream {
+    valid::relations(&parse_macro_input!(item as DeriveInput))
+        .map_or_else(syn::Error::into_compile_error, |()| Default::default())
+        .into()
+}
+
+#[doc(hidden)]
+#[proc_macro_derive(RedactedDebug)]
+pub fn redacted_debug(item: TokenStream) -> TokenStream {
+    expand::debug(&parse_macro_input!(item as DeriveInput)).into()
+}
+
+/// Lets the twin struct carry the `serde` attributes that SeaORM reads.
+#[doc(hidden)]
+#[proc_macro_derive(AllowSerde, attributes(serde))]
+pub fn allow_serde(_: TokenStream) -> TokenStream {
+    TokenStream::new()
+}
