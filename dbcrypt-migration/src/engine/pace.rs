@@ -1,0 +1,124 @@
+//! How large a batch is, and how long to rest after one.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use dbcrypt_core::MAX_VALUE_BYTES;
+use dbcrypt_core::cipher::format::Storage;
+use dbcrypt_core::sql::Db;
+
+use crate::Error;
+use crate::settings::Settings;
+
+const DEFAULT_BATCH: u32 = 2000;
+const DEFAULT_JOBS: u32 = 2;
+const MAX_JOBS: u32 = 256;
+const BATCHES_PER_SHARE: u64 = 16;
+/// The most bytes of values that one batch reads, unless it is a single row.
+const BATCH_BYTES: u64 = 2 << 20;
+const READS_PER_WRITE: u64 = 10;
+/// Under a rate limit, work comes in this many even batches a second.
+const BATCHES_PER_SECOND: u64 = 50;
+/// The longest value that is read: the limit, encrypted, with room for a foreign format's wrapping.
+const LONGEST: u64 = Storage::Text.stored_len(MAX_VALUE_BYTES) as u64 + 4096;
+
+pub(crate) struct Pace {
+    batch: u64,
+    rate: Option<u64>,
+    pub jobs: u32,
+    /// When the rows done so far are paid for.
+    due: Mutex<Instant>,
+    /// Whether nothing suggests that anyone else is writing.
+    alone: AtomicBool,
+}
+
+impl Pace {
+    pub fn new(settings: &Settings) -> Result<Self, Error> {
+        let jobs = settings.jobs.unwrap_or(DEFAULT_JOBS);
+        if settings.batch_size == Some(0)
+            || settings.rate_limit == Some(0)
+            || !(1..=MAX_JOBS).contains(&jobs)
+        {
+            return Err(Error::refused(format!(
+                "batch size, rate limit and jobs must be at least 1, and jobs at most {MAX_JOBS}"
+            )));
+        }
+        Ok(Self {
+            batch: settings.batch_size.unwrap_or(DEFAULT_BATCH).into(),
+            rate: settings.rate_limit.map(Into::into),
+            jobs,
+            due: Mutex::new(Instant::now()),
+            alone: AtomicBool::new(false),
+        })
+    }
+
+    pub fn set_alone(&self, alone: bool) {
+        self.alone.store(alone, Ordering::Relaxed);
+    }
+
+    pub(super) fn share_rows(&self) -> u64 {
+        self.batch * BATCHES_PER_SHARE
+    }
+
+    fn rate(&self, writes: bool) -> Option<u64> {
+        self.rate.map(|rate| if writes { rate } else { rate * READS_PER_WRITE })
+    }
+
+    pub(super) fn stride(&self, writes: bool, columns: usize) -> Stride {
+        let most = self
+            .rate(writes)
+            .map_or(self.batch, |rate| (rate / BATCHES_PER_SECOND).clamp(1, self.batch));
+        Stride { rows: most, most, budget: BATCH_BYTES / columns.max(1) as u64, longest: 0 }
+    }
+
+    pub(super) async fn rest(&self, db: Db<'_>, writes: bool, rows: u64, started: Instant) {
+        let mut until = Instant::now();
+        // SQLite's waiting writers only poll, so the lock has to be left free for a share of the time.
+        if writes && db.dialect().is_embedded() && !db.is_transaction() {
+            until += started.elapsed() / if self.alone.load(Ordering::Relaxed) { 8 } else { 1 };
+        }
+        if let Some(rate) = self.rate(writes) {
+            let mut due = self.due.lock().unwrap_or_else(PoisonError::into_inner);
+            *due = started.max(*due) + Duration::from_secs_f64(rows as f64 / rate as f64);
+            until = until.max(*due);
+        }
+        if until > Instant::now() {
+            tokio::time::sleep_until(until.into()).await;
+        }
+    }
+}
+
+/// One worker's batch size. It follows the size of the values and the contention for rows.
+pub(super) struct Stride {
+    pub rows: u64,
+    most: u64,
+    /// Bytes per column.
+    budget: u64,
+    longest: u64,
+}
+
+impl Stride {
+    /// The longest value that a batch of this size may read.
+    pub fn value_limit(&self) -> u64 {
+        if self.rows == 1 { LONGEST } else { self.budget / self.rows }
+    }
+
+    pub fn is_large(&self) -> bool {
+        self.longest > self.budget
+    }
+
+    pub fn shrink(&mut self) {
+        self.set(self.rows / 4);
+    }
+
+    pub fn adapt(&mut self, longest: u64) {
+        self.longest = longest;
+        self.set((self.rows * 2).min(self.budget / longest.max(1)));
+    }
+
+    /// Powers of two, so that there are few distinct statements to prepare.
+    fn set(&mut self, rows: u64) {
+        self.rows = if rows >= self.most { self.most } else { 1 << rows.max(1).ilog2() };
+    }
+}

@@ -1,0 +1,230 @@
+//! Cuts a table into disjoint key ranges, and hands them to workers.
+//!
+//! For a shared pass the cursor and the unfinished shares are rows of `dbcrypt_work`. A share has
+//! no owner: working on it twice is harmless, so whoever runs out of new ones takes over the rest.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use dbcrypt_core::dialect::{Dialect, Table};
+use dbcrypt_core::sql::{Cell, Db, Sql};
+use sea_orm::{DbErr, Value};
+use sha2::{Digest, Sha256};
+
+use super::Pass;
+
+/// The row of a job that holds its cursor in `lower_key`, and in `upper_key` the next share's
+/// number, or NULL once the table is handed out.
+const CURSOR: i64 = 0;
+/// How long a share's worker gets to finish before another joins in.
+const GRACE: (u32, Duration) = (10, Duration::from_millis(100));
+
+type Key = Vec<Cell>;
+
+/// The rows with `after < key <= until`.
+pub(super) struct Share {
+    number: i64,
+    pub after: Option<Key>,
+    pub until: Option<Key>,
+}
+
+pub(super) struct Shares<'a> {
+    db: Db<'a>,
+    table: &'a Table,
+    rows: u64,
+    job: Option<String>,
+    local: tokio::sync::Mutex<Local>,
+    abandoned: AtomicBool,
+}
+
+#[derive(Default)]
+struct Local {
+    cursor: Option<Key>,
+    handed_out: bool,
+    /// Shares that this process has taken.
+    taken: Vec<i64>,
+}
+
+/// Appends a `WHERE` clause for `after < key <= until`.
+pub(super) fn push_range(
+    sql: &mut Sql,
+    dialect: &dyn Dialect,
+    table: &Table,
+    after: Option<&[Cell]>,
+    until: Option<&[Cell]>,
+) {
+    sql.push(" WHERE 1 = 1");
+    for (operator, bound) in [(">", after), ("<=", until)] {
+        if let Some(key) = bound {
+            dialect.compare_key(sql.push(" AND "), table, operator, key);
+        }
+    }
+}
+
+fn store(key: Option<&Key>) -> Value {
+    key.and_then(|key| serde_json::to_string(key).ok()).into()
+}
+
+/// A bound that cannot be read widens the share, which is safe.
+fn restore(text: Option<String>) -> Option<Key> {
+    serde_json::from_str(&text?).ok()
+}
+
+impl<'a> Shares<'a> {
+    pub async fn open(db: Db<'a>, pass: &Pass<'a>, rows: u64) -> Result<Self, DbErr> {
+        let job = (pass.shared && !db.is_transaction() && !db.dialect().is_embedded()).then(|| {
+            let key: Vec<_> = pass
+                .table
+                .primary_key()
+                .iter()
+                .map(|column| (&column.name, &column.declared))
+                .collect();
+            let work: Vec<_> = pass.work.iter().map(|work| &work.candidates).collect();
+            hex::encode(&Sha256::digest(format!("{} {key:?} {work:?}", pass.table.quoted))[..16])
+        });
+        if let Some(job) = &job {
+            let statement = format!(
+                "INSERT INTO dbcrypt_work VALUES (?, {CURSOR}, NULL, '1') {}",
+                db.dialect().if_absent("job")
+            );
+            db.execute(&statement, vec![job.into()]).await?;
+        }
+        Ok(Self {
+            db,
+            table: pass.table,
+            rows,
+            job,
+            local: Default::default(),
+            abandoned: AtomicBool::new(false),
+        })
+    }
+
+    /// Makes the other workers stop after their batch.
+    pub fn abandon(&self) {
+        self.abandoned.store(true, Ordering::Relaxed);
+    }
+
+    pub fn is_abandoned(&self) -> bool {
+        self.abandoned.load(Ordering::Relaxed)
+    }
+
+    pub async fn claim(&self) -> Result<Option<Share>, DbErr> {
+        let mut local = self.local.lock().await;
+        if self.is_abandoned() {
+            return Ok(None);
+        }
+        let Some(job) = &self.job else {
+            if local.handed_out {
+                return Ok(None);
+            }
+            let until = self.boundary(self.db, local.cursor.as_deref()).await?;
+            local.handed_out = until.is_none();
+            let after = std::mem::replace(&mut local.cursor, until.clone());
+            return Ok(Some(Share { number: 0, after, until }));
+        };
+        let share = match self.cut(job).await? {
+            Some(share) => Some(share),
+            None => self.take_over(job, &local.taken).await?,
+        };
+        local.taken.extend(share.as_ref().map(|share| share.number));
+        Ok(share)
+    }
+
+    pub async fn finish(&self, share: &Share) -> Result<(), DbErr> {
+        let Some(job) = &self.job else { return Ok(()) };
+        self.db
+            .execute(
+                "DELETE FROM dbcrypt_work WHERE job = ? AND share = ?",
+                vec![job.into(), share.number.into()],
+            )
+            .await
+            .map(drop)
+    }
+
+    async fn forget(&self, job: &str) -> Result<(), DbErr> {
+        let statement = format!(
+            "DELETE FROM dbcrypt_work WHERE job = ? AND share = {CURSOR} AND upper_key IS NULL"
+        );
+        self.db.execute(&statement, vec![job.into()]).await.map(drop)
+    }
+
+    /// The key that ends the share after `after`, or `None` if the table ends first.
+    async fn boundary(&self, db: Db<'_>, after: Option<&[Cell]>) -> Result<Option<Key>, DbErr> {
+        let table = self.table;
+        let mut sql =
+            db.sql(format!("SELECT {} FROM {}", table.key_list(|part| &part.select), table.source));
+        push_range(&mut sql, db.dialect(), table, after, None);
+        sql.push(&format!(
+            " ORDER BY {} LIMIT 1 OFFSET {}",
+            table.key_list(|part| &part.sql),
+            self.rows - 1
+        ));
+        let read = |row| {
+            table
+                .key
+                .iter()
+                .enumerate()
+                .map(|(index, part)| Cell::read(&row, index, part.cell_type))
+                .collect()
+        };
+        db.fetch(sql).await?.pop().map(read).transpose()
+    }
+
+    /// Moves the job's cursor on by one share.
+    async fn cut(&self, job: &str) -> Result<Option<Share>, DbErr> {
+        let transaction = self.db.begin().await?;
+        let db = Db::from(&transaction);
+        let query = format!(
+            "SELECT lower_key, upper_key FROM dbcrypt_work WHERE job = ? AND share = {CURSOR} FOR UPDATE"
+        );
+        let cursor: Option<(Option<String>, Option<String>)> =
+            db.query(&query, vec![job.into()]).await?.pop();
+        let mut share = None;
+        if let Some((after, Some(number))) = cursor {
+            let (after, number) = (restore(after), number.parse::<i64>().unwrap_or(1));
+            let until = self.boundary(db, after.as_deref()).await?;
+            let insert = format!(
+                "INSERT INTO dbcrypt_work VALUES (?, ?, ?, ?) {}",
+                db.dialect().if_absent("job")
+            );
+            db.execute(
+                &insert,
+                vec![job.into(), number.into(), store(after.as_ref()), store(until.as_ref())],
+            )
+            .await?;
+            let next = until.as_ref().map(|_| (number + 1).to_string());
+            let update = format!(
+                "UPDATE dbcrypt_work SET lower_key = ?, upper_key = ? WHERE job = ? AND share = {CURSOR}"
+            );
+            db.execute(&update, vec![store(until.as_ref()), next.into(), job.into()]).await?;
+            share = Some(Share { number, after, until });
+        }
+        transaction.commit().await?;
+        Ok(share)
+    }
+
+    /// A share that another process took and has not finished.
+    async fn take_over(&self, job: &str, ours: &[i64]) -> Result<Option<Share>, DbErr> {
+        let query = format!(
+            "SELECT share, lower_key, upper_key FROM dbcrypt_work WHERE job = ? AND share <> {CURSOR} ORDER BY share"
+        );
+        let mut waited = 0;
+        loop {
+            let left: Vec<(i64, Option<String>, Option<String>)> =
+                self.db.query(&query, vec![job.into()]).await?;
+            if left.is_empty() {
+                self.forget(job).await?;
+            }
+            let Some((number, after, until)) =
+                left.into_iter().find(|share| !ours.contains(&share.0))
+            else {
+                return Ok(None);
+            };
+            if waited == GRACE.0 {
+                return Ok(Some(Share { number, after: restore(after), until: restore(until) }));
+            }
+            waited += 1;
+            tokio::time::sleep(GRACE.1).await;
+        }
+    }
+}

@@ -1,0 +1,94 @@
+//! How an operation can fall short.
+
+use dbcrypt_core::KeyError;
+use sea_orm::DbErr;
+
+use crate::Report;
+
+/// An operation did not reach its goal. Every value is as readable as it was before.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// Keys, state tables or the database failed. What the server said is stripped of values.
+    #[error(transparent)]
+    Core(#[from] dbcrypt_core::Error),
+    /// The operation is not safe or not possible as things are.
+    #[error("{reason}")]
+    #[non_exhaustive]
+    Refused {
+        /// Why, and what to do.
+        reason: String,
+    },
+    /// Columns cannot hold ciphertext yet. Nothing was changed.
+    #[error("{columns} cannot hold ciphertext as declared, so nothing was changed. Run this first, or pass --alter (`alter_columns` in a migration):\n{};", .statements.join(";\n"))]
+    #[non_exhaustive]
+    NeedsAlter {
+        /// The columns.
+        columns: String,
+        /// The statements that convert them.
+        statements: Vec<String>,
+    },
+    /// It ran, and the data is not in the state asked for. The report says where.
+    #[error("{0}")]
+    Incomplete(Box<Report>),
+    /// It was asked to stop. The report has what was committed; run it again to finish.
+    #[error("interrupted; every value is readable, and running it again does what is left")]
+    Interrupted(Box<Report>),
+}
+
+impl Error {
+    pub(crate) fn refused(reason: impl Into<String>) -> Self {
+        Self::Refused { reason: reason.into() }
+    }
+
+    /// The report, if the operation got far enough to have one.
+    pub fn report(&self) -> Option<&Report> {
+        match self {
+            Self::Incomplete(report) | Self::Interrupted(report) => Some(report),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn as_database(&self) -> Option<&DbErr> {
+        match self {
+            Self::Core(dbcrypt_core::Error::Database(error)) => Some(error),
+            _ => None,
+        }
+    }
+}
+
+impl From<DbErr> for Error {
+    fn from(error: DbErr) -> Self {
+        Self::Core(error.into())
+    }
+}
+
+impl From<KeyError> for Error {
+    fn from(error: KeyError) -> Self {
+        Self::Core(error.into())
+    }
+}
+
+impl From<Error> for DbErr {
+    fn from(error: Error) -> Self {
+        Self::Migration(error.to_string())
+    }
+}
+
+/// Awaits `$step` again while it fails with a passing database error.
+macro_rules! retrying {
+    ($db:expr, $step:expr) => {{
+        let mut retry = dbcrypt_core::sql::Retry::default();
+        loop {
+            match $step.await.map_err($crate::Error::from) {
+                Err($crate::Error::Core(dbcrypt_core::Error::Database(error))) => {
+                    if let Err(error) = retry.after($db, error).await {
+                        break Err($crate::Error::from(error));
+                    }
+                }
+                other => break other,
+            }
+        }
+    }};
+}
+pub(crate) use retrying;

@@ -1,0 +1,30 @@
+//! Key rotation and the other bulk operations of `dbcrypt`. Depend on that crate, not on this one.
+
+mod engine;
+mod error;
+#[cfg(feature = "import")]
+pub mod import;
+mod instances;
+mod operations;
+mod plan;
+mod report;
+mod run;
+mod scan;
+mod settings;
+#[doc(hidden)]
+pub mod testing;
+
+pub use dbcrypt_core::state::audit::AuditEntry;
+pub use error::Error;
+pub use operations::decrypt::DecryptColumns;
+pub use operations::encrypt::EncryptColumns;
+pub use operations::guard::GuardColumns;
+pub use operations::install::{CreateStateTables, audit};
+pub use operations::purge::{PurgeAction, PurgeUnreadable};
+pub use operations::register::RegisterColumn;
+pub use operations::retire::RetireKey;
+pub use operations::rotate::RotateKeys;
+pub use operations::status::{ColumnStatus, Instance, KeyStatus, KeyVerdict, Status, StatusReport};
+pub use operations::verify::Verify;
+pub use report::{ColumnReport, Fault, FaultCause, Finding, Report, TableReport};
+pub use settings::{Phase, Progress};

@@ -1,0 +1,253 @@
+//! What an operation found and did.
+
+use std::fmt;
+
+use dbcrypt_core::{Cause, Checksum, ColumnName};
+use serde::Serialize;
+
+/// The result of an operation. Its `Display` is the text that the command line prints.
+#[derive(Clone, Debug, Default, Serialize)]
+#[non_exhaustive]
+pub struct Report {
+    /// The operation, such as `rotate`.
+    pub operation: &'static str,
+    /// Whether the counts say what would change.
+    pub dry_run: bool,
+    /// The key that values were written under.
+    pub key: Option<Checksum>,
+    /// Counts for each column.
+    pub columns: Vec<ColumnReport>,
+    /// What a purge does to each table.
+    pub tables: Vec<TableReport>,
+    /// The first hundred values that were left as they are. [`ColumnReport::failed`] counts them all.
+    pub faults: Vec<Fault>,
+    /// Values of an old key that the scan found.
+    pub findings: Vec<Finding>,
+    /// Everything else that keeps the operation from its goal.
+    pub problems: Vec<String>,
+    /// Things to know that block nothing.
+    pub notes: Vec<String>,
+    /// Keys that are retired. The database no longer needs them.
+    pub retired: Vec<Checksum>,
+    /// Seconds spent changing values.
+    pub rewrite_seconds: f64,
+    /// Seconds in all.
+    pub seconds: f64,
+}
+
+/// Counts of values in one column.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct ColumnReport {
+    /// The column.
+    pub column: ColumnName,
+    /// Values that this run changed and committed.
+    pub changed: u64,
+    /// Values that it read back and found as they should be.
+    pub verified: u64,
+    /// Values that it had to leave.
+    pub failed: u64,
+}
+
+/// What a purge does to one table, cascades included.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct TableReport {
+    /// The table.
+    pub table: String,
+    /// Rows that go.
+    pub deleted: u64,
+    /// Rows that stay and have a foreign key set to NULL.
+    pub detached: u64,
+}
+
+/// A value that was left as it is.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Fault {
+    /// Its column.
+    pub column: ColumnName,
+    /// Its row's primary key, as `id=7`.
+    pub row: String,
+    /// The key that it names.
+    pub checksum: Option<Checksum>,
+    /// Why.
+    #[serde(serialize_with = "as_text")]
+    pub cause: FaultCause,
+}
+
+/// Why a value was left as it is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum FaultCause {
+    /// It does not decrypt.
+    #[error(transparent)]
+    Unreadable(Cause),
+    /// It is over the limit on value size.
+    #[error("it is too large: the limit is 64 MiB")]
+    TooLarge,
+    /// The new value is more than the server takes in one statement.
+    #[error("it is too large for the server's packet size; raise max_allowed_packet")]
+    OverPacket,
+    /// The new value does not fit the column.
+    #[error("it would be too long for its column; widen the column")]
+    TooLong,
+    /// The plaintext is binary and the column is text.
+    #[error("its plaintext is not text that this column can hold; make the column binary")]
+    NotText,
+    /// It does not decrypt in the format being imported.
+    #[error("it does not decrypt in the given format with the given key")]
+    Foreign,
+}
+
+/// A column in which the scan found values of a key that was to be retired.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Finding {
+    /// The column.
+    pub column: ColumnName,
+    /// The key.
+    pub checksum: Checksum,
+    /// How many rows.
+    pub rows: u64,
+    /// Whether the catalog has the column.
+    pub cataloged: bool,
+}
+
+fn as_text<S: serde::Serializer>(
+    value: &impl fmt::Display,
+    serializer: S,
+) -> Result<S::Ok, S::Error> {
+    serializer.collect_str(value)
+}
+
+impl Report {
+    /// Values changed, in all columns.
+    pub fn changed(&self) -> u64 {
+        self.columns.iter().map(|column| column.changed).sum()
+    }
+
+    /// Values verified, in all columns.
+    pub fn verified(&self) -> u64 {
+        self.columns.iter().map(|column| column.verified).sum()
+    }
+
+    /// Values left as they are, in all columns.
+    pub fn failed(&self) -> u64 {
+        self.columns.iter().map(|column| column.failed).sum()
+    }
+
+    pub(crate) fn is_clean(&self) -> bool {
+        self.failed() == 0 && self.findings.is_empty() && self.problems.is_empty()
+    }
+
+    pub(crate) fn column(&mut self, name: &ColumnName) -> &mut ColumnReport {
+        let index =
+            self.columns.iter().position(|report| report.column == *name).unwrap_or_else(|| {
+                self.columns.push(ColumnReport {
+                    column: name.clone(),
+                    changed: 0,
+                    verified: 0,
+                    failed: 0,
+                });
+                self.columns.len() - 1
+            });
+        &mut self.columns[index]
+    }
+
+    /// For when a transaction is rolled back.
+    pub(crate) fn forget_changes(&mut self) {
+        self.columns.iter_mut().for_each(|column| column.changed = 0);
+        self.tables.clear();
+        self.retired.clear();
+    }
+
+    fn conclusion(&self) -> String {
+        let retired = self.retired.iter().map(Checksum::as_str).collect::<Vec<_>>().join(", ");
+        let keys = if self.retired.len() == 1 { "key" } else { "keys" };
+        match (self.operation, self.key) {
+            ("rotate" | "retire", _) if !self.is_clean() => {
+                format!("{} did not finish: keep every key.", self.operation)
+            }
+            (operation, _) if !self.is_clean() => format!("{operation} did not succeed."),
+            _ if self.dry_run => "Dry run: nothing was changed.".into(),
+            ("rotate", Some(key)) if !retired.is_empty() => format!(
+                "Every value is under key {key}. Retired: {retired}.\n\
+                 It is now safe to delete the old {keys} from the configuration: set DBCRYPT_KEYS to key {key} alone.\n\
+                 Backups made before now still need the old {keys}."
+            ),
+            ("retire", _) => format!(
+                "Retired: {retired}. It is now safe to delete it from the configuration. Older backups may still need it."
+            ),
+            ("purge", _) if !retired.is_empty() => {
+                format!("Retired: {retired}. The application can start with a new key.")
+            }
+            ("rotate", Some(key)) => format!("Every value is under key {key}."),
+            ("verify", _) => format!("All {} values decrypt.", self.verified()),
+            _ => "Done.".into(),
+        }
+    }
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (verb, go) =
+            if self.dry_run { ("to change", "will go") } else { ("changed", "deleted") };
+        for ColumnReport { column, changed, verified, failed } in &self.columns {
+            let counts = [(changed, verb), (verified, "verified"), (failed, "failed")];
+            let counts: Vec<_> = counts
+                .iter()
+                .filter(|(n, _)| **n > 0)
+                .map(|(n, what)| format!("{n} {what}"))
+                .collect();
+            writeln!(
+                f,
+                "{column}: {}",
+                if counts.is_empty() { "nothing to do".into() } else { counts.join(", ") }
+            )?;
+        }
+        for TableReport { table, deleted, detached } in &self.tables {
+            write!(f, "{table}: {deleted} rows {go}")?;
+            writeln!(
+                f,
+                "{}",
+                if *detached > 0 {
+                    format!(", {detached} lose a reference")
+                } else {
+                    String::new()
+                }
+            )?;
+        }
+        self.notes.iter().try_for_each(|note| writeln!(f, "note: {note}"))?;
+        self.faults.iter().try_for_each(|fault| writeln!(f, "left as it is: {fault}"))?;
+        if let more @ 1.. = self.failed().saturating_sub(self.faults.len() as u64) {
+            writeln!(f, "left as they are: {more} more")?;
+        }
+        self.findings.iter().try_for_each(|finding| writeln!(f, "found: {finding}"))?;
+        self.problems.iter().try_for_each(|problem| writeln!(f, "problem: {problem}"))?;
+        f.write_str(&self.conclusion())
+    }
+}
+
+impl fmt::Display for Fault {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let key = self.checksum.map(|checksum| format!(" (key {checksum})")).unwrap_or_default();
+        write!(f, "{} at {}{key}: {}", self.column, self.row, self.cause)
+    }
+}
+
+impl fmt::Display for Finding {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { column, checksum, rows, cataloged } = self;
+        write!(f, "{column} holds values of key {checksum} in {rows} rows. ")?;
+        if *cataloged {
+            return f
+                .write_str("Stop whatever still writes with that key, and run `dbcrypt rotate`");
+        }
+        write!(
+            f,
+            "To rotate them, run `dbcrypt register {column} --label LABEL` with the label of the column \
+             they came from; to give them up, pass `--ignore {column}`"
+        )
+    }
+}

@@ -1,0 +1,157 @@
+//! One run of one operation: its keys, its report so far, and its audit entries.
+
+use std::sync::atomic::Ordering;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Instant;
+
+use dbcrypt_core::sql::{Db, scrub};
+use dbcrypt_core::state::{self, audit};
+use dbcrypt_core::{Keyring, session};
+use sea_orm::DbErr;
+use serde_json::json;
+
+use crate::engine::Pace;
+use crate::error::retrying;
+use crate::settings::Settings;
+use crate::{Error, Phase, Progress, Report};
+
+pub(crate) struct Run<'a> {
+    pub db: Db<'a>,
+    pub settings: &'a Settings,
+    pub pace: Pace,
+    report: Mutex<Report>,
+    started: Instant,
+}
+
+/// The keys given, else the installed ones, else the environment's, else none.
+pub(crate) fn keys(settings: &Settings) -> Result<Option<Keyring>, Error> {
+    match required_keys(settings) {
+        Err(Error::Core(dbcrypt_core::Error::Key(error))) if error.is_unset() => Ok(None),
+        keys => keys.map(Some),
+    }
+}
+
+pub(crate) fn required_keys(settings: &Settings) -> Result<Keyring, Error> {
+    Ok(settings.keys.clone().or_else(session::keyring).map_or_else(Keyring::from_env, Ok)?)
+}
+
+pub(crate) fn as_migration(outcome: Result<Report, Error>) -> Result<(), DbErr> {
+    let report = outcome?;
+    if report.dry_run {
+        return Err(DbErr::Migration(format!("{report}\nA dry run is not recorded as applied.")));
+    }
+    tracing::info!("{report}");
+    Ok(())
+}
+
+impl<'a> Run<'a> {
+    pub fn new(db: Db<'a>, settings: &'a Settings, operation: &'static str) -> Result<Self, Error> {
+        let report = Report { operation, dry_run: settings.dry_run, ..Report::default() };
+        Ok(Self {
+            db,
+            settings,
+            pace: Pace::new(settings)?,
+            report: Mutex::new(report),
+            started: Instant::now(),
+        })
+    }
+
+    pub fn report(&self) -> MutexGuard<'_, Report> {
+        self.report.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn note(&self, note: String) {
+        push_once(&mut self.report().notes, note);
+    }
+
+    pub fn problem(&self, problem: String) {
+        push_once(&mut self.report().problems, problem);
+    }
+
+    pub fn is_clean(&self) -> bool {
+        self.report().is_clean()
+    }
+
+    pub fn progress(&self, phase: Phase, subject: &str, done: u64, total: Option<u64>) {
+        if let Some(observer) = &self.settings.observer {
+            observer(&Progress { phase, subject, done, total });
+        }
+    }
+
+    pub fn check_stop(&self) -> Result<(), Error> {
+        match &self.settings.stop {
+            // `finish` fills in the report.
+            Some(flag) if flag.load(Ordering::Relaxed) => Err(Error::Interrupted(Box::default())),
+            _ => Ok(()),
+        }
+    }
+
+    /// Creates the state tables if need be, and records the start, which is all a killed run leaves.
+    pub async fn begin(&self) -> Result<(), Error> {
+        let operation = self.report().operation;
+        let details = json!({ "name": self.settings.name, "key": self.report().key });
+        retrying!(self.db, state::install(self.db))?;
+        retrying!(self.db, audit::record(self.db, operation, "started", &details))
+    }
+
+    pub async fn finish(self, outcome: Result<(), Error>) -> Result<Report, Error> {
+        let mut report = self.report().clone();
+        report.seconds = self.started.elapsed().as_secs_f64();
+        let outcome = outcome.map_err(|error| match error {
+            Error::Core(dbcrypt_core::Error::Database(error)) => scrub(error).into(),
+            other => other,
+        });
+        let word = match &outcome {
+            Ok(()) if report.is_clean() => "done",
+            Ok(()) | Err(Error::Incomplete(_)) => "incomplete",
+            Err(Error::Interrupted(_)) => "interrupted",
+            Err(error) if error.as_database().is_some() => "failed",
+            Err(_) => "refused",
+        };
+        // Faults are left out: a primary key can be personal.
+        let details = json!({
+            "name": self.settings.name,
+            "key": report.key,
+            "retired": report.retired,
+            "changed": report.changed(),
+            "verified": report.verified(),
+            "failed": report.failed(),
+            "columns": report.columns.iter().map(|column| column.column.to_string()).collect::<Vec<_>>(),
+            "tables": report.tables,
+            "findings": report.findings.iter().map(|finding| finding.column.to_string()).collect::<Vec<_>>(),
+            "problems": report.problems,
+            "notes": report.notes,
+            "error": outcome.as_ref().err().map(Error::to_string),
+        });
+        if !report.dry_run && state::is_installed(self.db).await.unwrap_or(false) {
+            let record = || audit::record(self.db, report.operation, word, &details);
+            // After a failure the database is likely to fail again, and the operator is waiting.
+            let recorded = if outcome.is_ok() {
+                retrying!(self.db, record())
+            } else {
+                record().await.map_err(Error::from)
+            };
+            if let Err(error) = recorded {
+                report.notes.push(format!("the audit entry could not be written: {error}"));
+            }
+            // The caller's transaction may hold the pool's only connection.
+            if outcome.is_ok() && !self.db.is_transaction() {
+                session::refresh().await;
+            }
+        } else {
+            audit::trace(report.operation, if report.dry_run { "dry run" } else { word }, &details);
+        }
+        match outcome {
+            Ok(()) if report.is_clean() => Ok(report),
+            Ok(()) => Err(Error::Incomplete(report.into())),
+            Err(Error::Interrupted(_)) => Err(Error::Interrupted(report.into())),
+            Err(error) => Err(error),
+        }
+    }
+}
+
+fn push_once(list: &mut Vec<String>, item: String) {
+    if !list.contains(&item) {
+        list.push(item);
+    }
+}

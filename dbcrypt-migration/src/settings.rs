@@ -1,0 +1,196 @@
+//! The options that operations share, and the two macros that give an operation its methods.
+
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use dbcrypt_core::Keyring;
+
+/// Where a long operation is.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Progress<'a> {
+    /// What it is doing.
+    pub phase: Phase,
+    /// The table, or the instance being waited for.
+    pub subject: &'a str,
+    /// Rows of the table that have been passed.
+    pub done: u64,
+    /// Rows of the table. For a large one it is the server's estimate.
+    pub total: Option<u64>,
+}
+
+/// A stage of an operation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Phase {
+    /// Waiting for an instance's lease to expire.
+    Waiting,
+    /// Changing values.
+    Rewriting,
+    /// Reading values.
+    Verifying,
+    /// Searching for a key's values outside the catalog.
+    Scanning,
+}
+
+impl fmt::Display for Phase {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Waiting => "waiting for",
+            Self::Rewriting => "rewriting",
+            Self::Verifying => "verifying",
+            Self::Scanning => "scanning",
+        })
+    }
+}
+
+type Observer = Arc<dyn Fn(&Progress<'_>) + Send + Sync>;
+
+#[derive(Clone, Default)]
+pub(crate) struct Settings {
+    /// The migration's name. It goes into the audit trail.
+    pub name: String,
+    pub keys: Option<Keyring>,
+    pub catalog_only: bool,
+    pub batch_size: Option<u32>,
+    pub rate_limit: Option<u32>,
+    pub jobs: Option<u32>,
+    pub dry_run: bool,
+    pub observer: Option<Observer>,
+    pub stop: Option<Arc<AtomicBool>>,
+}
+
+impl Settings {
+    pub fn named(name: impl Into<String>) -> Self {
+        Self { name: name.into(), ..Self::default() }
+    }
+}
+
+impl fmt::Debug for Settings {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Settings")
+            .field("name", &self.name)
+            .field("keys", &self.keys)
+            .finish_non_exhaustive()
+    }
+}
+
+/// Adds groups of option methods to a type with a `settings` field.
+macro_rules! options {
+    ($type:ty: $($group:ident),+) => {
+        impl $type { $($crate::settings::options!(@$group);)+ }
+    };
+    (@keys) => {
+        /// Uses these keys. Without it: the installed ones, else the environment's.
+        pub fn keys(mut self, keyring: dbcrypt_core::Keyring) -> Self {
+            self.settings.keys = Some(keyring);
+            self
+        }
+
+        /// Leaves out the fields that are linked into this program, as the command line does.
+        #[doc(hidden)]
+        pub fn catalog_only(mut self) -> Self {
+            self.settings.catalog_only = true;
+            self
+        }
+    };
+    (@dry_run) => {
+        /// Reports what would change, and changes nothing. As a migration it then fails, so that
+        /// it is not recorded as applied.
+        pub fn dry_run(mut self) -> Self {
+            self.settings.dry_run = true;
+            self
+        }
+    };
+    (@watch) => {
+        /// Calls `observer` as the work advances.
+        pub fn on_progress(mut self, observer: impl Fn(&$crate::Progress<'_>) + Send + Sync + 'static) -> Self {
+            self.settings.observer = Some(std::sync::Arc::new(observer));
+            self
+        }
+
+        /// Stops after the current batch once `flag` is set.
+        pub fn stop_when(mut self, flag: std::sync::Arc<std::sync::atomic::AtomicBool>) -> Self {
+            self.settings.stop = Some(flag);
+            self
+        }
+    };
+    (@pace) => {
+        /// The most rows in one batch; 2,000 by default. Large values and contention shrink it.
+        pub fn batch_size(mut self, rows: u32) -> Self {
+            self.settings.batch_size = Some(rows);
+            self
+        }
+
+        /// The most rows rewritten per second. Passes that only read go up to ten times as fast.
+        pub fn rate_limit(mut self, rows_per_second: u32) -> Self {
+            self.settings.rate_limit = Some(rows_per_second);
+            self
+        }
+
+        /// How many connections work at once; 2 by default. SQLite has one writer regardless.
+        pub fn jobs(mut self, connections: u32) -> Self {
+            self.settings.jobs = Some(connections);
+            self
+        }
+    };
+}
+pub(crate) use options;
+
+/// Gives a type with `execute(&Run)` its `run` method and, if `down` is given, makes it a migration.
+macro_rules! operation {
+    ($type:ty) => {
+        impl $type {
+            /// Runs the operation. `Ok` means that it reached its goal.
+            pub async fn run(
+                &self,
+                db: &sea_orm::DatabaseConnection,
+            ) -> Result<$crate::Report, $crate::Error> {
+                self.run_on(db.into()).await
+            }
+
+            pub(crate) async fn run_on(
+                &self,
+                db: dbcrypt_core::sql::Db<'_>,
+            ) -> Result<$crate::Report, $crate::Error> {
+                let run = $crate::run::Run::new(db, &self.settings, self.operation())?;
+                let outcome = Box::pin(self.execute(&run)).await;
+                run.finish(outcome).await
+            }
+        }
+    };
+    ($type:ty, down: |$this:ident, $db:ident| $down:expr) => {
+        $crate::settings::operation!($type);
+
+        impl sea_orm_migration::MigrationName for $type {
+            fn name(&self) -> &str {
+                &self.settings.name
+            }
+        }
+
+        #[async_trait::async_trait]
+        impl sea_orm_migration::MigrationTrait for $type {
+            async fn up(
+                &self,
+                manager: &sea_orm_migration::SchemaManager,
+            ) -> Result<(), sea_orm::DbErr> {
+                $crate::run::as_migration(self.run_on(manager.get_connection().into()).await)
+            }
+
+            async fn down(
+                &self,
+                manager: &sea_orm_migration::SchemaManager,
+            ) -> Result<(), sea_orm::DbErr> {
+                let ($this, $db) = (self, dbcrypt_core::sql::Db::from(manager.get_connection()));
+                $down
+            }
+
+            /// The operation manages its own transactions.
+            fn use_transaction(&self) -> Option<bool> {
+                Some(false)
+            }
+        }
+    };
+}
+pub(crate) use operation;

@@ -1,0 +1,57 @@
+//! Checks for an application's own tests.
+
+use dbcrypt_core::sql::Db;
+use dbcrypt_core::{Key, Keyring, registry, state};
+use sea_orm::{ColumnTrait, DatabaseConnection, EntityName};
+
+use crate::run;
+use crate::settings::Settings;
+use crate::{Error, Report, RotateKeys, Verify};
+
+/// Rotates the database to a new random key, reads every registered field with that key alone,
+/// and rolls everything back. Returns the report of that reading.
+///
+/// It uses the keys in force. A field whose table does not exist is listed in the report's notes.
+pub async fn rehearse_rotation(db: &DatabaseConnection) -> Result<Report, Error> {
+    let (db, new) = (Db::from(db), Key::generate()?);
+    let keys = run::required_keys(&Settings::default())?.with_first(new.clone())?;
+    state::install(db).await?;
+    let transaction = db.begin().await?;
+    let rehearsal = async {
+        RotateKeys::new("rehearsal").keys(keys).rehearsal().run_on((&transaction).into()).await?;
+        let mut verify = Verify::new().keys(Keyring::from(new));
+        verify.tolerant = true;
+        verify.run_on((&transaction).into()).await
+    };
+    let outcome = rehearsal.await;
+    transaction.rollback().await?;
+    outcome
+}
+
+/// Asserts that a column is encrypted at rest: it is an `#[encrypted]` field, it has at least one
+/// value, and raw SQL shows every value to be ciphertext that the keys in force open.
+///
+/// # Panics
+///
+/// If not. The message holds no value.
+#[expect(clippy::panic, reason = "this is an assertion")]
+pub async fn assert_encrypted<C: ColumnTrait>(db: &DatabaseConnection, column: C) {
+    let entity = C::EntityName::default();
+    let name =
+        dbcrypt_core::ColumnName::new(entity.schema_name(), entity.table_name(), column.as_str());
+    if let Err(error) = check_column(db.into(), &name).await {
+        panic!("{name} is not encrypted at rest: {error}");
+    }
+}
+
+async fn check_column(db: Db<'_>, name: &dbcrypt_core::ColumnName) -> Result<(), Error> {
+    if !registry::fields().iter().any(|field| field.name() == name) {
+        return Err(Error::refused("its field is not marked #[encrypted]"));
+    }
+    let mut verify = Verify::new();
+    verify.columns.push(name.to_string());
+    match verify.run_on(db).await?.verified() {
+        0 => Err(Error::refused("it has no values, so there is nothing to prove")),
+        _ => Ok(()),
+    }
+}
