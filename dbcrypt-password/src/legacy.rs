@@ -1,0 +1,85 @@
+//! Weak schemes. They check old data, and cannot make new.
+
+use async_trait::async_trait;
+use base64::Engine;
+use base64::engine::general_purpose::{STANDARD, STANDARD_NO_PAD};
+use md5::Md5;
+use sha2::{Digest, Sha256};
+use subtle::ConstantTimeEq;
+
+use crate::{Attempt, Authenticator};
+
+#[derive(Clone, Copy)]
+pub(crate) enum Legacy {
+    /// CloudStack's `base64(salt):base64(SHA-256(password, salt))`.
+    SaltedSha256,
+    /// 32 hex digits.
+    Md5,
+    Plaintext,
+}
+
+fn salted(stored: &str) -> Option<(Vec<u8>, [u8; 32])> {
+    let (salt, digest) = stored.split_once(':')?;
+    Some((STANDARD.decode(salt).ok()?, STANDARD.decode(digest).ok()?.try_into().ok()?))
+}
+
+fn md5(stored: &str) -> Option<[u8; 16]> {
+    hex::decode(stored).ok()?.try_into().ok()
+}
+
+/// Whether text could be a hash of any common scheme, enabled or not. If plain text matched such a
+/// value, a leaked table of hashes would be a table of passwords.
+fn could_be_a_hash(stored: &str) -> bool {
+    let text = stored.trim();
+    let digits = text.trim_start_matches('*');
+    let is_hex = digits.len() >= 31 && digits.bytes().all(|byte| byte.is_ascii_hexdigit());
+    let is_tagged = text.len() >= 20
+        && (text.matches('$').count() >= 2
+            || text.starts_with("$argon2")
+            || text.starts_with("$2")
+            || text.starts_with('{') && text.contains('}'));
+    let is_digest = |part: &str| {
+        STANDARD_NO_PAD
+            .decode(part.trim_end_matches('='))
+            .is_ok_and(|bytes| part.ends_with('=') && [16, 20, 32, 64].contains(&bytes.len()))
+    };
+    is_hex
+        || is_tagged
+        || text.rsplit(':').next().is_some_and(is_digest)
+        || text.starts_with("dbcrypt-")
+}
+
+#[async_trait]
+impl Authenticator for Legacy {
+    fn name(&self) -> &str {
+        match self {
+            Self::SaltedSha256 => "sha256salt",
+            Self::Md5 => "md5",
+            Self::Plaintext => "plaintext",
+        }
+    }
+
+    fn recognizes(&self, stored: &str) -> bool {
+        match self {
+            Self::SaltedSha256 => salted(stored).is_some(),
+            Self::Md5 => md5(stored).is_some(),
+            Self::Plaintext => !could_be_a_hash(stored),
+        }
+    }
+
+    async fn authenticate(&self, attempt: &Attempt<'_>) -> bool {
+        let (password, stored) = (attempt.password, attempt.stored.unwrap_or_default());
+        let matches = match self {
+            Self::SaltedSha256 => {
+                let (salt, digest) = salted(stored).unwrap_or_default();
+                Sha256::new().chain_update(password).chain_update(salt).finalize()[..]
+                    .ct_eq(&digest)
+            }
+            Self::Md5 => Md5::digest(password)[..].ct_eq(&md5(stored).unwrap_or_default()),
+            // Digests, so that the time shows nothing of the length either.
+            Self::Plaintext => Sha256::digest(password)[..].ct_eq(&Sha256::digest(stored)[..]),
+        };
+        let is_forbidden = matches!(self, Self::Plaintext) && attempt.is_hash;
+        bool::from(matches) && self.recognizes(stored) && !is_forbidden
+    }
+}
