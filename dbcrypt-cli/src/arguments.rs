@@ -1,0 +1,307 @@
+//! The command line's grammar and help.
+//!
+//! Arguments that may hold a key are plain strings here, because clap echoes what it rejects.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Args, Parser, Subcommand, ValueEnum, value_parser};
+use dbcrypt::ColumnName;
+
+const AFTER_HELP: &str = "\
+Keys come from DBCRYPT_KEYS (comma-separated; the first writes), DBCRYPT_KEYS_FILE or
+DBCRYPT_KEYS_COMMAND. Exit status: 0 done; 1 failed, or the data is not in the state asked for;
+2 bad usage.
+
+Examples:
+  dbcrypt keygen
+  dbcrypt status --database-url postgres://app@localhost/app
+  DBCRYPT_KEYS=\"$NEW,$OLD\" dbcrypt rotate
+  dbcrypt encrypt users.api_token";
+
+/// Field encryption for SeaORM: rotate keys, and adopt, verify or remove encryption.
+#[derive(Parser)]
+#[command(name = "dbcrypt", version, after_help = AFTER_HELP, max_term_width = 100)]
+pub struct Cli {
+    #[command(flatten)]
+    pub global: Global,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Global options")]
+pub struct Global {
+    /// postgres://, mysql:// or sqlite: URL. It, or its password, may be ENC(...)
+    #[arg(long, global = true, env = "DATABASE_URL", hide_env_values = true, value_name = "URL")]
+    pub database_url: Option<String>,
+    /// Do not ask before rewriting or removing data; required without a terminal
+    #[arg(long, short, global = true)]
+    pub yes: bool,
+    /// Print the report as JSON
+    #[arg(long, global = true)]
+    pub json: bool,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Print one new key
+    Keygen,
+    /// Count values by column and key, and list running instances
+    Status,
+    /// Decrypt every value
+    Verify(Pace),
+    /// Show the history of operations
+    Audit {
+        /// How many of the latest entries to show
+        #[arg(long, default_value_t = 100)]
+        limit: u32,
+    },
+    /// Re-encrypt everything under the first key, verify, and retire the other keys
+    #[command(after_help = "Examples:
+  DBCRYPT_KEYS=\"$NEW,$OLD\" dbcrypt rotate --dry-run
+  DBCRYPT_KEYS=\"$NEW,$OLD\" dbcrypt rotate --rate-limit 5000 --yes
+  dbcrypt rotate --atomic --old-key \"$OLD\" --new-key \"$NEW\"")]
+    Rotate(Rotate),
+    /// Retire a key that nothing uses
+    #[command(after_help = "Example:\n  dbcrypt retire 630dcd2")]
+    Retire {
+        /// The key's checksum, as `status` shows it
+        checksum: String,
+        #[command(flatten)]
+        ignore: Ignore,
+    },
+    /// Add a column that no entity declares to the catalog
+    #[command(after_help = "Example:\n  dbcrypt register links_archive.token --label links.token")]
+    Register {
+        #[arg(value_name = "TABLE.COLUMN")]
+        column: ColumnName,
+        /// The label of the column that its values came from
+        #[arg(long)]
+        label: String,
+    },
+    /// Encrypt columns in place, from plaintext or from another tool's ciphertext
+    #[command(
+        after_help = "With --from, the other tool's secret comes from DBCRYPT_IMPORT_KEY. `rails` also needs
+DBCRYPT_IMPORT_SALT. `cloudstack-v1` and `project-w` also need the plaintext of any one value in
+DBCRYPT_IMPORT_KNOWN_PLAINTEXT.
+
+Examples:
+  dbcrypt encrypt users.api_token users.refresh_token
+  dbcrypt encrypt users.email --searchable
+  DBCRYPT_IMPORT_KEY=\"$LOCKBOX_MASTER_KEY\" dbcrypt encrypt users.ssn_ciphertext --from lockbox"
+    )]
+    Encrypt(Encrypt),
+    /// Turn columns back into plaintext
+    #[command(after_help = "Examples:\n  dbcrypt decrypt users.api_token\n  dbcrypt decrypt")]
+    Decrypt(Decrypt),
+    /// Remove the values that a lost key held
+    #[command(after_help = "Examples:
+  DBCRYPT_KEYS=\"$NEW\" dbcrypt purge --dry-run
+  dbcrypt purge --all --delete sessions.refresh_token")]
+    Purge(Purge),
+    /// Make the database refuse plaintext in encrypted columns
+    #[command(after_help = "Examples:\n  dbcrypt guard\n  dbcrypt guard --remove users.api_token")]
+    Guard(Guard),
+    /// Seal standard input as ENC(...), under DBCRYPT_MASTER_KEY
+    #[command(after_help = "Example:\n  dbcrypt keygen | dbcrypt seal")]
+    Seal,
+    /// Open the ENC(...) value on standard input
+    Unseal,
+    /// Move a file's ENC(...) values from DBCRYPT_MASTER_KEY to DBCRYPT_NEW_MASTER_KEY
+    #[command(
+        after_help = "Example:\n  DBCRYPT_MASTER_KEY_FILE=old.key DBCRYPT_NEW_MASTER_KEY_FILE=new.key dbcrypt reseal .env"
+    )]
+    Reseal {
+        /// A .env, properties, TOML or YAML file
+        file: PathBuf,
+    },
+    /// Send the master key, from DBCRYPT_MASTER_KEY or standard input, to a waiting server
+    #[command(
+        after_help = "Examples:\n  dbcrypt send-key /run/app/key.sock\n  dbcrypt send-key 127.0.0.1:7070"
+    )]
+    SendKey {
+        /// A Unix socket's path, or a loopback port
+        address: String,
+    },
+    /// Rotate signing keys on a schedule
+    #[command(subcommand)]
+    Schedule(Schedule),
+    /// Print a completion script
+    #[command(after_help = "Example:\n  dbcrypt completions bash > /etc/bash_completion.d/dbcrypt")]
+    Completions { shell: clap_complete::Shell },
+}
+
+#[derive(Args)]
+pub struct Pace {
+    /// The most rows in one batch [default: 2000]
+    #[arg(long, value_name = "ROWS", value_parser = value_parser!(u32).range(1..))]
+    pub batch_size: Option<u32>,
+    /// The most rows rewritten per second; reading goes up to ten times as fast
+    #[arg(long, value_name = "ROWS", value_parser = value_parser!(u32).range(1..))]
+    pub rate_limit: Option<u32>,
+    /// How many connections work at once [default: 2]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=256))]
+    pub jobs: Option<u32>,
+}
+
+#[derive(Args)]
+pub struct Ignore {
+    /// Give up the old key's values in this column outside the catalog (or TABLE.*); audited
+    #[arg(long = "ignore", value_name = "TABLE.COLUMN")]
+    pub columns: Vec<ColumnName>,
+}
+
+#[derive(Args)]
+pub struct Rotate {
+    /// One transaction, all or nothing; applications must be stopped
+    #[arg(long)]
+    pub atomic: bool,
+    /// Print the plan and change nothing
+    #[arg(long)]
+    pub dry_run: bool,
+    /// The key in use, instead of DBCRYPT_KEYS. Other users of this machine can see arguments
+    #[arg(long, value_name = "KEY", requires = "new_key", allow_hyphen_values = true)]
+    pub old_key: Option<String>,
+    /// The key to rotate to
+    #[arg(long, value_name = "KEY", requires = "old_key", allow_hyphen_values = true)]
+    pub new_key: Option<String>,
+    #[command(flatten)]
+    pub ignore: Ignore,
+    #[command(flatten)]
+    pub pace: Pace,
+}
+
+#[derive(Args)]
+pub struct Encrypt {
+    #[arg(value_name = "TABLE.COLUMN", required = true)]
+    pub columns: Vec<ColumnName>,
+    /// The label, if the field will set one
+    #[arg(long)]
+    pub label: Option<String>,
+    /// For fields that will be #[encrypted(searchable)]
+    #[arg(long)]
+    pub searchable: bool,
+    /// Run the ALTER statements that columns need, instead of printing them
+    #[arg(long)]
+    pub alter: bool,
+    /// Print the plan and change nothing
+    #[arg(long)]
+    pub dry_run: bool,
+    #[command(flatten)]
+    pub pace: Pace,
+    #[command(flatten)]
+    pub import: Import,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Import")]
+pub struct Import {
+    /// The tool that encrypted the columns
+    #[arg(long, value_name = "FORMAT")]
+    pub from: Option<Format>,
+    /// project-w: the column with each row's nonce [default: nonce]
+    #[arg(long, value_name = "COLUMN", requires = "from")]
+    pub nonce_column: Option<String>,
+    /// lockbox: the field has `padding: true`
+    #[arg(long, requires = "from")]
+    pub lockbox_padding: bool,
+    /// lockbox: the field's `type:`, if it is one of these
+    #[arg(long, value_name = "TYPE", requires = "from")]
+    pub lockbox_type: Option<LockboxType>,
+    /// lockbox: the field's `associated_data:`
+    #[arg(long, value_name = "TEXT", requires = "from")]
+    pub lockbox_associated_data: Option<String>,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum Format {
+    Coder,
+    CoderPrefixed,
+    Spotter,
+    CloudstackV1,
+    CloudstackV2,
+    ProjectW,
+    Lockbox,
+    Rails,
+    Fernet,
+    DjangoFernetFields,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum LockboxType {
+    Integer,
+    Float,
+    Boolean,
+}
+
+#[derive(Args)]
+pub struct Decrypt {
+    /// The columns; all encrypted columns if none is named
+    #[arg(value_name = "TABLE.COLUMN")]
+    pub columns: Vec<ColumnName>,
+    /// Print the plan and change nothing
+    #[arg(long)]
+    pub dry_run: bool,
+    #[command(flatten)]
+    pub pace: Pace,
+}
+
+#[derive(Args)]
+pub struct Purge {
+    /// Remove every encrypted value; needs no key
+    #[arg(long)]
+    pub all: bool,
+    /// Delete the row, although this column could be set to NULL
+    #[arg(long, value_name = "TABLE.COLUMN")]
+    pub delete: Vec<ColumnName>,
+    /// Set this column to NULL, and fail if it cannot be
+    #[arg(long, value_name = "TABLE.COLUMN")]
+    pub null: Vec<ColumnName>,
+    /// Show what would go and change nothing
+    #[arg(long)]
+    pub dry_run: bool,
+}
+
+#[derive(Args)]
+pub struct Guard {
+    /// The columns; all encrypted columns if none is named
+    #[arg(value_name = "TABLE.COLUMN")]
+    pub columns: Vec<ColumnName>,
+    /// Remove the guards
+    #[arg(long)]
+    pub remove: bool,
+    /// Print the plan and change nothing
+    #[arg(long)]
+    pub dry_run: bool,
+}
+
+#[derive(Subcommand)]
+pub enum Schedule {
+    /// Create and wipe keys as they fall due, now and every ten minutes
+    #[command(
+        after_help = "Example:\n  dbcrypt schedule run --feature app_token:1m --feature reconnect:24h --once"
+    )]
+    Run {
+        /// A feature and how long its tokens live, such as app_token:5m
+        #[arg(long = "feature", value_name = "NAME:TOKEN_LIFETIME", required = true, value_parser = feature)]
+        features: Vec<dbcrypt::schedule::Feature>,
+        /// How long a key signs
+        #[arg(long, value_name = "DURATION", default_value = "30d", value_parser = humantime::parse_duration)]
+        key_duration: Duration,
+        /// Run one pass and exit
+        #[arg(long)]
+        once: bool,
+    },
+    /// List the keys, without their secrets
+    List,
+}
+
+/// A pass is the same whether a feature signs or encrypts.
+fn feature(
+    text: &str,
+) -> Result<dbcrypt::schedule::Feature, Box<dyn std::error::Error + Send + Sync>> {
+    let (name, lifetime) =
+        text.rsplit_once(':').ok_or("expected NAME:TOKEN_LIFETIME, such as app_token:5m")?;
+    Ok(dbcrypt::schedule::Feature::signing(name, humantime::parse_duration(lifetime)?)?)
+}

@@ -1,0 +1,203 @@
+//! The commands that work on a database's encrypted columns.
+
+use dbcrypt::migration::{
+    self, DecryptColumns, EncryptColumns, Error, GuardColumns, PurgeAction, PurgeUnreadable,
+    RegisterColumn, Report, RetireKey, RotateKeys, Status, Verify,
+};
+use dbcrypt::{ColumnName, Key, Keyring};
+
+use crate::arguments::{Decrypt, Encrypt, Global, Guard, Ignore, Pace, Purge, Rotate};
+use crate::{Failure, connect, display, formats, progress, terminal};
+
+/// What the audit trail has in place of a migration's name.
+const NAME: &str = "command line";
+
+/// Applies a builder method if a flag is set.
+fn when<T>(is_set: bool, builder: T, method: impl FnOnce(T) -> T) -> T {
+    if is_set { method(builder) } else { builder }
+}
+
+fn names(columns: &[ColumnName]) -> impl Iterator<Item = String> {
+    columns.iter().map(ToString::to_string)
+}
+
+/// Runs an operation with progress and Ctrl-C, and with `$pace` if given. The operation is dropped
+/// before the report is shown, which clears the bar.
+macro_rules! watch {
+    ($operation:expr, $db:expr $(, $pace:expr)?) => {{
+        let operation = $operation.catalog_only().on_progress(progress::observer()).stop_when(terminal::stop_flag()?);
+        $(
+            let operation = $pace.batch_size.into_iter().fold(operation, |operation, rows| operation.batch_size(rows));
+            let operation = $pace.rate_limit.into_iter().fold(operation, |operation, rows| operation.rate_limit(rows));
+            let operation = $pace.jobs.into_iter().fold(operation, |operation, jobs| operation.jobs(jobs));
+        )?
+        operation.run($db).await
+    }};
+}
+
+fn conclude(global: &Global, outcome: Result<Report, Error>) -> Result<(), Failure> {
+    match outcome {
+        Ok(report) => terminal::show(global, &report, Report::to_string),
+        Err(Error::Incomplete(report)) => {
+            terminal::show(global, &*report, Report::to_string)?;
+            Err(Failure::new(display::shortfall(&report)))
+        }
+        Err(error) => {
+            if let Some(report) = error.report() {
+                terminal::show(global, report, |report| {
+                    format!("{} values were changed before the stop.", report.changed())
+                })?;
+            }
+            Err(error.into())
+        }
+    }
+}
+
+pub async fn status(global: &Global) -> Result<(), Failure> {
+    let db = connect::open(global, None).await?;
+    terminal::show(global, &Status::new().catalog_only().run(&db).await?, display::status)
+}
+
+pub async fn verify(global: &Global, pace: &Pace) -> Result<(), Failure> {
+    let db = connect::open(global, pace.jobs).await?;
+    conclude(global, watch!(Verify::new(), &db, pace))
+}
+
+pub async fn audit(global: &Global, limit: u32) -> Result<(), Failure> {
+    let db = connect::open(global, None).await?;
+    terminal::show(global, &migration::audit(&db, limit).await?, |entries| display::audit(entries))
+}
+
+/// For a command that rewrites data: everything that can be refused before asking.
+async fn prepare(
+    global: &Global,
+    dry_run: bool,
+    pace: &Pace,
+    question: String,
+) -> Result<sea_orm::DatabaseConnection, Failure> {
+    if !dry_run {
+        terminal::require_consent_possible(global)?;
+    }
+    let db = connect::open(global, pace.jobs).await?;
+    if !dry_run {
+        terminal::confirm(global, &question)?;
+    }
+    Ok(db)
+}
+
+fn keys_from_flags(old: &str, new: &str) -> Result<Keyring, Failure> {
+    let old: Keyring =
+        old.parse().map_err(|error| Failure::usage(format!("--old-key: {error}")))?;
+    let new: Key = new.parse().map_err(|error| Failure::usage(format!("--new-key: {error}")))?;
+    let keyring = old.with_first(new).map_err(Failure::usage)?;
+    if keyring.checksums().len() == old.checksums().len() {
+        return Err(Failure::usage(
+            "--old-key and --new-key are the same key; make a new one with `dbcrypt keygen`",
+        ));
+    }
+    Ok(keyring)
+}
+
+pub async fn rotate(global: &Global, arguments: &Rotate) -> Result<(), Failure> {
+    let keyring = match (&arguments.old_key, &arguments.new_key) {
+        (Some(old), Some(new)) => keys_from_flags(old, new)?,
+        _ => Keyring::from_env()?,
+    };
+    let question = format!(
+        "Re-encrypt every value under key {} and retire the other keys?",
+        keyring.first().checksum()
+    );
+    let db = prepare(global, arguments.dry_run, &arguments.pace, question).await?;
+    let rotate = names(&arguments.ignore.columns)
+        .fold(RotateKeys::new(NAME).keys(keyring), RotateKeys::ignore);
+    let rotate = when(
+        arguments.dry_run,
+        when(arguments.atomic, rotate, RotateKeys::atomic),
+        RotateKeys::dry_run,
+    );
+    conclude(global, watch!(rotate, &db, arguments.pace))
+}
+
+pub async fn retire(global: &Global, checksum: &str, ignore: &Ignore) -> Result<(), Failure> {
+    let retire = names(&ignore.columns)
+        .fold(RetireKey::new(checksum.parse().map_err(Failure::usage)?), RetireKey::ignore);
+    let db = connect::open(global, None).await?;
+    conclude(global, watch!(retire, &db))
+}
+
+pub async fn register(global: &Global, column: &ColumnName, label: &str) -> Result<(), Failure> {
+    let db = connect::open(global, None).await?;
+    conclude(
+        global,
+        RegisterColumn::new(NAME, column.to_string(), label).catalog_only().run(&db).await,
+    )
+}
+
+pub async fn encrypt(global: &Global, arguments: &Encrypt) -> Result<(), Failure> {
+    let encrypt = formats::apply(EncryptColumns::new(NAME), &arguments.import)?;
+    let keyring = Keyring::from_env()?;
+    let question = format!(
+        "Encrypt {} under key {}?",
+        names(&arguments.columns).collect::<Vec<_>>().join(", "),
+        keyring.first().checksum()
+    );
+    let db = prepare(global, arguments.dry_run, &arguments.pace, question).await?;
+    let encrypt = names(&arguments.columns).fold(encrypt.keys(keyring), EncryptColumns::column);
+    let encrypt = arguments.label.iter().fold(encrypt, EncryptColumns::label);
+    let encrypt = when(arguments.searchable, encrypt, EncryptColumns::searchable);
+    let encrypt = when(arguments.alter, encrypt, EncryptColumns::alter_columns);
+    conclude(
+        global,
+        watch!(when(arguments.dry_run, encrypt, EncryptColumns::dry_run), &db, arguments.pace),
+    )
+}
+
+pub async fn decrypt(global: &Global, arguments: &Decrypt) -> Result<(), Failure> {
+    let keyring = Keyring::from_env()?;
+    let what = Some(names(&arguments.columns).collect::<Vec<_>>().join(", "))
+        .filter(|names| !names.is_empty());
+    let question =
+        format!("Store {} as plaintext?", what.as_deref().unwrap_or("EVERY encrypted column"));
+    let db = prepare(global, arguments.dry_run, &arguments.pace, question).await?;
+    let decrypt = names(&arguments.columns)
+        .fold(DecryptColumns::new(NAME).keys(keyring), DecryptColumns::column);
+    conclude(
+        global,
+        watch!(when(arguments.dry_run, decrypt, DecryptColumns::dry_run), &db, arguments.pace),
+    )
+}
+
+pub async fn purge(global: &Global, arguments: &Purge) -> Result<(), Failure> {
+    let mut purge = PurgeUnreadable::new(NAME).catalog_only();
+    purge = if arguments.all {
+        purge.all()
+    } else {
+        purge.keys(Keyring::from_env().map_err(|error| {
+            Failure::new(format!("{error}. Set the keys that remain, or a new one; to remove everything encrypted, pass --all"))
+        })?)
+    };
+    for (columns, action) in
+        [(&arguments.delete, PurgeAction::DeleteRow), (&arguments.null, PurgeAction::SetNull)]
+    {
+        purge = names(columns).fold(purge, |purge, column| purge.action(column, action));
+    }
+    let db = connect::open(global, None).await?;
+    match purge.clone().dry_run().run(&db).await {
+        Ok(preview) if !arguments.dry_run => terminal::tell(preview),
+        outcome => return conclude(global, outcome),
+    }
+    terminal::confirm(global, "Remove these for good?")?;
+    conclude(global, watch!(purge, &db))
+}
+
+pub async fn guard(global: &Global, arguments: &Guard) -> Result<(), Failure> {
+    let db = connect::open(global, None).await?;
+    let guard = names(&arguments.columns)
+        .fold(GuardColumns::new(NAME).catalog_only(), GuardColumns::column);
+    let guard = when(
+        arguments.dry_run,
+        when(arguments.remove, guard, GuardColumns::remove),
+        GuardColumns::dry_run,
+    );
+    conclude(global, guard.run(&db).await)
+}

@@ -1,0 +1,72 @@
+//! The `dbcrypt` command. It parses arguments and shows results; the library does the work.
+
+mod arguments;
+mod connect;
+mod data;
+mod display;
+mod failure;
+mod formats;
+mod progress;
+mod schedule;
+mod secrets;
+mod terminal;
+
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser};
+use tracing::Level;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+use arguments::{Cli, Command};
+use failure::Failure;
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> ExitCode {
+    let cli = Cli::parse();
+    // Only our own events: the drivers' can contain the database's password.
+    let level =
+        std::env::var("RUST_LOG").ok().and_then(|level| level.parse().ok()).unwrap_or(Level::WARN);
+    let log = tracing_subscriber::fmt::layer()
+        .with_writer(std::io::stderr)
+        .without_time()
+        .with_target(false);
+    tracing_subscriber::registry()
+        .with(log)
+        .with(Targets::new().with_target("dbcrypt", level))
+        .init();
+
+    match run(cli).await {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(failure) => {
+            terminal::tell(format_args!("error: {failure}"));
+            failure.exit_code()
+        }
+    }
+}
+
+async fn run(Cli { global, command }: Cli) -> Result<(), Failure> {
+    match command {
+        Command::Keygen => terminal::print(dbcrypt::Key::generate()?.expose_base64()),
+        Command::Status => data::status(&global).await,
+        Command::Verify(pace) => data::verify(&global, &pace).await,
+        Command::Audit { limit } => data::audit(&global, limit).await,
+        Command::Rotate(arguments) => data::rotate(&global, &arguments).await,
+        Command::Retire { checksum, ignore } => data::retire(&global, &checksum, &ignore).await,
+        Command::Register { column, label } => data::register(&global, &column, &label).await,
+        Command::Encrypt(arguments) => data::encrypt(&global, &arguments).await,
+        Command::Decrypt(arguments) => data::decrypt(&global, &arguments).await,
+        Command::Purge(arguments) => data::purge(&global, &arguments).await,
+        Command::Guard(arguments) => data::guard(&global, &arguments).await,
+        Command::Seal => secrets::seal(),
+        Command::Unseal => secrets::unseal(),
+        Command::Reseal { file } => secrets::reseal(&global, &file),
+        Command::SendKey { address } => secrets::send_key(&address).await,
+        Command::Schedule(command) => schedule::run(&global, command).await,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "dbcrypt", &mut script);
+            terminal::print(String::from_utf8_lossy(&script))
+        }
+    }
+}

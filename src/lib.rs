@@ -1,0 +1,35 @@
+#![doc = include_str!("../README.md")]
+
+#[doc(hidden)]
+pub use dbcrypt_core::__private;
+pub use dbcrypt_core::{
+    Cause, Checksum, ColumnName, Decrypted, DecryptedJson, Encryptable, Error, Init, Key, KeyError,
+    KeyProblem, KeySource, Keyring, MAX_VALUE_BYTES, OrAbsent, ReadError, Secret, async_trait,
+    init, init_read_only, model, registry, reload, sealed, shutdown,
+};
+#[cfg(feature = "password")]
+#[doc(inline)]
+pub use dbcrypt_password as password;
+#[cfg(feature = "schedule")]
+#[doc(inline)]
+pub use dbcrypt_schedule as schedule;
+
+/// Key rotation and the other bulk operations, as SeaORM migrations and as library calls.
+pub mod migration {
+    #[cfg(feature = "import")]
+    pub use dbcrypt_migration::import;
+    pub use dbcrypt_migration::{
+        AuditEntry, ColumnReport, ColumnStatus, CreateStateTables, DecryptColumns, EncryptColumns,
+        Error, Fault, FaultCause, Finding, GuardColumns, Instance, KeyStatus, KeyVerdict, Phase,
+        Progress, PurgeAction, PurgeUnreadable, RegisterColumn, Report, RetireKey, RotateKeys,
+        Status, StatusReport, TableReport, Verify, audit,
+    };
+}
+
+/// Helpers for an application's own tests.
+pub mod testing {
+    #[doc(inline)]
+    pub use dbcrypt_core::session::{inherit, with_keys};
+    #[doc(inline)]
+    pub use dbcrypt_migration::testing::{assert_encrypted, rehearse_rotation};
+}
