@@ -33,3 +33,27 @@ pub mod testing {
     #[doc(inline)]
     pub use dbcrypt_migration::testing::{assert_encrypted, rehearse_rotation};
 }
+
+/// Compiles the manual's snippets.
+#[cfg(doctest)]
+mod manual {
+    macro_rules! pages {
+        ($($(#[$condition:meta])? $page:ident: $file:literal),*) => {$(
+            $(#[$condition])?
+            #[doc = include_str!(concat!("../docs/", $file))]
+            mod $page {}
+        )*};
+    }
+
+    pages!(
+        adopting: "adopting.md",
+        cli: "cli.md",
+        fields: "fields.md",
+        keys: "keys.md",
+        #[cfg(feature = "password")] passwords: "passwords.md",
+        queries: "queries.md",
+        rotation: "rotation.md",
+        #[cfg(feature = "schedule")] signing_keys: "signing-keys.md",
+        testing: "testing.md"
+    );
+}

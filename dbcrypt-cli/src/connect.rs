@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use sea_orm::sqlx::pool::PoolOptions;
+use sea_orm::sqlx::{self, Connection};
 use sea_orm::{ConnectOptions, Database, DatabaseConnection};
 
 use crate::Failure;
@@ -26,9 +28,11 @@ pub async fn open(global: &Global, jobs: Option<u32>) -> Result<DatabaseConnecti
     }
     let mut options = ConnectOptions::new(&url);
     options
-        .max_connections(if is_sqlite { 1 } else { jobs.unwrap_or(2) + 2 })
+        .max_connections(if is_sqlite { 1 } else { jobs.unwrap_or(2) })
         .acquire_timeout(Duration::from_secs(10))
         .sqlx_logging(false)
+        .map_sqlx_postgres_pool_opts(shrinking)
+        .map_sqlx_mysql_pool_opts(shrinking)
         // The application's URL may say `mode=rwc`.
         .map_sqlx_sqlite_opts(|options| options.create_if_missing(false));
     Database::connect(options).await.map_err(|error| {
@@ -49,6 +53,14 @@ pub async fn open(global: &Global, jobs: Option<u32>) -> Result<DatabaseConnecti
                 without_password(&reason, &url)
             )),
         }
+    })
+}
+
+/// Otherwise each connection keeps buffers as large as the largest value it has carried.
+fn shrinking<D: sqlx::Database>(pool: PoolOptions<D>) -> PoolOptions<D> {
+    pool.after_release(|connection, _| {
+        connection.shrink_buffers();
+        Box::pin(async { Ok(true) })
     })
 }
 

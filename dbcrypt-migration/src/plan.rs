@@ -172,6 +172,14 @@ impl Plan {
         self.skipped.iter().any(|(_, why)| *why == DENIED)
     }
 
+    /// The columns that are absent, or in a table that `announce` accepts only when it is empty.
+    pub fn without_values(self) -> Vec<Entry> {
+        let absent =
+            self.skipped.into_iter().filter(|(_, why)| *why != DENIED).map(|(entry, _)| entry);
+        let keyless = self.units.into_iter().filter(|unit| unit.table.key.is_empty());
+        absent.chain(keyless.flat_map(|unit| unit.targets).map(|target| target.entry)).collect()
+    }
+
     pub fn targets(&self) -> impl Iterator<Item = &Target> {
         self.units.iter().flat_map(|unit| &unit.targets)
     }

@@ -6,7 +6,7 @@ use std::sync::{Mutex, PoisonError};
 use dbcrypt_core::cipher::ColumnCipher;
 use dbcrypt_core::cipher::format::Header;
 use dbcrypt_core::sql::{Db, Failure};
-use dbcrypt_core::state::catalog::{self, Pin};
+use dbcrypt_core::state::catalog::{self, Entry, Pin};
 use dbcrypt_core::state::leases::{self, Lease};
 use dbcrypt_core::state::{self, census, keys};
 use dbcrypt_core::{Cause, Checksum, Keyring};
@@ -272,6 +272,12 @@ impl Rotation<'_> {
         for key in self.old_keys() {
             keys::close(db, key).await?;
         }
+        // These have no values to move along with their pin.
+        for entry in Plan::load(db, &self.options.settings).await?.without_values() {
+            if matches!(entry.pin, Some(Pin::Key(_))) {
+                catalog::set_pin(db, &entry.name, Some(Pin::Key(self.key()))).await?;
+            }
+        }
         Ok(keys::load(db).await?)
     }
 
@@ -402,11 +408,12 @@ impl Rotation<'_> {
         for target in plan.targets() {
             catalog::clear_pending(db, &target.entry).await?;
         }
-        // Columns that do not exist yet have no values to move.
-        for entry in catalog::load(db).await? {
-            if matches!(entry.pin, Some(Pin::Key(pinned)) if retired.contains(&pinned)) {
-                catalog::set_pin(db, &entry.name, Some(Pin::Key(key))).await?;
-            }
+        let is_behind = |entry: &Entry| matches!(entry.pin, Some(Pin::Key(pinned)) if retired.contains(&pinned));
+        if let Some(entry) = catalog::load(db).await?.into_iter().find(is_behind) {
+            return Err(Error::refused(format!(
+                "{} was pinned to an old key meanwhile; rotate again",
+                entry.name
+            )));
         }
         db.run("DELETE FROM dbcrypt_work").await?;
         Ok(retired)

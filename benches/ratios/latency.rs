@@ -1,0 +1,47 @@
+//! An application's write latency, idle and during a rate-limited rotation.
+
+use std::time::{Duration, Instant};
+
+use dbcrypt_test_support::{Seeded, TestDb};
+use sea_orm::{ActiveModelTrait, DatabaseConnection};
+
+use crate::workload::{self, secret};
+use crate::{median, quantile, rounds, rows, seconds};
+
+const RATE_LIMIT: &str = "5000";
+const SPAN: Duration = Duration::from_secs(8);
+
+/// The 99th percentile, in milliseconds, of single-row updates that come a millisecond apart.
+async fn p99(connection: &DatabaseConnection, random: &mut Seeded) -> f64 {
+    let (started, mut samples) = (Instant::now(), Vec::new());
+    while started.elapsed() < SPAN {
+        let row = secret::row(random.below(rows() as u64) as usize + 1, 64).reset_all();
+        samples.push(seconds(async { row.update(connection).await.unwrap() }).await * 1000.0);
+        tokio::time::sleep(Duration::from_millis(1)).await;
+    }
+    quantile(samples, 0.99)
+}
+
+pub async fn measure(db: &TestDb) {
+    // A SQLite database that is written while it is read runs in this mode.
+    db.sql(db.pick("PRAGMA journal_mode = WAL", "SELECT 1", "SELECT 1")).await;
+    workload::fill(db, rows(), 64).await;
+    let (connection, keys, mut random) =
+        (workload::connect(db).await, workload::next_keys(&db.keys()), Seeded(1));
+    dbcrypt::init(&connection, db.keys()).await.unwrap();
+    dbcrypt::reload(keys.clone()).await.unwrap();
+    let (mut idle, mut busy) = (Vec::new(), Vec::new());
+    for _ in 0..rounds() {
+        idle.push(p99(&connection, &mut random).await);
+        let mut rotation = workload::rotate(db, &keys, &db.keys(), &["--rate-limit", RATE_LIMIT]);
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        busy.push(p99(&connection, &mut random).await);
+        assert!(rotation.try_wait().unwrap().is_none(), "the rotation ended early");
+        rotation.kill().await.unwrap();
+    }
+    let (idle, busy) = (median(idle), median(busy));
+    println!(
+        "  p99 of a write: idle {idle:.2} ms; at {RATE_LIMIT} rows/s {busy:.2} ms = {:.2}x",
+        busy / idle
+    );
+}

@@ -1,0 +1,73 @@
+//! Reads and writes of an encrypted entity, against the same entity unencrypted.
+
+use dbcrypt_test_support::TestDb;
+use sea_orm::{ActiveModelTrait, EntityTrait, TransactionTrait};
+
+use crate::workload::{self, plain, secret};
+use crate::{median, rounds, seconds};
+
+const SINGLE_ROWS: usize = 3000;
+const MANY_ROWS: usize = 100_000;
+
+/// Times a step for both entities. Which goes first alternates with `$turn`.
+macro_rules! both {
+    ($turn:expr, $samples:expr, |$entity:ident| $step:expr) => {{
+        let mut pair = [0.0; 2];
+        for side in [$turn % 2, ($turn + 1) % 2] {
+            pair[side] = if side == 0 {
+                use plain as $entity;
+                seconds(async { $step }).await
+            } else {
+                use secret as $entity;
+                seconds(async { $step }).await
+            };
+        }
+        $samples.push(pair);
+    }};
+}
+
+fn show(name: &str, samples: &[[f64; 2]]) {
+    let [plain, secret] = [0, 1].map(|side| median(samples.iter().map(|pair| pair[side])) * 1000.0);
+    println!("  {name}: {plain:.3} ms plain, {secret:.3} ms encrypted = {:.2}x", secret / plain);
+}
+
+pub async fn measure(db: &TestDb) {
+    let connection = &workload::connect(db).await;
+    let reset = async || {
+        workload::create(db, "plain").await;
+        workload::create(db, "secrets").await;
+    };
+    reset().await;
+    dbcrypt::init(connection, db.keys()).await.unwrap();
+
+    let [mut insert, mut find, mut insert_many, mut read] = [const { Vec::new() }; 4];
+    for id in 1..=SINGLE_ROWS {
+        both!(id, insert, |entity| entity::row(id, 64).insert(connection).await.unwrap());
+    }
+    for id in 1..=SINGLE_ROWS {
+        both!(id, find, |entity| entity::Entity::find_by_id(id as i32)
+            .one(connection)
+            .await
+            .unwrap()
+            .unwrap());
+    }
+    for round in 0..rounds() * 2 + 1 {
+        reset().await;
+        both!(round, insert_many, |entity| {
+            let transaction = connection.begin().await.unwrap();
+            for start in (0..MANY_ROWS).step_by(1000) {
+                let rows = (start..start + 1000).map(|id| entity::row(id, 64));
+                entity::Entity::insert_many(rows)
+                    .exec_without_returning(&transaction)
+                    .await
+                    .unwrap();
+            }
+            transaction.commit().await.unwrap();
+        });
+        both!(round, read, |entity| entity::Entity::find().all(connection).await.unwrap());
+    }
+    show("insert", &insert);
+    show("find", &find);
+    show("insert_many", &insert_many);
+    show("read all", &read);
+}

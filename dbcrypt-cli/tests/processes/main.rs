@@ -1,0 +1,127 @@
+//! Tests with real processes: the `dbcrypt` binary, and applications beside it.
+
+#![cfg(unix)]
+#![allow(missing_docs, clippy::unwrap_used, clippy::expect_used, clippy::panic)]
+
+mod application;
+mod commands;
+mod key_custody;
+mod killing;
+mod live_rotation;
+mod memory;
+mod scheduling;
+mod servers;
+
+use std::process::Stdio;
+use std::time::Duration;
+
+use dbcrypt::Key;
+use dbcrypt_test_support::{TestDb, assert_has};
+use tokio::io::AsyncWriteExt;
+use tokio::process::{Child, Command};
+
+/// A command with nothing of the test's environment.
+pub struct Cli(Command);
+
+pub struct Output {
+    pub code: i32,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+pub fn list(keys: &[&Key]) -> String {
+    keys.iter().map(|key| key.expose_base64()).collect::<Vec<_>>().join(",")
+}
+
+/// `dbcrypt` with these space-separated arguments.
+pub fn dbcrypt(arguments: &str) -> Cli {
+    Cli::new(env!("CARGO_BIN_EXE_dbcrypt")).args(arguments.split_whitespace())
+}
+
+/// The same, on a database and with keys.
+pub fn on(db: &TestDb, keys: &[&Key], arguments: &str) -> Cli {
+    dbcrypt(arguments).env("DATABASE_URL", &db.url).env("DBCRYPT_KEYS", list(keys))
+}
+
+impl Cli {
+    pub fn new(program: impl AsRef<std::ffi::OsStr>) -> Self {
+        let mut command = Command::new(program);
+        command
+            .env_clear()
+            .env("PATH", std::env::var_os("PATH").unwrap_or_default())
+            .kill_on_drop(true);
+        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        Self(command)
+    }
+
+    pub fn args(
+        mut self,
+        arguments: impl IntoIterator<Item = impl AsRef<std::ffi::OsStr>>,
+    ) -> Self {
+        self.0.args(arguments);
+        self
+    }
+
+    pub fn env(mut self, name: &str, value: impl AsRef<std::ffi::OsStr>) -> Self {
+        self.0.env(name, value);
+        self
+    }
+
+    pub fn spawn(mut self) -> Child {
+        self.0.spawn().unwrap()
+    }
+
+    pub async fn with_input(self, input: &str) -> Output {
+        let mut child = self.spawn();
+        // It may exit without reading.
+        let _ = child.stdin.take().unwrap().write_all(input.as_bytes()).await;
+        Output::of(child).await
+    }
+
+    /// Asserts the exit code, and that the output has these parts.
+    pub async fn expect(self, code: i32, parts: &[&str]) -> Output {
+        self.with_input("").await.check(code, parts)
+    }
+}
+
+impl Output {
+    pub async fn of(child: Child) -> Self {
+        let output = tokio::time::timeout(Duration::from_secs(240), child.wait_with_output())
+            .await
+            .unwrap()
+            .unwrap();
+        let text = |bytes| String::from_utf8_lossy(bytes).into_owned();
+        Self {
+            code: output.status.code().unwrap_or(-1),
+            stdout: text(&output.stdout),
+            stderr: text(&output.stderr),
+        }
+    }
+
+    pub fn all(&self) -> String {
+        format!("{}{}", self.stdout, self.stderr)
+    }
+
+    #[track_caller]
+    pub fn check(self, code: i32, parts: &[&str]) -> Self {
+        assert_eq!(self.code, code, "{}", self.all());
+        assert_has(&self.all(), parts);
+        self
+    }
+
+    pub fn json(&self) -> serde_json::Value {
+        serde_json::from_str(&self.stdout).unwrap()
+    }
+}
+
+/// Fills `user_links` as an application that has since stopped.
+pub async fn seed(db: &TestDb, rows: i32) {
+    dbcrypt::testing::with_keys(db.keys(), db.with_links(rows)).await;
+}
+
+pub async fn signal(child: &Child, name: &str) {
+    Cli::new("sh")
+        .args(["-c", &format!("kill -{name} {}", child.id().unwrap())])
+        .expect(0, &[])
+        .await;
+}

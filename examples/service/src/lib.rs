@@ -1,0 +1,128 @@
+//! An internal service that keeps users' OAuth tokens. The handlers are plain SeaORM.
+
+use axum::extract::{Path, Query, State};
+use axum::http::StatusCode;
+use axum::response::{IntoResponse, Response};
+use axum::routing::{post, put};
+use axum::{Json, Router};
+use dbcrypt::{OrAbsent, Secret};
+use entity::prelude::*;
+use entity::{oauth_token, user};
+use sea_orm::sea_query::OnConflict;
+use sea_orm::{ActiveModelTrait, DatabaseConnection, DbErr, EntityTrait, Set, SqlErr};
+use serde::{Deserialize, Serialize};
+
+pub fn router(db: DatabaseConnection) -> Router {
+    Router::new()
+        .route("/users", post(create_user).get(find_user))
+        .route("/users/{id}/tokens/{provider}", put(store_tokens).get(read_tokens))
+        .with_state(db)
+}
+
+#[derive(Deserialize)]
+struct NewUser {
+    name: String,
+    email: String,
+}
+
+#[derive(Deserialize)]
+struct ByEmail {
+    email: String,
+}
+
+#[derive(Serialize)]
+struct UserView {
+    id: i32,
+    name: String,
+    email: String,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Tokens {
+    access_token: Secret<String>,
+    refresh_token: Option<Secret<String>>,
+}
+
+impl From<user::Model> for UserView {
+    fn from(user::Model { id, name, email }: user::Model) -> Self {
+        Self { id, name, email }
+    }
+}
+
+struct Failure(StatusCode);
+
+const NOT_FOUND: Failure = Failure(StatusCode::NOT_FOUND);
+
+impl From<DbErr> for Failure {
+    fn from(error: DbErr) -> Self {
+        match error.sql_err() {
+            Some(SqlErr::UniqueConstraintViolation(_)) => Self(StatusCode::CONFLICT),
+            Some(SqlErr::ForeignKeyConstraintViolation(_)) => NOT_FOUND,
+            _ => {
+                tracing::error!("{error}");
+                Self(StatusCode::INTERNAL_SERVER_ERROR)
+            }
+        }
+    }
+}
+
+impl IntoResponse for Failure {
+    fn into_response(self) -> Response {
+        self.0.into_response()
+    }
+}
+
+fn normalize(email: &str) -> Result<String, Failure> {
+    let email = email.trim().to_lowercase();
+    if email.contains('@') && email.len() <= 254 {
+        Ok(email)
+    } else {
+        Err(Failure(StatusCode::UNPROCESSABLE_ENTITY))
+    }
+}
+
+async fn create_user(
+    State(db): State<DatabaseConnection>,
+    Json(new): Json<NewUser>,
+) -> Result<(StatusCode, Json<UserView>), Failure> {
+    let user = user::ActiveModel {
+        name: Set(new.name),
+        email: Set(normalize(&new.email)?),
+        ..Default::default()
+    };
+    Ok((StatusCode::CREATED, Json(user.insert(&db).await?.into())))
+}
+
+async fn find_user(
+    State(db): State<DatabaseConnection>,
+    Query(by): Query<ByEmail>,
+) -> Result<Json<UserView>, Failure> {
+    let user = User::find_by_email(normalize(&by.email)?).one(&db).await?;
+    Ok(Json(user.ok_or(NOT_FOUND)?.into()))
+}
+
+async fn store_tokens(
+    State(db): State<DatabaseConnection>,
+    Path((user_id, provider)): Path<(i32, String)>,
+    Json(Tokens { access_token, refresh_token }): Json<Tokens>,
+) -> Result<StatusCode, Failure> {
+    use oauth_token::Column;
+
+    let row = oauth_token::Model { user_id, provider, access_token, refresh_token };
+    let mut replace = OnConflict::columns([Column::UserId, Column::Provider]);
+    replace.update_columns([Column::AccessToken, Column::RefreshToken]);
+    OauthToken::insert(oauth_token::ActiveModel::from(row))
+        .on_conflict(replace)
+        .exec_without_returning(&db)
+        .await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+async fn read_tokens(
+    State(db): State<DatabaseConnection>,
+    Path(id): Path<(i32, String)>,
+) -> Result<Json<Tokens>, Failure> {
+    // An unreadable token is as good as none: the caller asks the user to sign in again.
+    let row = OauthToken::find_by_id(id).one(&db).await.or_absent()?.ok_or(NOT_FOUND)?;
+    Ok(Json(Tokens { access_token: row.access_token, refresh_token: row.refresh_token }))
+}

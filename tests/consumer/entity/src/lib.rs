@@ -1,0 +1,19 @@
+#![forbid(unsafe_code)]
+#![deny(warnings)]
+
+use sea_orm::entity::prelude::*;
+
+#[dbcrypt::model]
+#[derive(Clone, Debug, PartialEq, DeriveEntityModel)]
+#[sea_orm(table_name = "links")]
+pub struct Model {
+    #[sea_orm(primary_key)]
+    pub id: i32,
+    #[encrypted]
+    pub token: String,
+}
+
+#[derive(Copy, Clone, Debug, EnumIter, DeriveRelation)]
+pub enum Relation {}
+
+impl ActiveModelBehavior for ActiveModel {}

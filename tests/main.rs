@@ -1,0 +1,93 @@
+//! Tests through the public API, in one binary. Each module is one task.
+
+#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
+
+mod adopting;
+mod atomic_rotation;
+mod compile_errors;
+mod concurrent_rotation;
+mod entity_attributes;
+mod failing_closed;
+mod field_types;
+mod guarding;
+mod importing;
+mod key_spellings;
+mod leases;
+mod leaving;
+mod passwords;
+mod primary_keys;
+mod projections;
+mod purging;
+mod reading;
+mod redaction;
+mod released_data;
+mod rotation;
+mod scanning;
+mod schedule_rules;
+mod schedule_tokens;
+mod schedule_year;
+mod sealing;
+mod searching;
+mod starting;
+mod testing_helpers;
+mod unique_values;
+mod value_sizes;
+mod writing;
+
+/// What nearly every module needs.
+mod prelude {
+    pub use dbcrypt::migration::{self, *};
+    pub use dbcrypt::testing::{inherit, with_keys};
+    pub use dbcrypt_test_support::entities::{link, session, user};
+    pub use dbcrypt_test_support::*;
+    pub use sea_orm::entity::prelude::*;
+    pub use sea_orm::{IntoActiveModel, QueryOrder, QuerySelect, Set, TransactionTrait};
+    pub use sea_orm_migration::{MigrationTrait, SchemaManager};
+
+    /// The same cases on every run.
+    pub fn seeded() -> proptest::test_runner::Config {
+        proptest::test_runner::Config {
+            rng_seed: proptest::test_runner::RngSeed::Fixed(0xdb_c0de),
+            failure_persistence: None,
+            ..Default::default()
+        }
+    }
+
+    /// The report of an operation that ran and fell short.
+    #[track_caller]
+    pub fn incomplete(outcome: Result<Report, migration::Error>) -> Report {
+        match outcome {
+            Err(migration::Error::Incomplete(report)) => *report,
+            other => panic!("expected an incomplete run, got {other:?}"),
+        }
+    }
+
+    /// The key of the frozen vectors: bytes 0 to 31.
+    pub fn frozen_key() -> dbcrypt::Key {
+        dbcrypt::Key::from_bytes(&std::array::from_fn(|index| index as u8))
+    }
+}
+
+/// Declares a compact entity with no relations, in a module of its own.
+#[macro_export]
+macro_rules! entity {
+    ($module:ident, $table:literal, { $($fields:tt)* }) => {
+        pub mod $module {
+            use super::*;
+
+            #[dbcrypt::model]
+            #[derive(Clone, Debug, PartialEq, DeriveEntityModel)]
+            #[sea_orm(table_name = $table)]
+            pub struct Model {
+                #[sea_orm(primary_key, auto_increment = false)]
+                pub id: i32,
+                $($fields)*
+            }
+
+            #[derive(Copy, Clone, Debug, EnumIter, DeriveRelation)]
+            pub enum Relation {}
+
+            impl ActiveModelBehavior for ActiveModel {}
+        }
+    };
+}

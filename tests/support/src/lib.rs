@@ -1,0 +1,120 @@
+//! The harness and entities that dbcrypt's tests share.
+
+mod database;
+pub mod entities;
+mod logs;
+
+pub use database::{TestDb, run};
+pub use logs::Logs;
+
+use dbcrypt::{Key, Keyring};
+
+pub fn key() -> Key {
+    Key::generate().unwrap()
+}
+
+pub fn ring(keys: &[&Key]) -> Keyring {
+    Keyring::new(keys[0].clone(), keys[1..].iter().copied().cloned()).unwrap()
+}
+
+/// Asserts that a result is an error whose text has all of these parts.
+#[track_caller]
+pub fn assert_fails<T, E: std::fmt::Display>(result: Result<T, E>, parts: &[&str]) -> E {
+    let Err(error) = result else { panic!("expected an error with {parts:?}") };
+    assert_has(&error.to_string(), parts);
+    error
+}
+
+#[track_caller]
+pub fn assert_has(text: &str, parts: &[&str]) {
+    for part in parts {
+        assert!(text.contains(part), "expected {part:?} in:\n{text}");
+    }
+}
+
+/// Polls until something has happened.
+pub async fn eventually(mut has_happened: impl AsyncFnMut() -> bool) {
+    for _ in 0..600 {
+        if has_happened().await {
+            return;
+        }
+        tokio::time::sleep(std::time::Duration::from_millis(50)).await;
+    }
+    panic!("it never happened");
+}
+
+/// Waits for a process to end, and returns its peak resident memory as Linux reports it.
+pub async fn peak_memory_kib(child: &mut tokio::process::Child) -> u64 {
+    let (status, mut peak) = (format!("/proc/{}/status", child.id().unwrap()), 0);
+    while child.try_wait().unwrap().is_none() {
+        let text = std::fs::read_to_string(&status).unwrap_or_default();
+        let high_water = text
+            .lines()
+            .find_map(|line| line.strip_prefix("VmHWM:")?.split_whitespace().next()?.parse().ok());
+        peak = peak.max(high_water.unwrap_or(0));
+        tokio::time::sleep(std::time::Duration::from_millis(5)).await;
+    }
+    peak
+}
+
+/// A small generator whose sequence depends on its seed alone.
+pub struct Seeded(pub u64);
+
+impl Seeded {
+    pub fn below(&mut self, bound: u64) -> u64 {
+        self.0 =
+            self.0.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
+        (self.0 >> 33) % bound
+    }
+}
+
+/// Makes a test of each function for each database, as `function::database`. The function gets an
+/// empty database of its own, and runs with [`TestDb::key`] in scope.
+#[macro_export]
+macro_rules! database_tests {
+    ($($name:ident $(: $($backend:ident)|+)?),* $(,)?) => {$(
+        mod $name {
+            $crate::database_tests!(@for $name $($($backend)+)?);
+        }
+    )*};
+    (@for $name:ident) => { $crate::database_tests!(@for $name sqlite postgres mysql); };
+    (@for $name:ident $($backend:ident)+) => {$(
+        $crate::$backend! {
+            fn $backend() {
+                $crate::run(stringify!($backend), super::$name);
+            }
+        }
+    )+};
+}
+
+#[macro_export]
+macro_rules! sqlite {
+    ($test:item) => {
+        #[test]
+        $test
+    };
+}
+
+#[cfg(postgres)]
+pub use sqlite as postgres;
+#[cfg(not(postgres))]
+#[macro_export]
+macro_rules! postgres {
+    ($test:item) => {
+        #[test]
+        #[ignore = "DBCRYPT_TEST_POSTGRES_URL is not set"]
+        $test
+    };
+}
+
+#[cfg(mysql)]
+pub use sqlite as mysql;
+#[cfg(not(mysql))]
+#[macro_export]
+macro_rules! mysql {
+    ($test:item) => {
+        #[test]
+        #[ignore = "DBCRYPT_TEST_MYSQL_URL is not set"]
+        $test
+    };
+}
