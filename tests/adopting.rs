@@ -11,6 +11,7 @@ database_tests!(
     columns_that_would_break_are_refused,
     a_servers_error_quotes_no_value,
     it_replays_without_a_key,
+    cells_of_every_shape_keep_their_row: sqlite,
 );
 
 crate::entity!(note, "notes", { #[encrypted(accept_plaintext)] pub body: Option<String> });
@@ -184,4 +185,35 @@ async fn it_replays_without_a_key(db: TestDb) {
     keyless().await.unwrap().unwrap();
     db.sql("INSERT INTO notes VALUES (1, 'x')").await;
     assert_fails(keyless().await.unwrap(), &["DBCRYPT_KEYS"]);
+}
+
+/// SQLite's pages are fetched with their cells run together, where a slip would mix up rows.
+async fn cells_of_every_shape_keep_their_row(db: TestDb) {
+    db.sql("CREATE TABLE mixed (id integer PRIMARY KEY, a blob, b text)").await;
+    let cells = [
+        "NULL",
+        "''",
+        "x''",
+        "'é,-?'",
+        "x'00ff00'",
+        "'a' || char(0) || 'b'",
+        "x'2c'",
+        "zeroblob(900)",
+    ];
+    let mut random = Seeded(3);
+    let mut cell = || cells[random.below(cells.len() as u64) as usize];
+    let rows: Vec<_> = (-100..200).map(|id| format!("({id}, {}, {})", cell(), cell())).collect();
+    db.sql(&format!("INSERT INTO mixed VALUES {}", rows.join(", "))).await;
+    let snapshot = "SELECT id, typeof(a), hex(a), typeof(b), hex(b) FROM mixed ORDER BY id";
+    let before = db.rows(snapshot).await;
+    for batch_size in [3, 5000] {
+        encrypt("mixed.a").column("mixed.b").batch_size(batch_size).run(&db).await.unwrap();
+        assert_eq!(
+            db.count("mixed WHERE length(CAST(a AS blob)) < 45 OR length(CAST(b AS blob)) < 45")
+                .await,
+            0
+        );
+        DecryptColumns::new("test").batch_size(batch_size).run(&db).await.unwrap();
+        assert_eq!(db.rows(snapshot).await, before);
+    }
 }

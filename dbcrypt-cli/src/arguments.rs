@@ -134,7 +134,7 @@ Examples:
 
 #[derive(Args)]
 pub struct Pace {
-    /// The most rows in one batch [default: 2000]
+    /// The most rows in one batch [default: 5000]
     #[arg(long, value_name = "ROWS", value_parser = value_parser!(u32).range(1..))]
     pub batch_size: Option<u32>,
     /// The most rows rewritten per second; reading goes up to ten times as fast

@@ -28,13 +28,15 @@ pub async fn open(global: &Global, jobs: Option<u32>) -> Result<DatabaseConnecti
     }
     let mut options = ConnectOptions::new(&url);
     options
-        .max_connections(if is_sqlite { 1 } else { jobs.unwrap_or(2) })
+        .max_connections(jobs.unwrap_or(2))
         .acquire_timeout(Duration::from_secs(10))
         .sqlx_logging(false)
         .map_sqlx_postgres_pool_opts(shrinking)
         .map_sqlx_mysql_pool_opts(shrinking)
-        // The application's URL may say `mode=rwc`.
-        .map_sqlx_sqlite_opts(|options| options.create_if_missing(false));
+        // The application's URL may say `mode=rwc`. The cache, in KiB, holds a whole batch.
+        .map_sqlx_sqlite_opts(|options| {
+            options.create_if_missing(false).pragma("cache_size", "-8192")
+        });
     Database::connect(options).await.map_err(|error| {
         let reason = error.to_string();
         match () {

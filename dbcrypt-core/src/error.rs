@@ -67,6 +67,11 @@ impl Error {
     pub fn setup(message: impl Into<String>) -> Self {
         Self::Setup { message: message.into() }
     }
+
+    #[doc(hidden)]
+    pub fn as_database(&self) -> Option<&DbErr> {
+        if let Self::Database(error) = self { Some(error) } else { None }
+    }
 }
 
 impl From<Error> for DbErr {

@@ -51,7 +51,7 @@ impl Error {
 
     pub(crate) fn as_database(&self) -> Option<&DbErr> {
         match self {
-            Self::Core(dbcrypt_core::Error::Database(error)) => Some(error),
+            Self::Core(error) => error.as_database(),
             _ => None,
         }
     }
@@ -77,18 +77,8 @@ impl From<Error> for DbErr {
 
 /// Awaits `$step` again while it fails with a passing database error.
 macro_rules! retrying {
-    ($db:expr, $step:expr) => {{
-        let mut retry = dbcrypt_core::sql::Retry::default();
-        loop {
-            match $step.await.map_err($crate::Error::from) {
-                Err($crate::Error::Core(dbcrypt_core::Error::Database(error))) => {
-                    if let Err(error) = retry.after($db, error).await {
-                        break Err($crate::Error::from(error));
-                    }
-                }
-                other => break other,
-            }
-        }
-    }};
+    ($db:expr, $step:expr) => {
+        dbcrypt_core::retrying!($db, $step, $crate::Error)
+    };
 }
 pub(crate) use retrying;

@@ -19,7 +19,7 @@ const COUNTS_PER_QUERY: usize = 500;
 pub(crate) struct Scan<'a> {
     pub plan: &'a Plan,
     pub keys: Vec<Checksum>,
-    /// `TABLE.COLUMN`, or `TABLE.*`.
+    /// `TABLE.COLUMN`, `TABLE.*` or `SCHEMA.*.*`.
     pub ignored: &'a [ColumnName],
     /// Whether every value in the plan has just been decrypted, so that nothing can be hidden in one.
     pub verified: bool,
@@ -151,7 +151,7 @@ impl Scan<'_> {
     fn is_ignored(&self, table: &Table, column: &Column) -> bool {
         self.ignored.iter().any(|name| {
             (name.schema == table.name.schema || name.schema.is_none() && table.in_default_schema)
-                && name.table == table.name.table
+                && (name.table == "*" || name.table == table.name.table)
                 && (name.column == "*" || name.column == column.name)
         })
     }

@@ -117,7 +117,7 @@ macro_rules! options {
         }
     };
     (@pace) => {
-        /// The most rows in one batch; 2,000 by default. Large values and contention shrink it.
+        /// The most rows in one batch; 5,000 by default. Large values and contention shrink it.
         pub fn batch_size(mut self, rows: u32) -> Self {
             self.settings.batch_size = Some(rows);
             self

@@ -1,9 +1,6 @@
 //! The stored format, version 1, as `docs/format.md` describes it.
 
-use std::sync::LazyLock;
-
-use base64::Engine;
-use base64::engine::general_purpose::{PAD, STANDARD};
+use base64_simd::{Out, STANDARD};
 
 use crate::keys::Checksum;
 
@@ -13,13 +10,6 @@ pub(super) const NONCE: usize = 12;
 pub(super) const TAG: usize = 16;
 /// Where the ciphertext starts in a frame.
 pub(super) const BODY: usize = HEADER + NONCE;
-
-#[cfg(any(target_arch = "x86_64", all(target_arch = "aarch64", target_feature = "neon")))]
-static BASE64: LazyLock<base64::engine::Simd> =
-    LazyLock::new(|| base64::engine::Simd::standard(PAD));
-#[cfg(not(any(target_arch = "x86_64", all(target_arch = "aarch64", target_feature = "neon"))))]
-static BASE64: LazyLock<base64::engine::GeneralPurpose> =
-    LazyLock::new(|| base64::engine::GeneralPurpose::new(&base64::alphabet::STANDARD, PAD));
 
 /// How a value's nonce was chosen.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -88,7 +78,7 @@ impl Header {
             header.copy_from_slice(rest.get(..HEADER)?);
             Storage::Binary
         } else {
-            let length = STANDARD.decode_slice(rest.get(..12)?, &mut header).ok()?;
+            let length = STANDARD.decode(rest.get(..12)?, Out::from_slice(&mut header)).ok()?.len();
             (length == HEADER && header[7] == b'-').then_some(Storage::Text)?
         };
         let checksum = Checksum::from_digits(&header[..7])?;
@@ -101,14 +91,13 @@ impl Header {
         [Kind::Random, Kind::Searchable].into_iter().find(|&kind| kind as u8 == self.kind_byte)
     }
 
-    /// The whole frame of the value this header came from, if it is well formed.
-    pub(super) fn frame(self, stored: &[u8]) -> Option<Vec<u8>> {
-        let rest = stored.get(MAGIC.len()..)?;
-        let frame = match self.storage {
-            Storage::Text => BASE64.decode(rest).ok()?,
-            Storage::Binary => rest.to_vec(),
-        };
-        (frame.len() >= BODY + TAG).then_some(frame)
+    /// Turns the value that this header came from into `MAGIC` and its frame, if it is well formed.
+    pub(super) fn decode(self, mut stored: Vec<u8>) -> Option<Vec<u8>> {
+        if self.storage == Storage::Text {
+            let length = STANDARD.decode_inplace(stored.get_mut(MAGIC.len()..)?).ok()?.len();
+            stored.truncate(MAGIC.len() + length);
+        }
+        (stored.len() >= Storage::Binary.stored_len(0)).then_some(stored)
     }
 }
 
@@ -120,11 +109,9 @@ pub(super) fn header_bytes(checksum: Checksum, kind: Kind) -> [u8; HEADER] {
 }
 
 pub(super) fn to_text(frame: &[u8]) -> Vec<u8> {
-    let mut text = vec![0; MAGIC.len() + frame.len().div_ceil(3) * 4];
-    let (magic, encoded) = text.split_at_mut(MAGIC.len());
-    magic.copy_from_slice(MAGIC);
-    #[expect(clippy::expect_used, reason = "the buffer was sized for this input")]
-    BASE64.encode_slice(frame, encoded).expect("the buffer fits");
+    let mut text = Vec::with_capacity(MAGIC.len() + STANDARD.encoded_length(frame.len()));
+    text.extend_from_slice(MAGIC);
+    STANDARD.encode_append(frame, &mut text);
     text
 }
 

@@ -156,15 +156,16 @@ impl KeyCipher {
         })
     }
 
-    /// Decrypts a frame in place. Returns `None` if it does not authenticate.
-    fn open_frame(&self, kind: Kind, mut frame: Vec<u8>) -> Option<Vec<u8>> {
-        let (header, rest) = frame.split_first_chunk_mut::<HEADER>()?;
+    /// Decrypts a value of binary storage in place. Returns `None` if it does not authenticate.
+    fn open_binary(&self, kind: Kind, mut stored: Vec<u8>) -> Option<Vec<u8>> {
+        let (header, rest) =
+            stored.get_mut(format::MAGIC.len()..)?.split_first_chunk_mut::<HEADER>()?;
         let (nonce, rest) = rest.split_first_chunk_mut()?;
         let (body, tag) = rest.split_last_chunk_mut()?;
         self.aead(kind).decrypt(nonce, header, body, tag)?;
-        frame.truncate(frame.len() - TAG);
-        frame.drain(..BODY);
-        Some(frame)
+        stored.truncate(stored.len() - TAG);
+        stored.drain(..format::MAGIC.len() + BODY);
+        Some(stored)
     }
 }
 
@@ -186,11 +187,15 @@ impl ColumnCipher {
     pub fn open(&self, stored: &[u8]) -> Result<Vec<u8>, Unreadable> {
         let header = Header::parse(stored)
             .ok_or(Unreadable { cause: Cause::NotEncrypted, checksum: None })?;
-        let unreadable = |cause| Unreadable { cause, checksum: Some(header.checksum) };
-        let kind = header.kind().ok_or(unreadable(Cause::ReservedKind(header.kind_byte)))?;
-        let frame = header.frame(stored).ok_or(unreadable(Cause::Malformed))?;
+        self.open_in_place(header, stored.to_vec())
+            .map_err(|cause| Unreadable { cause, checksum: Some(header.checksum) })
+    }
+
+    /// Decrypts the value that `header` was parsed from, in its own buffer.
+    pub fn open_in_place(&self, header: Header, stored: Vec<u8>) -> Result<Vec<u8>, Cause> {
+        let kind = header.kind().ok_or(Cause::ReservedKind(header.kind_byte))?;
+        let binary = header.decode(stored).ok_or(Cause::Malformed)?;
         let key = self.keys.iter().find(|key| key.checksum == header.checksum);
-        let key = key.ok_or(unreadable(Cause::UnknownKey))?;
-        key.open_frame(kind, frame).ok_or(unreadable(Cause::Tampered))
+        key.ok_or(Cause::UnknownKey)?.open_binary(kind, binary).ok_or(Cause::Tampered)
     }
 }

@@ -163,6 +163,20 @@ pub trait Dialect: Send + Sync {
         format!("octet_length({})", self.value(column))
     }
 
+    /// A faster way to run a query of a key and values, where the driver spends more on a row than
+    /// the database does. `rest` is the query from `FROM` on. Returns `None` if it does not apply,
+    /// as for a value of more than `limit` bytes.
+    async fn fetch_packed(
+        &self,
+        _db: Db<'_>,
+        _table: &Table,
+        _columns: &[&Column],
+        _limit: u64,
+        _rest: Sql,
+    ) -> Result<Option<Vec<Row>>, DbErr> {
+        Ok(None)
+    }
+
     /// Compares the table's key with `key`, in index order. `operator` is `>` or `<=`.
     fn compare_key(&self, sql: &mut Sql, table: &Table, operator: &str, key: &[Cell]) {
         sql.push(&format!("({}) {operator} (", table.key_list(|part| &part.sql)));

@@ -165,10 +165,14 @@ impl Dialect for MySql {
     /// width at which they could be cut.
     fn update(&self, table: &Table, columns: &[&Column], mut rows: Vec<Row>) -> Sql {
         let mut sql = Sql::new(DbBackend::MySql, format!("UPDATE {} SET ", table.source));
+        let subject = if let [only] = &table.key[..] { only.sql.as_str() } else { "" };
         for (index, column) in columns.iter().enumerate() {
-            sql.separate(index, ", ").push(&format!("{} = CASE", column.quoted));
+            sql.separate(index, ", ").push(&format!("{} = CASE {subject}", column.quoted));
             for row in &mut rows {
-                table.match_key(sql.push(" WHEN "), &row.key);
+                match &table.key[..] {
+                    [only] => only.bind(sql.push(" WHEN "), &row.key[0]),
+                    _ => table.match_key(sql.push(" WHEN "), &row.key),
+                }
                 sql.push(" THEN ").bind(std::mem::replace(&mut row.cells[index], Cell::Null));
             }
             sql.push(" END");

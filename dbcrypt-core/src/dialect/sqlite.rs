@@ -1,5 +1,7 @@
 //! SQLite.
 
+mod packed;
+
 use async_trait::async_trait;
 use sea_orm::sqlx::error::DatabaseError;
 use sea_orm::{DbBackend, DbErr, IsolationLevel, SqliteTransactionMode, TransactionOptions};
@@ -145,6 +147,17 @@ impl Dialect for Sqlite {
 
     fn length(&self, column: &Column) -> String {
         format!("length(CAST({} AS BLOB))", column.sql)
+    }
+
+    async fn fetch_packed(
+        &self,
+        db: Db<'_>,
+        table: &Table,
+        columns: &[&Column],
+        limit: u64,
+        rest: Sql,
+    ) -> Result<Option<Vec<Row>>, DbErr> {
+        packed::fetch(db, table, columns, limit, rest).await
     }
 
     fn row_lock(&self, _: bool) -> &'static str {

@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use sea_orm::{DbErr, QueryResult};
+
 use crate::ColumnName;
 use crate::sql::{Cell, CellType, Sql};
 
@@ -186,6 +188,15 @@ impl Table {
 
     pub fn key_list(&self, part: impl Fn(&KeyPart) -> &String) -> String {
         self.key.iter().map(|key| part(key).as_str()).collect::<Vec<_>>().join(", ")
+    }
+
+    /// Reads the key from a row that starts with each part's `select`.
+    pub fn read_key(&self, row: &QueryResult) -> Result<Vec<Cell>, DbErr> {
+        self.key
+            .iter()
+            .enumerate()
+            .map(|(index, part)| Cell::read(row, index, part.cell_type))
+            .collect()
     }
 
     /// Appends a condition that matches exactly the rows with these keys.

@@ -29,7 +29,7 @@ impl<M: Marker> Decrypted<M> {
 impl<M: Marker> TryGetable for Decrypted<M> {
     fn try_get_by<I: ColIdx>(row: &QueryResult, index: I) -> Result<Self, TryGetError> {
         let typed = M::typed();
-        let value = typed.read_cell(&typed.field.cell(row, index)?).map_err(DbErr::from)?;
+        let value = typed.read_cell(typed.field.cell(row, index)?).map_err(DbErr::from)?;
         value.map(Self).ok_or_else(|| TryGetError::Null(typed.field.name().to_string()))
     }
 }
@@ -93,7 +93,7 @@ impl<E: EntityTrait> FromQueryResult for DecryptedJson<E> {
                 && selected.contains(&column)
                 && let Some(object) = json.as_object_mut()
             {
-                let value = field.open(&field.cell(row, column.as_str())?, field.decode)?;
+                let value = field.open(field.cell(row, column.as_str())?, field.decode)?;
                 object.insert(
                     name.column.clone(),
                     value.map_or(JsonValue::Null, |value| to_json(field, value)),

@@ -8,7 +8,6 @@ use sea_orm::{ColIdx, ColumnType, DbErr, QueryResult, TryGetError, TryGetable, V
 
 use super::glue::Redacted;
 use super::{Field, Marker, TypedField};
-use crate::cipher::Unreadable;
 use crate::cipher::format::{Header, Storage};
 use crate::sql::{Cell, CellType};
 use crate::{Cause, ReadError, session};
@@ -28,16 +27,16 @@ impl Field {
                     .as_str()
                     .is_some_and(|name| row.column_names().iter().any(|column| column == name)) =>
             {
-                Err(self.unreadable(Cause::NotEncrypted, &[]).into())
+                Err(self.unreadable(Cause::NotEncrypted, None).into())
             }
             read => read,
         }
     }
 
-    fn unreadable(&self, cause: Cause, stored: &[u8]) -> ReadError {
+    fn unreadable(&self, cause: Cause, header: Option<Header>) -> ReadError {
         ReadError {
             column: self.name().clone(),
-            checksum: Header::parse(stored).map(|header| header.checksum),
+            checksum: header.map(|header| header.checksum),
             cause,
         }
     }
@@ -45,29 +44,25 @@ impl Field {
     /// Returns `None` for NULL, and for an unreadable value if the field has opted in.
     pub(super) fn open<T>(
         &self,
-        cell: &Cell,
+        cell: Cell,
         decode: fn(Vec<u8>) -> Option<T>,
     ) -> Result<Option<T>, ReadError> {
-        let Some(stored) = cell.bytes() else { return Ok(None) };
-        match self.decrypt(&stored).and_then(|plaintext| decode(plaintext).ok_or(Cause::WrongType))
-        {
+        let Some(stored) = cell.into_bytes() else { return Ok(None) };
+        let header = Header::parse(&stored);
+        let plaintext = session::with(|session| match (session.ok_or(Cause::NoKeys)?, header) {
+            (session, Some(header)) => {
+                session.with_cipher(self, |cipher| cipher.open_in_place(header, stored))
+            }
+            (_, None) if self.accepts_plaintext() => Ok(stored),
+            (_, None) => Err(Cause::NotEncrypted),
+        });
+        match plaintext.and_then(|plaintext| decode(plaintext).ok_or(Cause::WrongType)) {
             Ok(value) => Ok(Some(value)),
             Err(cause) => {
-                let error = self.unreadable(cause, &stored);
+                let error = self.unreadable(cause, header);
                 if self.spec.absent_if_unreadable && error.excuse() { Ok(None) } else { Err(error) }
             }
         }
-    }
-
-    fn decrypt(&self, stored: &[u8]) -> Result<Vec<u8>, Cause> {
-        session::with(|session| {
-            match session.ok_or(Cause::NoKeys)?.with_cipher(self, |cipher| cipher.open(stored)) {
-                Err(Unreadable { cause: Cause::NotEncrypted, .. }) if self.accepts_plaintext() => {
-                    Ok(stored.to_vec())
-                }
-                opened => opened.map_err(|error| error.cause),
-            }
-        })
     }
 }
 
@@ -75,13 +70,13 @@ impl<T> TypedField<T> {
     /// Takes the twin's field, which is optional or not.
     pub fn read<M>(&self, stored: impl Into<Option<Stored<M>>>) -> Result<T, DbErr> {
         let cell = stored.into().map_or(Cell::Null, |stored| stored.0);
-        self.read_cell(&cell)?.ok_or_else(|| {
+        self.read_cell(cell)?.ok_or_else(|| {
             DbErr::Type(format!("Missing value for column '{}'", self.field.name().column))
         })
     }
 
     /// Returns `None` for NULL in a field that is not optional.
-    pub(super) fn read_cell(&self, cell: &Cell) -> Result<Option<T>, ReadError> {
+    pub(super) fn read_cell(&self, cell: Cell) -> Result<Option<T>, ReadError> {
         Ok(self.field.open(cell, self.decode)?.or_else(self.none))
     }
 }

@@ -66,6 +66,15 @@ impl Cell {
         })
     }
 
+    /// As [`bytes`](Self::bytes), without a copy.
+    pub fn into_bytes(self) -> Option<Vec<u8>> {
+        match self {
+            Self::Text(text) => Some(text.into()),
+            Self::Bytes(bytes) => Some(bytes),
+            other => other.bytes().map(Vec::from),
+        }
+    }
+
     pub fn size(&self) -> usize {
         match self {
             Self::Text(text) => text.len(),

@@ -1,7 +1,7 @@
 //! What kind of failure a database error is, retrying the passing ones, and taking values out of
 //! the rest.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use sea_orm::sqlx::Error as SqlxError;
 use sea_orm::sqlx::error::DatabaseError;
@@ -10,6 +10,8 @@ use sea_orm::{ConnAcquireErr, DbErr, RuntimeErr};
 use super::Db;
 
 const RETRIES: u32 = 8;
+/// Each attempt may itself wait for a lock or a connection, so time is bounded too.
+const PATIENCE: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Failure {
@@ -48,15 +50,18 @@ impl Failure {
 #[derive(Default)]
 pub struct Retry {
     failures: u32,
+    first_failure: Option<Instant>,
 }
 
 impl Retry {
     /// Waits if the step is worth another attempt, and gives the error back if not.
     pub async fn after(&mut self, db: Db<'_>, error: DbErr) -> Result<(), DbErr> {
         let passing = matches!(Failure::of(db, &error), Failure::Locked | Failure::Disconnected);
+        let is_spent = self.failures == RETRIES
+            || self.first_failure.get_or_insert_with(Instant::now).elapsed() > PATIENCE;
         // The failure may have ended the enclosing transaction, and later statements would then
         // commit one by one.
-        if !passing || db.is_transaction() || self.failures == RETRIES {
+        if !passing || db.is_transaction() || is_spent {
             return Err(error);
         }
         tracing::debug!(attempt = self.failures + 1, "retrying: {}", scrub(error));
@@ -70,16 +75,19 @@ impl Retry {
 #[doc(hidden)]
 #[macro_export]
 macro_rules! retrying {
-    ($db:expr, $step:expr) => {{
+    ($db:expr, $step:expr) => {
+        $crate::retrying!($db, $step, $crate::Error)
+    };
+    ($db:expr, $step:expr, $error:ty) => {{
         let mut retry = $crate::sql::Retry::default();
         loop {
-            match $step.await.map_err($crate::Error::from) {
-                Err($crate::Error::Database(error)) => {
-                    if let Err(error) = retry.after($db, error).await {
-                        break Err($crate::Error::Database(error));
-                    }
-                }
-                other => break other,
+            let error = match $step.await.map_err(<$error>::from) {
+                Ok(value) => break Ok(value),
+                Err(error) => error,
+            };
+            let Some(cause) = error.as_database().cloned() else { break Err(error) };
+            if retry.after($db, cause).await.is_err() {
+                break Err(error);
             }
         }
     }};

@@ -150,6 +150,7 @@ impl Db<'_> {
 
 /// A statement under construction. Text is never searched for placeholders, so names may contain
 /// anything.
+#[derive(Clone)]
 pub struct Sql {
     backend: DbBackend,
     text: String,
@@ -163,6 +164,12 @@ impl Sql {
 
     pub fn push(&mut self, text: &str) -> &mut Self {
         self.text.push_str(text);
+        self
+    }
+
+    /// Puts text without parameters in front.
+    pub fn after(mut self, text: &str) -> Self {
+        self.text.insert_str(0, text);
         self
     }
 

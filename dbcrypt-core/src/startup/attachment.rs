@@ -171,7 +171,11 @@ impl Attachment {
             transaction.commit().await?;
             record = load().await?;
         }
-        let (entries, limits) = (catalog::load(db).await?, db.dialect().limits(db).await?);
+        let entries = catalog::load(db).await?;
+        let schema = match tables {
+            Some(tables) => Some((tables, db.dialect().limits(db).await?)),
+            None => None,
+        };
         self.update(|standing, facts| {
             if record.is_some_and(|key| !key.is_active()) {
                 if *standing != Standing::Retired {
@@ -183,7 +187,7 @@ impl Attachment {
                 *standing = Standing::Leased { from, until: from + self.options.lease * 2 / 3 };
             }
             facts::from_catalog(facts, &entries);
-            if let Some(tables) = tables {
+            if let Some((tables, limits)) = schema {
                 facts::from_schema(facts, tables, db.dialect(), limits);
             }
         });

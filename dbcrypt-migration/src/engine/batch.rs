@@ -1,18 +1,13 @@
 //! One batch: read a page of rows, judge each value, write, commit.
 
-use dbcrypt_core::dialect::{Column, Row};
-use dbcrypt_core::sql::{Cell, CellType, Db, Sql};
+use dbcrypt_core::sql::{Cell, Db};
 use dbcrypt_core::state::keys;
-use sea_orm::{DbErr, QueryResult};
 
 use super::pace::Stride;
-use super::shares::push_range;
+use super::page::{Oversized, Page};
 use super::write::Changes;
 use super::{Tally, Verdict, Walk};
 use crate::{Error, FaultCause};
-
-/// An oversized value is announced as its column's index times this, plus its length.
-const COLUMN_FACTOR: u64 = 10_000_000_000;
 
 pub(super) struct Batch {
     pub rows: u64,
@@ -41,8 +36,8 @@ impl Walk<'_> {
         if let Some(setting) = db.dialect().lock_timeout().filter(|_| transaction.is_some()) {
             db.run(setting).await?;
         }
-        let page = db.fetch(self.select(after, until, stride)).await?;
-        let (batch, changes) = self.judge(page, stride)?;
+        let page = self.page(db, after, until, stride).await?;
+        let (batch, changes) = self.judge(page, stride);
         if self.pass.writes && !changes.is_empty() {
             changes.write(db, self.pass, self.limits).await?;
             // After the write: a retirement closes the key and then waits for open writers.
@@ -60,101 +55,38 @@ impl Walk<'_> {
         Ok(batch)
     }
 
-    /// The columns after the key: one for each piece of work, then the siblings.
-    fn columns(&self) -> impl Iterator<Item = &Column> {
+    fn judge(&self, page: Page, stride: &Stride) -> (Batch, Changes) {
         let work = &self.pass.work;
-        work.iter()
-            .map(|work| &work.target.column)
-            .chain(work.iter().filter_map(|work| work.sibling))
-    }
-
-    /// A value over the stride's limit stays on the server, which bounds the page in bytes.
-    fn select(&self, after: Option<&[Cell]>, until: Option<&[Cell]>, stride: &Stride) -> Sql {
-        let (dialect, table, limit) = (self.db.dialect(), self.pass.table, stride.value_limit());
-        let mut sql = self.db.sql(format!("SELECT {}", table.key_list(|part| &part.select)));
-        let mut oversized = String::new();
-        for (index, column) in self.columns().enumerate() {
-            let length = dialect.length(column);
-            sql.push(&format!(
-                ", CASE WHEN {length} <= {limit} THEN {} END",
-                dialect.value(column)
-            ));
-            oversized +=
-                &format!(" WHEN {length} > {limit} THEN {index} * {COLUMN_FACTOR} + {length}");
-        }
-        sql.push(&format!(", CASE{oversized} END FROM {}", table.source));
-        push_range(&mut sql, dialect, table, after, until);
-        let candidates: Option<Vec<_>> =
-            self.pass.work.iter().map(|work| work.candidates.as_deref()).collect();
-        if let Some(candidates) = candidates.filter(|_| self.pass.writes) {
-            sql.push(&format!(" AND (({}))", candidates.join(") OR (")));
-        }
-        sql.push(&format!(" ORDER BY {} LIMIT {}", table.key_list(|part| &part.sql), stride.rows));
-        if self.pass.writes {
-            sql.push(dialect.row_lock(self.waits(stride)));
-        }
-        sql
-    }
-
-    fn judge(&self, page: Vec<QueryResult>, stride: &Stride) -> Result<(Batch, Changes), DbErr> {
-        let work = &self.pass.work;
-        let cell_types: Vec<_> = self.columns().map(Column::cell_type).collect();
-        let exhausted = (page.len() as u64) < stride.rows;
+        let exhausted = (page.rows.len() as u64) < stride.rows && page.oversized.is_none();
         let mut batch =
             Batch { rows: 0, last: None, exhausted, longest: 0, tally: Tally::new(work.len()) };
-        let mut changes = Changes::default();
-        let mut row = Row { key: Vec::new(), cells: Vec::new() };
-        let mut verdicts = Vec::new();
-        for result in page {
-            let oversized = result
-                .try_get_by_index::<Option<i64>>(self.pass.table.key.len() + cell_types.len())?;
-            let oversized = oversized.map(i64::unsigned_abs);
-            if let Some(announced) = oversized.filter(|_| stride.rows > 1) {
-                // The next batch starts here, small enough to read it.
-                (batch.longest, batch.exhausted) = (announced % COLUMN_FACTOR, false);
-                break;
+        let (mut changes, mut verdicts) = (Changes::default(), Vec::new());
+        for row in page.rows {
+            let (values, siblings) = row.cells.split_at(work.len());
+            let mut siblings = siblings.iter();
+            for (index, (work, value)) in work.iter().zip(values).enumerate() {
+                batch.longest = batch.longest.max(value.size() as u64);
+                let sibling = work.sibling.and_then(|_| siblings.next()).unwrap_or(&Cell::Null);
+                let verdict =
+                    if value.is_null() { Verdict::Skip } else { (work.visit)(value, sibling) };
+                verdicts.push(self.count(index, &row.key, verdict, &mut batch.tally));
             }
-            self.decode(result, &cell_types, &mut row)?;
-            if let Some(announced) = oversized {
-                let column = ((announced / COLUMN_FACTOR) as usize).min(work.len() - 1);
-                batch.tally.fault(column, &row.key, FaultCause::TooLarge, None);
-            } else {
-                let (values, siblings) = row.cells.split_at(work.len());
-                let mut siblings = siblings.iter();
-                for (index, (work, value)) in work.iter().zip(values).enumerate() {
-                    batch.longest = batch.longest.max(value.size() as u64);
-                    let sibling = work.sibling.and_then(|_| siblings.next()).unwrap_or(&Cell::Null);
-                    let verdict =
-                        if value.is_null() { Verdict::Skip } else { (work.visit)(value, sibling) };
-                    verdicts.push(self.count(index, &row.key, verdict, &mut batch.tally));
-                }
-                if self.pass.writes {
-                    changes.add(&row.key, &mut verdicts);
-                }
-                verdicts.clear();
+            if self.pass.writes {
+                changes.add(&row.key, &mut verdicts);
             }
-            batch.rows += 1;
+            verdicts.clear();
+            (batch.rows, batch.last) = (batch.rows + 1, Some(row.key));
         }
-        batch.last = (batch.rows > 0).then_some(row.key);
-        Ok((batch, changes))
-    }
-
-    /// Takes the driver's row by value, to free its copy of large values early.
-    fn decode(
-        &self,
-        result: QueryResult,
-        cell_types: &[CellType],
-        row: &mut Row,
-    ) -> Result<(), DbErr> {
-        row.key.clear();
-        row.cells.clear();
-        for (index, part) in self.pass.table.key.iter().enumerate() {
-            row.key.push(Cell::read(&result, index, part.cell_type)?);
+        match page.oversized {
+            // The next batch starts at it, small enough to read it.
+            Some(oversized) if stride.rows > 1 => batch.longest = oversized.length,
+            Some(Oversized { key, column, .. }) => {
+                batch.tally.fault(column.min(work.len() - 1), &key, FaultCause::TooLarge, None);
+                (batch.rows, batch.last) = (1, Some(key));
+            }
+            None => {}
         }
-        for (index, cell_type) in cell_types.iter().enumerate() {
-            row.cells.push(Cell::read(&result, row.key.len() + index, *cell_type)?);
-        }
-        Ok(())
+        (batch, changes)
     }
 
     /// Counts a verdict, and withdraws a new value that the server would refuse or cut.

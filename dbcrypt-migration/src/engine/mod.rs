@@ -7,6 +7,7 @@
 mod batch;
 mod converge;
 mod pace;
+mod page;
 mod shares;
 mod tally;
 mod write;
@@ -116,8 +117,8 @@ impl<'a> Pass<'a> {
             large: tokio::sync::Mutex::new(()),
         };
         walk.advance(0);
-        let jobs =
-            if db.is_transaction() || db.dialect().is_embedded() { 1 } else { run.pace.jobs };
+        let has_one_writer = self.writes && db.dialect().is_embedded();
+        let jobs = if db.is_transaction() || has_one_writer { 1 } else { run.pace.jobs };
         // Workers are never cancelled, so that each batch that commits is counted.
         join_all((0..jobs).map(|_| walk.work())).await.into_iter().collect()
     }

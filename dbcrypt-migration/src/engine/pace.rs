@@ -11,7 +11,7 @@ use dbcrypt_core::sql::Db;
 use crate::Error;
 use crate::settings::Settings;
 
-const DEFAULT_BATCH: u32 = 2000;
+const DEFAULT_BATCH: u32 = 5000;
 const DEFAULT_JOBS: u32 = 2;
 const MAX_JOBS: u32 = 256;
 const BATCHES_PER_SHARE: u64 = 16;

@@ -159,15 +159,7 @@ impl<'a> Shares<'a> {
             table.key_list(|part| &part.sql),
             self.rows - 1
         ));
-        let read = |row| {
-            table
-                .key
-                .iter()
-                .enumerate()
-                .map(|(index, part)| Cell::read(&row, index, part.cell_type))
-                .collect()
-        };
-        db.fetch(sql).await?.pop().map(read).transpose()
+        db.fetch(sql).await?.first().map(|row| table.read_key(row)).transpose()
     }
 
     /// Moves the job's cursor on by one share.

@@ -1,0 +1,105 @@
+//! Reads one page of rows. A value over the stride's limit stays on the server, which bounds the
+//! page in bytes.
+
+use dbcrypt_core::dialect::{Column, Row};
+use dbcrypt_core::sql::{Cell, Db, Sql};
+use sea_orm::DbErr;
+
+use super::Walk;
+use super::pace::Stride;
+use super::shares::push_range;
+
+/// An oversized value is announced as its column's index times this, plus its length.
+const COLUMN_FACTOR: u64 = 10_000_000_000;
+
+pub(super) struct Page {
+    /// Each has a cell for each piece of work, and then the siblings.
+    pub rows: Vec<Row>,
+    /// The row after them, if it is what ended the page.
+    pub oversized: Option<Oversized>,
+}
+
+pub(super) struct Oversized {
+    pub key: Vec<Cell>,
+    pub column: usize,
+    pub length: u64,
+}
+
+impl Walk<'_> {
+    pub(super) async fn page(
+        &self,
+        db: Db<'_>,
+        after: Option<&[Cell]>,
+        until: Option<&[Cell]>,
+        stride: &Stride,
+    ) -> Result<Page, DbErr> {
+        let (dialect, table, limit) = (db.dialect(), self.pass.table, stride.value_limit());
+        let work = self.pass.work.iter();
+        let columns: Vec<&Column> = work
+            .clone()
+            .map(|work| &work.target.column)
+            .chain(work.filter_map(|work| work.sibling))
+            .collect();
+        let rest = self.rows_of(after, until, stride);
+        // Packing makes one more copy, which a single large row cannot afford.
+        if stride.rows > 1
+            && let Some(rows) =
+                dialect.fetch_packed(db, table, &columns, limit, rest.clone()).await?
+        {
+            return Ok(Page { rows, oversized: None });
+        }
+
+        let (mut values, mut announcements) = (String::new(), String::new());
+        for (index, column) in columns.iter().enumerate() {
+            let length = dialect.length(column);
+            values +=
+                &format!(", CASE WHEN {length} <= {limit} THEN {} END", dialect.value(column));
+            announcements +=
+                &format!(" WHEN {length} > {limit} THEN {index} * {COLUMN_FACTOR} + {length}");
+        }
+        let select = format!(
+            "SELECT {}{values}, CASE{announcements} END ",
+            table.key_list(|part| &part.select)
+        );
+        let results = db.fetch(rest.after(&select)).await?;
+        let cell_types: Vec<_> = columns.iter().map(|column| column.cell_type()).collect();
+        let mut page = Page { rows: Vec::with_capacity(results.len()), oversized: None };
+        for result in results {
+            let key = table.read_key(&result)?;
+            if let Some(announced) = result
+                .try_get_by_index::<Option<i64>>(key.len() + columns.len())?
+                .map(i64::unsigned_abs)
+            {
+                page.oversized = Some(Oversized {
+                    key,
+                    column: (announced / COLUMN_FACTOR) as usize,
+                    length: announced % COLUMN_FACTOR,
+                });
+                break;
+            }
+            let cells = cell_types
+                .iter()
+                .zip(key.len()..)
+                .map(|(cell_type, index)| Cell::read(&result, index, *cell_type));
+            page.rows.push(Row { cells: cells.collect::<Result<_, _>>()?, key });
+        }
+        Ok(page)
+    }
+
+    /// The page's query, from `FROM` on.
+    fn rows_of(&self, after: Option<&[Cell]>, until: Option<&[Cell]>, stride: &Stride) -> Sql {
+        let (dialect, table) = (self.db.dialect(), self.pass.table);
+        let mut sql = self.db.sql(format!("FROM {}", table.source));
+        push_range(&mut sql, dialect, table, after, until);
+        let candidates: Option<Vec<_>> =
+            self.pass.work.iter().map(|work| work.candidates.as_deref()).collect();
+        if let Some(candidates) = candidates.filter(|_| self.pass.writes) {
+            sql.push(&format!(" AND (({}))", candidates.join(") OR (")));
+        }
+        sql.push(&format!(" ORDER BY {} LIMIT {}", table.key_list(|part| &part.sql), stride.rows));
+        if self.pass.writes {
+            sql.push(dialect.row_lock(self.waits(stride)));
+        }
+        sql
+    }
+}
