@@ -42,7 +42,9 @@ pub mod __private {
 
     pub use crate::__column_traits as column_traits;
     pub use crate::field::glue::*;
-    pub use crate::field::{Field, FieldType, Marker, Spec, Stored, TypedField, typed_field};
+    pub use crate::field::{
+        Field, FieldType, Marker, Spec, Stored, TypedField, can_be_searchable, typed_field,
+    };
     pub use crate::registry::entry::Registration;
 }
 

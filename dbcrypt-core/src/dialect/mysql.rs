@@ -51,7 +51,7 @@ impl Dialect for MySql {
     fn classify(&self, error: &dyn DatabaseError) -> Failure {
         // Without the driver's type, the error number is only in the text, which starts with it.
         match error.to_string().split([' ', ':']).next().unwrap_or_default() {
-            "1020" | "1205" | "1213" | "3572" => Failure::Locked,
+            "1020" | "1205" | "1213" | "1412" | "3572" => Failure::Locked,
             "1040" | "1053" | "1317" | "1927" | "4031" => Failure::Disconnected,
             "1049" | "1146" => Failure::Missing,
             "1044" | "1142" | "1143" => Failure::Denied,

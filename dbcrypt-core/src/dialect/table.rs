@@ -243,8 +243,8 @@ impl Column {
     }
 
     pub fn cell_type(&self) -> CellType {
-        let is_blob = self.class == Class::Any && self.declared.contains("blob");
-        if self.class == Class::Binary || is_blob { CellType::Bytes } else { CellType::Text }
+        // Asked for bytes, SQLite's driver would also give text, and the difference would be lost.
+        if self.class == Class::Binary { CellType::Bytes } else { CellType::Text }
     }
 }
 

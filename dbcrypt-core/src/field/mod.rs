@@ -78,10 +78,6 @@ pub trait Marker: 'static {
 /// `Via` is inferred: it selects how `T` comes to be supported.
 #[doc(hidden)]
 pub const fn typed_field<T: FieldType<Via>, Via>(spec: Spec) -> TypedField<T> {
-    assert!(
-        T::SEARCHABLE || !spec.searchable,
-        "this type cannot be searchable: equal floats, decimals, times and JSON have several spellings"
-    );
     let field = Field {
         spec,
         stored_as: T::STORED_AS,
@@ -91,6 +87,11 @@ pub const fn typed_field<T: FieldType<Via>, Via>(spec: Spec) -> TypedField<T> {
         resolved: OnceLock::new(),
     };
     TypedField { field, decode: T::decode, none: T::none }
+}
+
+#[doc(hidden)]
+pub const fn can_be_searchable<T: FieldType<Via>, Via>() -> bool {
+    T::SEARCHABLE
 }
 
 impl Field {

@@ -29,9 +29,9 @@ impl Record {
 }
 
 pub async fn load(db: Db<'_>) -> Result<Vec<Record>, DbErr> {
+    type Row = (String, String, i64, Option<i64>, Option<String>);
     let query = "SELECT checksum, sentinel, created_at, retired_at, closed_by FROM dbcrypt_keys ORDER BY created_at, checksum";
-    let rows: Vec<(String, String, i64, Option<i64>, Option<String>)> =
-        db.query(query, vec![]).await?;
+    let rows: Vec<Row> = db.query(query, vec![]).await?;
     rows.into_iter()
         .map(|(checksum, sentinel, created_at, retired_at, closed_by)| {
             let checksum = checksum.parse().map_err(|_| super::corrupt("dbcrypt_keys"))?;

@@ -60,7 +60,17 @@ fn registration(field: &Field<'_>, options: &Options) -> TokenStream {
     let declared = optional(declared);
     // An unsupported type is reported here, once, on the user's own tokens.
     let new = quote_spanned!(ty.span()=> ::dbcrypt::__private::typed_field::<#ty, _>(SPEC));
+    let check = searchable.then(|| {
+        quote_spanned! {ty.span()=>
+            const _: () = ::core::assert!(
+                ::dbcrypt::__private::can_be_searchable::<#ty, _>(),
+                "this type cannot be searchable: equal floats, decimals, times and JSON have several spellings"
+            );
+        }
+    });
     quote! {
+        #check
+
         const _: () = {
             const SPEC: ::dbcrypt::__private::Spec = ::dbcrypt::__private::Spec {
                 site: || ::dbcrypt::__private::site::<Entity>(Column::#variant),

@@ -19,13 +19,16 @@ const INDEXES: &str = "
     SELECT column_name, index_name, CAST(seq_in_index AS SIGNED), CAST(non_unique AS SIGNED)
     FROM information_schema.statistics WHERE table_schema = ? AND table_name = ? AND column_name IS NOT NULL";
 
+type TableRow = (String, String, String, Option<String>, i64, Option<i64>);
+type ColumnRow = (String, String, String, Option<i64>, String, String, String);
+
 pub(super) async fn describe(db: Db<'_>, name: &TableName) -> Result<Option<Table>, DbErr> {
     let query = "
         SELECT t.table_schema, t.table_name, t.table_type, e.transactions, CAST(t.table_schema <=> DATABASE() AS SIGNED),
             CAST(t.table_rows AS SIGNED)
         FROM information_schema.tables t LEFT JOIN information_schema.engines e ON e.engine = t.engine
         WHERE t.table_schema = COALESCE(?, DATABASE()) AND t.table_name = ?";
-    let found: Vec<(String, String, String, Option<String>, i64, Option<i64>)> =
+    let found: Vec<TableRow> =
         db.query(query, vec![name.schema.clone().into(), name.table.as_str().into()]).await?;
     let Some((schema, name, kind, transactions, is_default, rows)) = found.into_iter().next()
     else {
@@ -42,8 +45,7 @@ pub(super) async fn describe(db: Db<'_>, name: &TableName) -> Result<Option<Tabl
     }
 
     let indexes: Vec<(String, String, i64, i64)> = db.query(INDEXES, arguments()).await?;
-    let rows: Vec<(String, String, String, Option<i64>, String, String, String)> =
-        db.query(COLUMNS, arguments()).await?;
+    let rows: Vec<ColumnRow> = db.query(COLUMNS, arguments()).await?;
     // MariaDB's JSON is text with a check that ciphertext fails.
     let checks = "SELECT check_clause FROM information_schema.check_constraints WHERE constraint_schema = ? AND table_name = ?";
     let is_mariadb = db.number("SELECT CAST(VERSION() LIKE '%MariaDB%' AS SIGNED)").await? != 0;
