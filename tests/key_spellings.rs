@@ -111,6 +111,7 @@ fn a_bad_file_names_the_cause() {
     let utf32: Vec<u8> = A.chars().flat_map(|c| (c as u32).to_le_bytes()).collect();
     assert_fails(load(&utf32), &["UTF-32"]);
     assert_fails(load(b"\xff\xfeA\0B"), &["UTF-16"]);
+    assert_fails(load(b"PORT=80\n"), &["does not set DBCRYPT_KEYS"]);
     assert_fails(load(b"# nothing yet\n"), &["empty"]);
     assert_fails(load(&vec![b'A'; 2 << 20]), &["1 MiB"]);
     assert_fails(

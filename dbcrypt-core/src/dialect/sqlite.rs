@@ -146,7 +146,11 @@ impl Dialect for Sqlite {
     }
 
     fn length(&self, column: &Column) -> String {
-        format!("length(CAST({} AS BLOB))", column.sql)
+        // The length of a blob is known without loading it.
+        format!(
+            "CASE typeof({0}) WHEN 'blob' THEN length({0}) ELSE length(CAST({0} AS BLOB)) END",
+            column.sql
+        )
     }
 
     async fn fetch_packed(
@@ -175,6 +179,17 @@ impl Dialect for Sqlite {
     fn update(&self, table: &Table, columns: &[&Column], rows: Vec<Row>) -> Sql {
         // `OR ABORT` overrides a column's `ON CONFLICT REPLACE`, which would delete a row.
         let mut sql = Sql::new(DbBackend::Sqlite, format!("UPDATE OR ABORT {} SET ", table.source));
+        // A lone row may be very large, and a join would copy it twice more.
+        let rows = match <[Row; 1]>::try_from(rows) {
+            Ok([row]) => {
+                for (index, (column, cell)) in columns.iter().zip(row.cells).enumerate() {
+                    sql.separate(index, ", ").push(&column.quoted).push(" = ").bind(cell);
+                }
+                table.match_key(sql.push(" WHERE "), &row.key);
+                return sql;
+            }
+            Err(rows) => rows,
+        };
         for (index, column) in columns.iter().enumerate() {
             let place = table.key.len() + index + 1;
             sql.separate(index, ", ").push(&format!("{} = u.column{place}", column.quoted));

@@ -90,6 +90,10 @@ pub(crate) fn decode(
     let assigned: Vec<_> =
         text.split(['\n', '\r']).filter_map(|line| assignment(line, variable)).collect();
     match assigned[..] {
+        [] if text.split(['\n', '\r']).any(is_setting) => Err(KeyError::failed(
+            origin,
+            format!("looks like a .env file, and does not set {variable}"),
+        )),
         [] => Ok(text),
         [value] if continues(value) => Err(KeyError::failed(
             origin,
@@ -104,6 +108,14 @@ fn assignment<'a>(line: &'a str, variable: &str) -> Option<&'a str> {
     let line = line.trim_start_matches(|c: char| c.is_whitespace() || c == '\u{feff}');
     let line = line.strip_prefix("export ").unwrap_or(line).trim_start();
     line.strip_prefix(variable)?.trim_start().strip_prefix('=')
+}
+
+/// Whether a line is `NAME=value`. Nothing but a comma or a comment follows a key's padding.
+fn is_setting(line: &str) -> bool {
+    let line = line.split('#').next().unwrap_or_default();
+    line.split_once('=').is_some_and(|(name, value)| {
+        name.len() < 40 && value.starts_with(|c: char| c.is_alphanumeric())
+    })
 }
 
 /// Whether a quote is left open, so that later keys would be dropped.
