@@ -146,7 +146,7 @@ fn work<'a>(db: Db<'_>, keyring: &Keyring, target: &'a Target) -> Work<'a> {
         let is_uuid =
             target.entry.stored_as == Some(StoredAs::Uuid) && target.column.class != Class::Text;
         let cell = match Uuid::try_parse_ascii(&plaintext).ok().filter(|_| is_uuid) {
-            Some(uuid) => target.cell(uuid.into(), Storage::Binary),
+            Some(uuid) => target.cell(uuid.as_bytes().to_vec(), Storage::Binary),
             None => target.cell(plaintext, header.storage),
         };
         match cell {
