@@ -29,7 +29,7 @@ pub mod migration {
 /// Helpers for an application's own tests.
 pub mod testing {
     #[doc(inline)]
-    pub use dbcrypt_core::session::{inherit, with_keys};
+    pub use dbcrypt_core::startup::scope::{inherit, with_keys};
     #[doc(inline)]
     pub use dbcrypt_migration::testing::{assert_encrypted, rehearse_rotation};
 }

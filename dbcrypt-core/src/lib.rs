@@ -7,7 +7,7 @@
 pub mod cipher;
 #[doc(hidden)]
 #[allow(missing_docs)]
-pub mod dialect;
+pub mod database;
 mod error;
 mod field;
 mod keys;
@@ -16,11 +16,7 @@ pub mod registry;
 pub mod sealed;
 #[doc(hidden)]
 #[allow(missing_docs)]
-pub mod session;
-#[doc(hidden)]
-#[allow(missing_docs)]
-pub mod sql;
-mod startup;
+pub mod startup;
 #[doc(hidden)]
 #[allow(missing_docs)]
 pub mod state;

@@ -3,9 +3,9 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use dbcrypt_core::sql::Db;
+use dbcrypt_core::database::Db;
 use dbcrypt_core::state::leases::{self, Lease};
-use dbcrypt_core::{Checksum, session, state};
+use dbcrypt_core::{Checksum, startup::scope, state};
 
 use crate::error::retrying;
 use crate::run::Run;
@@ -20,7 +20,7 @@ pub(crate) fn lacks(lease: &Lease, key: Checksum) -> Option<String> {
 }
 
 async fn objectors(db: Db<'_>, objection: &Objection<'_>) -> Result<Vec<(Lease, String)>, Error> {
-    let process = session::process()?;
+    let process = scope::process()?;
     let objecting = |lease: Lease| {
         let reason = objection(&lease, lease.process == process)?;
         let reason = format!("instance {} {reason}", lease.name);
@@ -46,7 +46,7 @@ pub(crate) async fn wait(run: &Run<'_>, objection: &Objection<'_>) -> Result<(),
     if !retrying!(db, state::is_installed(db))? {
         return Ok(());
     }
-    let process = session::process()?;
+    let process = scope::process()?;
     let mut expiries: Option<HashMap<String, i64>> = None;
     loop {
         let objectors = retrying!(db, objectors(db, objection))?;

@@ -1,12 +1,12 @@
 //! Which columns an operation works on: registry and catalog together, matched to the database.
 
 use dbcrypt_core::cipher::format::{Header, Storage};
-use dbcrypt_core::dialect::{Class, Column, Table, TableName};
-use dbcrypt_core::sql::{Cell, Db, Failure};
+use dbcrypt_core::database::{Cell, Db, Failure};
+use dbcrypt_core::database::{Class, Column, Table, TableName};
+use dbcrypt_core::startup::reconcile::{self, Tables};
 use dbcrypt_core::state::catalog::{self, Entry};
-use dbcrypt_core::state::reconcile::{self, Tables};
 use dbcrypt_core::state::{self, keys};
-use dbcrypt_core::{Checksum, ColumnName, Keyring, registry, session};
+use dbcrypt_core::{Checksum, ColumnName, Keyring, registry, startup::scope};
 
 use crate::Error;
 use crate::run::Run;
@@ -72,7 +72,7 @@ pub(crate) async fn record(
     keys::admit(db, keyring).await?;
     if !settings.catalog_only {
         let (tables, recorded) = (Tables::of_registry(db).await?, catalog::load(db).await?);
-        reconcile::record(db, &tables, &recorded, keyring, &session::process()?).await?;
+        reconcile::record(db, &tables, &recorded, keyring, &scope::process()?).await?;
     }
     Ok(())
 }

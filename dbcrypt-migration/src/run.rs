@@ -4,9 +4,9 @@ use std::sync::atomic::Ordering;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
-use dbcrypt_core::sql::{Db, scrub};
+use dbcrypt_core::database::{Db, scrub};
 use dbcrypt_core::state::{self, audit};
-use dbcrypt_core::{Keyring, session};
+use dbcrypt_core::{Keyring, startup::scope};
 use sea_orm::DbErr;
 use serde_json::json;
 
@@ -32,7 +32,7 @@ pub(crate) fn keys(settings: &Settings) -> Result<Option<Keyring>, Error> {
 }
 
 pub(crate) fn required_keys(settings: &Settings) -> Result<Keyring, Error> {
-    Ok(settings.keys.clone().or_else(session::keyring).map_or_else(Keyring::from_env, Ok)?)
+    Ok(settings.keys.clone().or_else(scope::keyring).map_or_else(Keyring::from_env, Ok)?)
 }
 
 pub(crate) fn as_migration(outcome: Result<Report, Error>) -> Result<(), DbErr> {
@@ -136,7 +136,7 @@ impl<'a> Run<'a> {
             }
             // The caller's transaction may hold the pool's only connection.
             if outcome.is_ok() && !self.db.is_transaction() {
-                session::refresh().await;
+                scope::refresh().await;
             }
         } else {
             audit::trace(report.operation, if report.dry_run { "dry run" } else { word }, &details);

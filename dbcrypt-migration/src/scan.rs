@@ -3,8 +3,8 @@
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use dbcrypt_core::cipher::format::{Kind, MAGIC, Storage};
-use dbcrypt_core::dialect::{Class, Column, Table, TableName};
-use dbcrypt_core::sql::{Db, Failure};
+use dbcrypt_core::database::{Class, Column, Table, TableName};
+use dbcrypt_core::database::{Db, Failure};
 use dbcrypt_core::{Checksum, ColumnName, state};
 use sea_orm::DbErr;
 

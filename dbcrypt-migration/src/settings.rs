@@ -152,7 +152,7 @@ macro_rules! operation {
 
             pub(crate) async fn run_on(
                 &self,
-                db: dbcrypt_core::sql::Db<'_>,
+                db: dbcrypt_core::database::Db<'_>,
             ) -> Result<$crate::Report, $crate::Error> {
                 let run = $crate::run::Run::new(db, &self.settings, self.operation())?;
                 let outcome = Box::pin(self.execute(&run)).await;
@@ -182,7 +182,8 @@ macro_rules! operation {
                 &self,
                 manager: &sea_orm_migration::SchemaManager,
             ) -> Result<(), sea_orm::DbErr> {
-                let ($this, $db) = (self, dbcrypt_core::sql::Db::from(manager.get_connection()));
+                let ($this, $db) =
+                    (self, dbcrypt_core::database::Db::from(manager.get_connection()));
                 $down
             }
 

@@ -1,6 +1,6 @@
 //! Checks for an application's own tests.
 
-use dbcrypt_core::sql::Db;
+use dbcrypt_core::database::Db;
 use dbcrypt_core::{Key, Keyring, registry, state};
 use sea_orm::{ColumnTrait, DatabaseConnection, EntityName};
 

@@ -4,9 +4,9 @@ use std::convert::Infallible;
 use std::time::Duration;
 
 use chrono::{DateTime, SubsecRound, TimeDelta, Utc};
-use dbcrypt_core::sql::Db;
+use dbcrypt_core::database::Db;
 use dbcrypt_core::state::{self, audit};
-use dbcrypt_core::{Cause, KeyError, retrying, session};
+use dbcrypt_core::{Cause, KeyError, retrying, startup::scope};
 use sea_orm::sea_query::{Expr, Query};
 use sea_orm::{
     ColumnTrait, ConnectionTrait, DatabaseConnection, DatabaseTransaction, DbErr, EntityTrait,
@@ -92,7 +92,7 @@ impl Schedule {
     ) -> Result<tokio::task::JoinHandle<Infallible>, Error> {
         self.pass(db).await?;
         let db = db.clone();
-        Ok(tokio::spawn(session::inherit(async move {
+        Ok(tokio::spawn(scope::inherit(async move {
             let mut pause = INTERVAL;
             loop {
                 tokio::time::sleep(pause).await;
@@ -201,7 +201,7 @@ impl Schedule {
 }
 
 async fn prepare(db: Db<'_>) -> CoreResult<()> {
-    if session::keyring().is_none() {
+    if scope::keyring().is_none() {
         return Err(dbcrypt_core::Error::setup(Cause::NoKeys.to_string()));
     }
     retrying!(db, state::install(db))?;

@@ -2,7 +2,7 @@
 
 use async_trait::async_trait;
 use chrono::{DateTime, Utc};
-use dbcrypt_core::sql::Db;
+use dbcrypt_core::database::Db;
 use sea_orm::entity::prelude::*;
 use sea_orm::{QueryOrder, QuerySelect};
 use sea_orm_migration::{MigrationName, MigrationTrait, SchemaManager};

@@ -5,7 +5,7 @@ use sea_orm::sea_query::{DynIden, Expr, ExprTrait};
 
 use super::Field;
 use super::write::{NO_KEYS, ROTATION_NEEDED, Refusal, WRONG_TYPE, is_null};
-use crate::session;
+use crate::startup::scope as session;
 
 const NOT_SEARCHABLE: Refusal = Refusal(
     "cannot_filter_encrypted_column",
@@ -46,7 +46,7 @@ impl Field {
         }
         session::with(|session| {
             let session = session.ok_or(NO_KEYS)?;
-            if session.facts(self).pending {
+            if session.rules(self).pending {
                 return Err(ROTATION_NEEDED);
             }
             session.with_cipher(self, |cipher| {

@@ -9,8 +9,8 @@ use sea_orm::{ColIdx, ColumnType, DbErr, QueryResult, TryGetError, TryGetable, V
 use super::glue::Redacted;
 use super::{Field, Marker, TypedField};
 use crate::cipher::format::{Header, Storage};
-use crate::sql::{Cell, CellType};
-use crate::{Cause, ReadError, session};
+use crate::database::{Cell, CellType};
+use crate::{Cause, ReadError, startup::scope as session};
 
 /// A cell as it is stored: the type of an encrypted field in the twin.
 #[doc(hidden)]

@@ -11,9 +11,9 @@ use sea_orm::sea_query::{CaseStatement, Expr, ExprTrait, Func, LockType, Query, 
 use super::Field;
 use crate::cipher::format::{self, Storage};
 use crate::cipher::{ColumnCipher, KeyCipher, SealError};
-use crate::session::{self, Facts, Session, Standing};
+use crate::startup::scope::{self as session, ColumnRules, KeyPermit, Session};
 use crate::state::catalog::{Pin, StoredAs};
-use crate::{Checksum, dialect};
+use crate::{Checksum, database};
 
 /// Why a statement is made to fail: the name of a function that no database has, and the remedy.
 #[derive(Clone, Copy)]
@@ -72,12 +72,12 @@ impl Field {
 
     fn encrypt(&self, session: &Session, value: Value) -> Result<Expr, Refusal> {
         let plaintext = (self.encode)(value).ok_or(WRONG_TYPE)?;
-        let facts = session.facts(self);
+        let rules = session.rules(self);
         let length = self.storage().stored_len(plaintext.len());
         if plaintext.len() > crate::MAX_VALUE_BYTES {
             return Err(TOO_LARGE);
         }
-        if facts.refuse_over.is_some_and(|limit| length as u64 > limit) {
+        if rules.refuse_over.is_some_and(|limit| length as u64 > limit) {
             return Err(DOES_NOT_FIT);
         }
         let stored = session.with_cipher(self, |cipher| {
@@ -85,21 +85,21 @@ impl Field {
                 self.as_plaintext(session, &plaintext)?
             } else {
                 fenced(
-                    session.standing,
+                    session.permit,
                     cipher.first().checksum(),
                     self.seal(cipher.first(), &plaintext)?,
                 )?
             };
-            if self.spec.searchable && session.attached && (facts.pinned || self.is_unique()) {
-                Ok(Func::coalesce([self.pinned(session, facts, cipher, &plaintext)?, usual]).into())
+            if self.spec.searchable && session.attached && (rules.pinned || self.is_unique()) {
+                Ok(Func::coalesce([self.pinned(session, rules, cipher, &plaintext)?, usual]).into())
             } else {
                 Ok(usual)
             }
         })?;
         let length = if self.spec.write_plaintext { plaintext.len() } else { length };
-        Ok(match facts.check_over {
+        Ok(match rules.check_over {
             Some(limit) if length as u64 > limit => {
-                Func::coalesce([Expr::cust(dialect::width_check(self.name(), length)), stored])
+                Func::coalesce([Expr::cust(database::width_check(self.name(), length)), stored])
                     .into()
             }
             _ => stored,
@@ -135,11 +135,11 @@ impl Field {
     fn pinned(
         &self,
         session: &Session,
-        facts: Facts,
+        rules: ColumnRules,
         cipher: &ColumnCipher,
         plaintext: &[u8],
     ) -> Result<Expr, Refusal> {
-        if facts.blocked {
+        if rules.blocked {
             return Err(ROTATION_NEEDED);
         }
         let is = |pin: Pin| Expr::cust(format!("pin = '{}'", pin.as_str()));
@@ -168,16 +168,16 @@ pub(super) fn is_null(value: &Value) -> bool {
 }
 
 /// Without a valid lease a rotation may be retiring the key, so the statement itself has to look.
-fn fenced(standing: Standing, key: Checksum, stored: Expr) -> Result<Expr, Refusal> {
-    let may_lock = match standing {
-        Standing::Unattached => return Ok(stored),
+fn fenced(permit: KeyPermit, key: Checksum, stored: Expr) -> Result<Expr, Refusal> {
+    let may_lock = match permit {
+        KeyPermit::Unchecked => return Ok(stored),
         // The wall clock, because a monotonic one stands still while a machine is suspended.
-        Standing::Leased { from, until } if (from..until).contains(&SystemTime::now()) => {
+        KeyPermit::Leased { from, until } if (from..until).contains(&SystemTime::now()) => {
             return Ok(stored);
         }
-        Standing::Leased { .. } => true,
-        Standing::Unleased { may_lock } => may_lock,
-        Standing::Retired => return Err(RETIRED),
+        KeyPermit::Leased { .. } => true,
+        KeyPermit::Unleased { may_lock } => may_lock,
+        KeyPermit::Retired => return Err(RETIRED),
     };
     let mut select = Query::select();
     select

@@ -1,17 +1,19 @@
 //! `init`: checks the keys against a database, installs them, and keeps a lease.
 
-mod attachment;
-mod facts;
+mod column_rules;
+mod enrollment;
+pub mod reconcile;
+pub mod scope;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use sea_orm::DatabaseConnection;
 
-pub(crate) use attachment::Attachment;
+pub(crate) use enrollment::Enrollment;
 
-use crate::session::Slot;
 use crate::{Error, Keyring};
+use scope::Scope;
 
 /// Starts dbcrypt. Call it once, after connecting and before the first encrypted read or write.
 ///
@@ -73,11 +75,11 @@ impl Init {
         if matches!(db.inner, sea_orm::DatabaseConnectionType::Disconnected) {
             return Err(Error::setup("the database is not connected"));
         }
-        let slot = Slot::current();
-        let _gate = slot.gate.lock().await;
-        let attachment = Attachment::new(&slot, db.clone(), keyring.clone(), self)?;
-        Box::pin(attachment.enroll()).await?;
-        switch(&slot, keyring, vec![attachment]).await;
+        let scope = Scope::current();
+        let _gate = scope.gate.lock().await;
+        let enrollment = Enrollment::new(&scope, db.clone(), keyring.clone(), self)?;
+        Box::pin(enrollment.enroll()).await?;
+        switch(&scope, keyring, vec![enrollment]).await;
         Ok(())
     }
 }
@@ -85,11 +87,11 @@ impl Init {
 /// Replaces the keys of a running application, under the checks of [`init`] on each database it
 /// was called for. If a check fails, the keys in force stay.
 pub async fn reload(keyring: Keyring) -> Result<(), Error> {
-    let slot = Slot::current();
-    let _gate = slot.gate.lock().await;
-    let successors = slot.attachments().into_iter().filter(|attachment| attachment.is_running());
+    let scope = Scope::current();
+    let _gate = scope.gate.lock().await;
+    let successors = scope.enrollments().into_iter().filter(|enrollment| enrollment.is_running());
     let successors: Vec<_> =
-        successors.map(|old| old.successor(&slot, keyring.clone())).collect::<Result<_, _>>()?;
+        successors.map(|old| old.successor(&scope, keyring.clone())).collect::<Result<_, _>>()?;
     if successors.is_empty() {
         return Err(Error::setup("nothing to reload: call `dbcrypt::init` first"));
     }
@@ -100,36 +102,36 @@ pub async fn reload(keyring: Keyring) -> Result<(), Error> {
     for successor in &successors {
         Box::pin(successor.enroll()).await?;
     }
-    switch(&slot, keyring, successors).await;
+    switch(&scope, keyring, successors).await;
     Ok(())
 }
 
 /// Gives up this process's leases, so that a rotation need not wait for them to expire. Optional.
 /// Reads and writes still work afterwards, as with [`init_read_only`].
 pub async fn shutdown() {
-    let slot = Slot::current();
-    for attachment in slot.attachments() {
-        attachment.stop();
-        attachment.stopped().await;
+    let scope = Scope::current();
+    for enrollment in scope.enrollments() {
+        enrollment.stop();
+        enrollment.stopped().await;
     }
 }
 
 /// Installs the keys. The old leases go only afterwards, so that every write is covered by one.
-async fn switch(slot: &Slot, keyring: Keyring, enrolled: Vec<Arc<Attachment>>) {
+async fn switch(scope: &Scope, keyring: Keyring, enrolled: Vec<Arc<Enrollment>>) {
     let checksums = keyring.checksums();
-    let ended: Vec<_> = slot.publish(Some(keyring), |attachments| {
+    let ended: Vec<_> = scope.publish(Some(keyring), |enrollments| {
         // A database that has not checked these keys is no longer this process's.
-        let is_over = |old: &mut Arc<Attachment>| {
+        let is_over = |old: &mut Arc<Enrollment>| {
             !old.is_running()
                 || old.checksums() != checksums
                 || enrolled.iter().any(|new| new.replaces(old))
         };
-        let ended = attachments.extract_if(.., is_over).collect();
-        attachments.extend(enrolled.iter().cloned());
+        let ended = enrollments.extract_if(.., is_over).collect();
+        enrollments.extend(enrolled.iter().cloned());
         ended
     });
-    ended.iter().for_each(|attachment| attachment.stop());
-    for attachment in enrolled {
-        attachment.start().await;
+    ended.iter().for_each(|enrollment| enrollment.stop());
+    for enrollment in enrolled {
+        enrollment.start().await;
     }
 }

@@ -3,7 +3,7 @@
 use sea_orm::DbErr;
 use serde::Serialize;
 
-use crate::sql::Db;
+use crate::database::Db;
 
 /// One entry of the audit trail.
 #[derive(Clone, Debug, Serialize)]

@@ -3,7 +3,7 @@
 use sea_orm::{DbErr, Value};
 
 use crate::cipher::format::{Kind, Storage};
-use crate::sql::Db;
+use crate::database::Db;
 use crate::{Checksum, ColumnName};
 
 const WHERE_NAME: &str = "WHERE schema_name = ? AND table_name = ? AND column_name = ?";

@@ -7,7 +7,7 @@ use sea_orm::DbErr;
 
 use crate::cipher::ColumnCipher;
 use crate::cipher::format::{self, Kind, Storage};
-use crate::sql::Db;
+use crate::database::Db;
 use crate::{Checksum, Error, Key, KeyError, Keyring};
 
 const SENTINEL_LABEL: &str = "dbcrypt sentinel";

@@ -7,7 +7,7 @@ use std::time::Duration;
 use sea_orm::{DbErr, Value};
 use serde::{Deserialize, Serialize};
 
-use crate::sql::Db;
+use crate::database::Db;
 use crate::{Checksum, ColumnName, registry};
 
 #[derive(Clone, Debug)]

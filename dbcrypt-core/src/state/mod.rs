@@ -2,16 +2,15 @@
 
 pub mod audit;
 pub mod catalog;
-pub mod census;
+pub mod counts;
 pub mod keys;
 pub mod leases;
-pub mod reconcile;
 
 use sea_orm::{DatabaseTransaction, DbErr, IsolationLevel};
 
 use crate::Error;
-use crate::dialect::{StateTypes, TableName};
-use crate::sql::Db;
+use crate::database::Db;
+use crate::database::{StateTypes, TableName};
 
 const VERSION: u64 = 1;
 

@@ -1,6 +1,6 @@
 //! One batch: read a page of rows, judge each value, write, commit.
 
-use dbcrypt_core::sql::{Cell, Db};
+use dbcrypt_core::database::{Cell, Db};
 use dbcrypt_core::state::keys;
 
 use super::pace::Stride;

@@ -1,8 +1,8 @@
 //! Rewrites a table and reads it back, until nothing is left to change.
 
 use dbcrypt_core::Checksum;
-use dbcrypt_core::dialect::Table;
-use dbcrypt_core::sql::Db;
+use dbcrypt_core::database::Db;
+use dbcrypt_core::database::Table;
 use dbcrypt_core::state::catalog::{self, Pin};
 
 use super::{Pass, Tally, Work};

@@ -17,8 +17,8 @@ use std::sync::{Mutex, PoisonError};
 use std::time::Instant;
 
 use dbcrypt_core::Checksum;
-use dbcrypt_core::dialect::{Column, Limits, Table};
-use dbcrypt_core::sql::{Cell, Db, Failure, Retry};
+use dbcrypt_core::database::{Cell, Db, Failure, Retry};
+use dbcrypt_core::database::{Column, Limits, Table};
 use futures_util::future::join_all;
 
 pub(crate) use converge::{Conversion, await_writers, converge};

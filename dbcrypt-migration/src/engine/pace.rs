@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use dbcrypt_core::MAX_VALUE_BYTES;
 use dbcrypt_core::cipher::format::Storage;
-use dbcrypt_core::sql::Db;
+use dbcrypt_core::database::Db;
 
 use crate::Error;
 use crate::settings::Settings;

@@ -1,8 +1,8 @@
 //! Reads one page of rows. A value over the stride's limit stays on the server, which bounds the
 //! page in bytes.
 
-use dbcrypt_core::dialect::{Column, Row};
-use dbcrypt_core::sql::{Cell, Db, Sql};
+use dbcrypt_core::database::{Cell, Db, Sql};
+use dbcrypt_core::database::{Column, Row};
 use sea_orm::DbErr;
 
 use super::Walk;

@@ -6,8 +6,8 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use dbcrypt_core::dialect::{Dialect, Table};
-use dbcrypt_core::sql::{Cell, Db, Sql};
+use dbcrypt_core::database::{Cell, Db, Sql};
+use dbcrypt_core::database::{Dialect, Table};
 use sea_orm::{DbErr, Value};
 use sha2::{Digest, Sha256};
 

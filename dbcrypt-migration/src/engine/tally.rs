@@ -1,8 +1,8 @@
 //! What a pass has counted, and how that reaches the report.
 
 use dbcrypt_core::Checksum;
-use dbcrypt_core::dialect::Table;
-use dbcrypt_core::sql::{Cell, CellType, Db};
+use dbcrypt_core::database::Table;
+use dbcrypt_core::database::{Cell, CellType, Db};
 
 use super::Pass;
 use crate::error::retrying;

@@ -1,7 +1,7 @@
 //! Turns a batch's verdicts into as few statements as the server takes.
 
-use dbcrypt_core::dialect::{Column, Limits, Row};
-use dbcrypt_core::sql::{Cell, Db, Sql};
+use dbcrypt_core::database::{Cell, Db, Sql};
+use dbcrypt_core::database::{Column, Limits, Row};
 
 use super::{Pass, Verdict};
 use crate::Error;

@@ -5,11 +5,11 @@ use std::sync::{Mutex, PoisonError};
 
 use dbcrypt_core::cipher::ColumnCipher;
 use dbcrypt_core::cipher::format::{Header, Storage};
-use dbcrypt_core::dialect::Class;
-use dbcrypt_core::sql::{Cell, Db};
+use dbcrypt_core::database::Class;
+use dbcrypt_core::database::{Cell, Db};
 use dbcrypt_core::state::catalog::{self, Pin, StoredAs};
 use dbcrypt_core::state::leases::{self, Lease};
-use dbcrypt_core::{Keyring, session, state};
+use dbcrypt_core::{Keyring, startup::scope, state};
 use sea_orm::DbErr;
 use sea_orm::prelude::Uuid;
 use sha2::{Digest, Sha256};
@@ -108,7 +108,7 @@ impl DecryptColumns {
             let is_cataloged = plan.find(&table.name, &column.name).is_some();
             if is_cataloged
                 || column.holds_values()
-                    && !state::census::sample(db, &table, &column, None).await?.is_empty()
+                    && !state::counts::sample(db, &table, &column, None).await?.is_empty()
             {
                 names.push(name.clone());
             } else {
@@ -169,7 +169,7 @@ fn work<'a>(db: Db<'_>, keyring: &Keyring, target: &'a Target) -> Work<'a> {
 async fn forget(run: &Run<'_>, plan: &Plan) -> Result<(), Error> {
     let transaction = state::lock(run.db).await?;
     let db = Db::from(&transaction);
-    let (leases, process) = (leases::live(db).await?, session::process()?);
+    let (leases, process) = (leases::live(db).await?, scope::process()?);
     for name in plan.targets().flat_map(Target::names) {
         let encrypts = |lease: &&Lease| {
             lease.process != process

@@ -6,7 +6,7 @@ mod importing;
 
 use dbcrypt_core::cipher::ColumnCipher;
 use dbcrypt_core::cipher::format::{Header, Storage};
-use dbcrypt_core::sql::{Cell, Db};
+use dbcrypt_core::database::{Cell, Db};
 use dbcrypt_core::state::catalog::{self, Pin};
 use dbcrypt_core::{Cause, Keyring, state};
 

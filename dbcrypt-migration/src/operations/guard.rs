@@ -1,7 +1,7 @@
 //! Triggers with which the database itself refuses what is not properly encrypted.
 
-use dbcrypt_core::dialect::{Column, Table, TableName};
-use dbcrypt_core::sql::Db;
+use dbcrypt_core::database::Db;
+use dbcrypt_core::database::{Column, Table, TableName};
 use sha2::{Digest, Sha256};
 
 use crate::Error;

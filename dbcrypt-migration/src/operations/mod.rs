@@ -13,7 +13,7 @@ pub(crate) mod verify;
 
 use dbcrypt_core::cipher::format::{MAGIC, Storage};
 use dbcrypt_core::cipher::{ColumnCipher, Unreadable};
-use dbcrypt_core::sql::Db;
+use dbcrypt_core::database::Db;
 use dbcrypt_core::state::catalog::StoredAs;
 use sea_orm::prelude::Uuid;
 

@@ -4,10 +4,10 @@ mod effects;
 
 use dbcrypt_core::cipher::ColumnCipher;
 use dbcrypt_core::cipher::format::Header;
-use dbcrypt_core::sql::{Cell, Db};
+use dbcrypt_core::database::{Cell, Db};
+use dbcrypt_core::startup::reconcile::{self, Tables};
 use dbcrypt_core::state::catalog::{self, Pin};
 use dbcrypt_core::state::leases::Lease;
-use dbcrypt_core::state::reconcile::{self, Tables};
 use dbcrypt_core::state::{self, keys};
 use dbcrypt_core::{Cause, Checksum, Keyring};
 use sea_orm::{DbErr, IsolationLevel};

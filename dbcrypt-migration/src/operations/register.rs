@@ -3,8 +3,9 @@
 use dbcrypt_core::ColumnName;
 use dbcrypt_core::cipher::ColumnCipher;
 use dbcrypt_core::cipher::format::Kind;
+use dbcrypt_core::startup::reconcile;
 use dbcrypt_core::state::catalog::{self, Entry};
-use dbcrypt_core::state::{self, census, reconcile};
+use dbcrypt_core::state::{self, counts};
 
 use crate::Error;
 use crate::plan::{self, Plan};
@@ -58,9 +59,9 @@ impl RegisterColumn {
             .await?
             .find(&table.name, &column.name)
             .map(|target| target.entry.clone());
-        let (values, census) = (
-            census::sample(db, &table, &column, None).await?,
-            census::take(db, &table, &column).await?,
+        let (values, counts) = (
+            counts::sample(db, &table, &column, None).await?,
+            counts::take(db, &table, &column).await?,
         );
         let is_proven = match run::keys(&self.settings)? {
             Some(keyring) if !values.is_empty() => {
@@ -92,12 +93,12 @@ impl RegisterColumn {
             run.note(format!("the label was not tried on {name}: no key is configured, or no cell is one whole value"));
         }
         let searchable =
-            census.encrypted.iter().any(|(header, _)| header.kind() == Some(Kind::Searchable));
+            counts.encrypted.iter().any(|(header, _)| header.kind() == Some(Kind::Searchable));
         let entry = known.unwrap_or_else(|| Entry::new(name.clone(), String::new(), searchable));
         // A column that nothing encrypts may well hold plaintext too, and that must not block rotation.
         let entry = Entry {
             label: label.clone(),
-            accept_plaintext: entry.accept_plaintext || census.plaintext > 0,
+            accept_plaintext: entry.accept_plaintext || counts.plaintext > 0,
             ..entry
         };
 

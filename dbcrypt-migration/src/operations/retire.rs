@@ -1,7 +1,7 @@
 //! Retires one key, after proving that nothing uses it.
 
 use dbcrypt_core::Checksum;
-use dbcrypt_core::sql::Db;
+use dbcrypt_core::database::Db;
 use dbcrypt_core::state::catalog::{self, Pin};
 use dbcrypt_core::state::leases::Lease;
 use dbcrypt_core::state::{self, keys};

@@ -6,7 +6,7 @@ mod steps;
 use std::sync::Mutex;
 
 use dbcrypt_core::Checksum;
-use dbcrypt_core::sql::{Db, Failure};
+use dbcrypt_core::database::{Db, Failure};
 
 use super::{looks_encrypted, without_keys};
 use crate::error::retrying;

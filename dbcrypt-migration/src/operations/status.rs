@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
 use chrono::{DateTime, Utc};
-use dbcrypt_core::sql::Db;
-use dbcrypt_core::state::{self, census, keys, leases};
+use dbcrypt_core::database::Db;
+use dbcrypt_core::state::{self, counts, keys, leases};
 use dbcrypt_core::{Checksum, ColumnName};
 use sea_orm::DatabaseConnection;
 use serde::Serialize;
@@ -174,9 +174,9 @@ impl Status {
                     complete = false;
                     continue;
                 }
-                let census = census::take(db, &unit.table, &target.column).await?;
+                let counts = counts::take(db, &unit.table, &target.column).await?;
                 let mut by_key = BTreeMap::new();
-                census.encrypted.iter().for_each(|(header, count)| {
+                counts.encrypted.iter().for_each(|(header, count)| {
                     *by_key.entry(header.checksum).or_default() += count
                 });
                 let current = current_key.and_then(|key| by_key.get(&key).copied()).unwrap_or(0);
@@ -188,8 +188,8 @@ impl Status {
                     needs_rotation: target.entry.pending,
                     current,
                     old: by_key.values().sum::<u64>() - current,
-                    plaintext: census.plaintext,
-                    null: census.null,
+                    plaintext: counts.plaintext,
+                    null: counts.null,
                     by_key,
                 });
             }

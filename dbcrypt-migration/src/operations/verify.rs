@@ -1,7 +1,7 @@
 //! Decrypts every value.
 
 use dbcrypt_core::cipher::ColumnCipher;
-use dbcrypt_core::sql::Cell;
+use dbcrypt_core::database::Cell;
 use dbcrypt_core::{Cause, Keyring, registry};
 
 use super::unreadable;

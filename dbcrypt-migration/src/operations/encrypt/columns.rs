@@ -1,8 +1,8 @@
 //! Whether the named columns can be encrypted, and making them wide enough.
 
 use dbcrypt_core::cipher::format::Storage;
-use dbcrypt_core::dialect::{Class, Column, ForeignKey, Table};
-use dbcrypt_core::sql::Db;
+use dbcrypt_core::database::Db;
+use dbcrypt_core::database::{Class, Column, ForeignKey, Table};
 use dbcrypt_core::state::catalog::Entry;
 use dbcrypt_core::{Keyring, MAX_VALUE_BYTES};
 

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use dbcrypt_core::cipher::ColumnCipher;
-use dbcrypt_core::dialect::Table;
-use dbcrypt_core::sql::Cell;
+use dbcrypt_core::database::Cell;
+use dbcrypt_core::database::Table;
 use dbcrypt_core::{Cause, Keyring};
 use zeroize::Zeroizing;
 

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use dbcrypt_core::dialect::{ForeignKey, OnDelete, Table, TableName};
-use dbcrypt_core::sql::Db;
+use dbcrypt_core::database::Db;
+use dbcrypt_core::database::{ForeignKey, OnDelete, Table, TableName};
 
 use crate::plan::{self, Plan, Unit};
 use crate::{Error, TableReport};

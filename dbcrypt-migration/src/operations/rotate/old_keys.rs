@@ -3,7 +3,7 @@
 use std::sync::PoisonError;
 
 use dbcrypt_core::Checksum;
-use dbcrypt_core::sql::Db;
+use dbcrypt_core::database::Db;
 use dbcrypt_core::state::catalog::{self, Entry, Pin};
 use dbcrypt_core::state::keys;
 

@@ -5,10 +5,10 @@ use std::sync::{Mutex, PoisonError};
 
 use dbcrypt_core::cipher::ColumnCipher;
 use dbcrypt_core::cipher::format::Header;
-use dbcrypt_core::sql::{Cell, Db};
+use dbcrypt_core::database::{Cell, Db};
 use dbcrypt_core::state::catalog::Pin;
 use dbcrypt_core::state::leases::{self, Lease};
-use dbcrypt_core::state::{self, census};
+use dbcrypt_core::state::{self, counts};
 use dbcrypt_core::{Cause, Checksum, ColumnName, Keyring};
 
 use super::RotateKeys;
@@ -235,8 +235,8 @@ impl Rotation<'_> {
             Some(Pin::Key(_)) => Some(wanted),
             // While plaintext remains, only `encrypt` can make the column uniform.
             Some(Pin::Blocked) | None => {
-                let census = retrying!(db, census::take(db, &unit.table, &target.column))?;
-                Some(if census.plaintext == 0 { wanted } else { Pin::Blocked })
+                let counts = retrying!(db, counts::take(db, &unit.table, &target.column))?;
+                Some(if counts.plaintext == 0 { wanted } else { Pin::Blocked })
             }
         })
     }

@@ -4,8 +4,8 @@ use sea_orm::DbErr;
 
 use super::MySql;
 use crate::cipher::format::Storage;
-use crate::dialect::{Class, Column, Dialect, Inventory, KeyPart, Table, TableName};
-use crate::sql::{CellType, Db, Failure};
+use crate::database::{CellType, Db, Failure};
+use crate::database::{Class, Column, Dialect, Inventory, KeyPart, Table, TableName};
 
 /// The longest utf8mb4 value that InnoDB can index.
 const INDEXABLE: u64 = 768;

@@ -2,6 +2,9 @@
 //!
 //! Statements on a user's table call it `t`.
 
+mod cell;
+mod connection;
+mod failure;
 mod mysql;
 mod postgres;
 mod sqlite;
@@ -12,11 +15,13 @@ use chrono::{DateTime, Utc};
 use sea_orm::sqlx::error::DatabaseError;
 use sea_orm::{DbBackend, DbErr, IsolationLevel, TransactionOptions, Value};
 
+pub use cell::{Cell, CellType};
+pub use connection::{Db, Sql};
+pub use failure::{Failure, Retry, scrub};
 pub use mysql::width_check;
 pub use table::{Class, Column, ForeignKey, KeyPart, OnDelete, Row, Table, TableName};
 
 use crate::cipher::format::Storage;
-use crate::sql::{Cell, Db, Failure, Sql};
 
 /// What a guard says when it refuses. It names the column and never the value.
 fn guard_message(table: &Table, column: &Column) -> String {

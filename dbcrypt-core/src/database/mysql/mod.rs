@@ -12,7 +12,7 @@ use super::{
 };
 use crate::ColumnName;
 use crate::cipher::format::Storage;
-use crate::sql::{Cell, Db, Failure, Sql};
+use crate::database::{Cell, Db, Failure, Sql};
 
 pub(super) struct MySql;
 

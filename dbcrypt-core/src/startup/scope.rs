@@ -9,21 +9,21 @@ use arc_swap::ArcSwapOption;
 
 use crate::cipher::ColumnCipher;
 use crate::registry::{self, Field};
-use crate::startup::Attachment;
+use crate::startup::Enrollment;
 use crate::{Error, Keyring};
 
-static GLOBAL: LazyLock<Arc<Slot>> = LazyLock::new(Arc::default);
+static GLOBAL: LazyLock<Arc<Scope>> = LazyLock::new(Arc::default);
 
 tokio::task_local! {
-    static SCOPED: Arc<Slot>;
+    static SCOPED: Arc<Scope>;
 }
 
 /// Holds the session of the process, or of one scope.
 #[derive(Default)]
-pub(crate) struct Slot {
+pub(crate) struct Scope {
     session: ArcSwapOption<Session>,
-    attachments: Mutex<Vec<Arc<Attachment>>>,
-    /// Held while keys or attachments change.
+    enrollments: Mutex<Vec<Arc<Enrollment>>>,
+    /// Held while keys or enrollments change.
     pub gate: tokio::sync::Mutex<()>,
     process: OnceLock<String>,
 }
@@ -31,12 +31,12 @@ pub(crate) struct Slot {
 /// What one read or write needs. It never changes; a new one replaces it.
 pub(crate) struct Session {
     keys: Arc<Keys>,
-    pub standing: Standing,
+    pub permit: KeyPermit,
     /// Whether a database is attached, so that statements may refer to the state tables.
     pub attached: bool,
     pub embedded: bool,
     /// By registry index; empty if no database is attached.
-    facts: Vec<Facts>,
+    rules: Vec<ColumnRules>,
 }
 
 struct Keys {
@@ -47,9 +47,9 @@ struct Keys {
 
 /// Whether the write key may be used.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Standing {
+pub(crate) enum KeyPermit {
     /// No database is attached, so nothing can retire the key.
-    Unattached,
+    Unchecked,
     /// A lease keeps rotations from retiring the key between these times.
     Leased {
         from: SystemTime,
@@ -64,7 +64,7 @@ pub(crate) enum Standing {
 
 /// What the databases say about one field.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Facts {
+pub(crate) struct ColumnRules {
     /// A longer stored value cannot be written at all.
     pub refuse_over: Option<u64>,
     /// A longer stored value might be cut short, so the statement has to check.
@@ -74,7 +74,7 @@ pub(crate) struct Facts {
     pub pending: bool,
 }
 
-impl Facts {
+impl ColumnRules {
     fn and(self, other: Self) -> Self {
         let least = |a: Option<u64>, b| a.into_iter().chain(b).min();
         Self {
@@ -87,7 +87,7 @@ impl Facts {
     }
 }
 
-impl Standing {
+impl KeyPermit {
     /// For a process with several databases. A statement does not say which one it is for.
     fn and(self, other: Self) -> Self {
         match (self, other) {
@@ -115,17 +115,17 @@ impl Session {
         }
     }
 
-    pub fn facts(&self, field: &Field) -> Facts {
-        field.index().and_then(|index| self.facts.get(index)).copied().unwrap_or_default()
+    pub fn rules(&self, field: &Field) -> ColumnRules {
+        field.index().and_then(|index| self.rules.get(index)).copied().unwrap_or_default()
     }
 }
 
-impl Slot {
+impl Scope {
     pub fn current() -> Arc<Self> {
         SCOPED.try_with(Arc::clone).unwrap_or_else(|_| GLOBAL.clone())
     }
 
-    /// Names this slot in the leases.
+    /// Names this scope in the leases.
     pub fn process(&self) -> Result<&str, Error> {
         let fresh = crate::state::unique_id()?;
         Ok(self.process.get_or_init(|| fresh))
@@ -135,22 +135,22 @@ impl Slot {
         self.session.load().as_ref().map(|session| session.keys.ring.clone())
     }
 
-    pub fn attachments(&self) -> Vec<Arc<Attachment>> {
+    pub fn enrollments(&self) -> Vec<Arc<Enrollment>> {
         self.lock().clone()
     }
 
-    fn lock(&self) -> MutexGuard<'_, Vec<Arc<Attachment>>> {
-        self.attachments.lock().unwrap_or_else(PoisonError::into_inner)
+    fn lock(&self) -> MutexGuard<'_, Vec<Arc<Enrollment>>> {
+        self.enrollments.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Changes the keys, if given, and the attachments, and publishes the result as one session.
+    /// Changes the keys, if given, and the enrollments, and publishes the result as one session.
     pub fn publish<R>(
         &self,
         keyring: Option<Keyring>,
-        change: impl FnOnce(&mut Vec<Arc<Attachment>>) -> R,
+        change: impl FnOnce(&mut Vec<Arc<Enrollment>>) -> R,
     ) -> R {
-        let mut attachments = self.lock();
-        let result = change(&mut attachments);
+        let mut enrollments = self.lock();
+        let result = change(&mut enrollments);
         let keys = keyring.map(|ring| {
             Arc::new(Keys {
                 ring,
@@ -158,23 +158,17 @@ impl Slot {
             })
         });
         if let Some(keys) = keys.or_else(|| Some(self.session.load().as_ref()?.keys.clone())) {
-            let (standing, facts) = attachments
+            let (permit, rules) = enrollments
                 .iter()
-                .map(|attachment| attachment.health())
+                .map(|enrollment| enrollment.health())
                 .reduce(|a, b| {
                     (a.0.and(b.0), a.1.into_iter().zip(b.1).map(|(a, b)| a.and(b)).collect())
                 })
-                .unwrap_or((Standing::Unattached, Vec::new()));
-            let embedded = !attachments.is_empty()
-                && attachments.iter().all(|attachment| attachment.is_embedded());
-            let attached = !attachments.is_empty();
-            self.session.store(Some(Arc::new(Session {
-                keys,
-                standing,
-                attached,
-                embedded,
-                facts,
-            })));
+                .unwrap_or((KeyPermit::Unchecked, Vec::new()));
+            let embedded = !enrollments.is_empty()
+                && enrollments.iter().all(|enrollment| enrollment.is_embedded());
+            let attached = !enrollments.is_empty();
+            self.session.store(Some(Arc::new(Session { keys, permit, attached, embedded, rules })));
         }
         result
     }
@@ -183,24 +177,24 @@ impl Slot {
 /// Calls `use_it` with the session in force, if keys are installed. It takes no lock.
 pub(crate) fn with<R>(use_it: impl FnOnce(Option<&Session>) -> R) -> R {
     let session =
-        SCOPED.try_with(|slot| slot.session.load()).unwrap_or_else(|_| GLOBAL.session.load());
+        SCOPED.try_with(|scope| scope.session.load()).unwrap_or_else(|_| GLOBAL.session.load());
     use_it(session.as_deref())
 }
 
 /// The keys in force.
 pub fn keyring() -> Option<Keyring> {
-    Slot::current().keyring()
+    Scope::current().keyring()
 }
 
 /// What this process, or scope, is called in the leases.
 pub fn process() -> Result<String, Error> {
-    Slot::current().process().map(Into::into)
+    Scope::current().process().map(Into::into)
 }
 
 /// Learns at once what a bulk operation of this process has changed.
 pub async fn refresh() {
-    for attachment in Slot::current().attachments() {
-        attachment.refresh().await;
+    for enrollment in Scope::current().enrollments() {
+        enrollment.refresh().await;
     }
 }
 
@@ -209,17 +203,17 @@ pub async fn refresh() {
 /// [`init`](crate::init) inside the future stays inside it too. Spawned tasks do not inherit the
 /// scope; wrap them in [`inherit`].
 pub async fn with_keys<F: Future>(keyring: Keyring, future: F) -> F::Output {
-    let slot = Arc::new(Slot::default());
-    slot.publish(Some(keyring), |_| ());
+    let scope = Arc::new(Scope::default());
+    scope.publish(Some(keyring), |_| ());
     let scoped = async {
         let output = Box::pin(future).await;
         crate::shutdown().await;
         output
     };
-    SCOPED.scope(slot, scoped).await
+    SCOPED.scope(scope, scoped).await
 }
 
 /// Carries the caller's keys into a future that is about to be spawned.
 pub fn inherit<F: Future>(future: F) -> impl Future<Output = F::Output> {
-    SCOPED.scope(Slot::current(), future)
+    SCOPED.scope(Scope::current(), future)
 }

@@ -1,17 +1,11 @@
 //! A thin layer over SeaORM's connections for the SQL that dbcrypt writes itself.
 
-mod cell;
-mod failure;
-
 use sea_orm::{
     ConnectionTrait, DatabaseConnection, DatabaseExecutor, DatabaseTransaction, DbBackend, DbErr,
     QueryResult, Statement, TransactionTrait, TryGetableMany, Value,
 };
 
-pub use cell::{Cell, CellType};
-pub use failure::{Failure, Retry, scrub};
-
-use crate::dialect::{self, Dialect};
+use super::Dialect;
 
 /// A connection pool or an open transaction.
 #[derive(Clone, Copy)]
@@ -69,7 +63,7 @@ impl Db<'_> {
     }
 
     pub fn dialect(self) -> &'static dyn Dialect {
-        dialect::of(self.backend())
+        super::of(self.backend())
     }
 
     pub fn is_transaction(self) -> bool {
@@ -180,7 +174,7 @@ impl Sql {
 
     pub fn bind(&mut self, value: impl Into<Value>) -> &mut Self {
         self.values.push(value.into());
-        dialect::of(self.backend).placeholder(self.values.len(), &mut self.text);
+        super::of(self.backend).placeholder(self.values.len(), &mut self.text);
         self
     }
 }

@@ -3,8 +3,8 @@
 
 use sea_orm::{DbErr, QueryResult};
 
-use crate::dialect::{Column, Row, Table};
-use crate::sql::{Cell, CellType, Db, Sql};
+use crate::database::{Cell, CellType, Db, Sql};
+use crate::database::{Column, Row, Table};
 
 /// The row has the keys and then, for each column, the cells' shapes and their bytes run together.
 /// All are aggregates over the same rows, so they are in the same order.

@@ -79,7 +79,7 @@ macro_rules! retrying {
         $crate::retrying!($db, $step, $crate::Error)
     };
     ($db:expr, $step:expr, $error:ty) => {{
-        let mut retry = $crate::sql::Retry::default();
+        let mut retry = $crate::database::Retry::default();
         loop {
             let error = match $step.await.map_err(<$error>::from) {
                 Ok(value) => break Ok(value),

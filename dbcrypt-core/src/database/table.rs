@@ -5,7 +5,7 @@ use std::fmt;
 use sea_orm::{DbErr, QueryResult};
 
 use crate::ColumnName;
-use crate::sql::{Cell, CellType, Sql};
+use crate::database::{Cell, CellType, Sql};
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct TableName {

@@ -8,18 +8,18 @@ use sea_orm::{ConnAcquireErr, DatabaseConnection, DbErr};
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 
-use super::{Init, facts};
-use crate::session::{Facts, Slot, Standing};
-use crate::sql::{Db, Failure};
-use crate::state::reconcile::{self, Tables};
+use super::scope::{ColumnRules, KeyPermit, Scope};
+use super::{Init, column_rules};
+use crate::database::{Db, Failure};
+use crate::startup::reconcile::{self, Tables};
 use crate::state::{self, catalog, keys, leases};
 use crate::{Checksum, Error, Keyring, retrying};
 
 /// Column widths rarely change, so they are read on every twentieth beat.
 const BEATS_PER_SURVEY: u32 = 20;
 
-pub(crate) struct Attachment {
-    slot: Weak<Slot>,
+pub(crate) struct Enrollment {
+    scope: Weak<Scope>,
     db: DatabaseConnection,
     keyring: Keyring,
     options: Init,
@@ -28,31 +28,31 @@ pub(crate) struct Attachment {
     process: String,
     /// This process's earlier leases in the same database.
     replaced: OnceLock<Vec<String>>,
-    health: Mutex<(Standing, Vec<Facts>)>,
+    health: Mutex<(KeyPermit, Vec<ColumnRules>)>,
     /// The task holds the only receiver, so the channel is closed once it has ended.
     stop: watch::Sender<bool>,
     failing: AtomicBool,
 }
 
-impl Attachment {
+impl Enrollment {
     pub fn new(
-        slot: &Arc<Slot>,
+        scope: &Arc<Scope>,
         db: DatabaseConnection,
         keyring: Keyring,
         options: Init,
     ) -> Result<Arc<Self>, Error> {
         Ok(Arc::new(Self {
-            slot: Arc::downgrade(slot),
+            scope: Arc::downgrade(scope),
             db,
             keyring,
             runtime: Handle::try_current()
                 .map_err(|_| Error::setup("dbcrypt needs a Tokio runtime"))?,
             id: state::unique_id()?,
-            process: slot.process()?.into(),
+            process: scope.process()?.into(),
             replaced: OnceLock::new(),
             health: Mutex::new((
-                Standing::Unleased { may_lock: !options.read_only },
-                facts::none(),
+                KeyPermit::Unleased { may_lock: !options.read_only },
+                column_rules::none(),
             )),
             options,
             stop: watch::Sender::new(false),
@@ -60,8 +60,8 @@ impl Attachment {
         }))
     }
 
-    pub fn successor(&self, slot: &Arc<Slot>, keyring: Keyring) -> Result<Arc<Self>, Error> {
-        Self::new(slot, self.db.clone(), keyring, self.options.clone())
+    pub fn successor(&self, scope: &Arc<Scope>, keyring: Keyring) -> Result<Arc<Self>, Error> {
+        Self::new(scope, self.db.clone(), keyring, self.options.clone())
     }
 
     fn db(&self) -> Db<'_> {
@@ -84,18 +84,17 @@ impl Attachment {
         self.replaced.get().is_some_and(|ids| ids.contains(&other.id))
     }
 
-    pub fn health(&self) -> (Standing, Vec<Facts>) {
+    pub fn health(&self) -> (KeyPermit, Vec<ColumnRules>) {
         self.health.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
-    fn update(&self, change: impl FnOnce(&mut Standing, &mut [Facts])) {
+    fn update(&self, change: impl FnOnce(&mut KeyPermit, &mut [ColumnRules])) {
         {
-            let (standing, facts) =
-                &mut *self.health.lock().unwrap_or_else(PoisonError::into_inner);
-            change(standing, facts);
+            let (permit, rules) = &mut *self.health.lock().unwrap_or_else(PoisonError::into_inner);
+            change(permit, rules);
         }
-        if let Some(slot) = self.slot.upgrade() {
-            slot.publish(None, |_| ());
+        if let Some(scope) = self.scope.upgrade() {
+            scope.publish(None, |_| ());
         }
     }
 
@@ -176,19 +175,19 @@ impl Attachment {
             Some(tables) => Some((tables, db.dialect().limits(db).await?)),
             None => None,
         };
-        self.update(|standing, facts| {
+        self.update(|permit, rules| {
             if record.is_some_and(|key| !key.is_active()) {
-                if *standing != Standing::Retired {
+                if *permit != KeyPermit::Retired {
                     tracing::error!("key {checksum} was retired, so this instance has stopped writing encrypted fields; restart or reload it with the current key first");
                 }
-                *standing = Standing::Retired;
+                *permit = KeyPermit::Retired;
             } else if let Some(from) = renewed.filter(|_| !*self.stop.borrow()) {
                 // The last third is the margin for a statement on its way to the server.
-                *standing = Standing::Leased { from, until: from + self.options.lease * 2 / 3 };
+                *permit = KeyPermit::Leased { from, until: from + self.options.lease * 2 / 3 };
             }
-            facts::from_catalog(facts, &entries);
+            column_rules::from_catalog(rules, &entries);
             if let Some((tables, limits)) = schema {
-                facts::from_schema(facts, tables, db.dialect(), limits);
+                column_rules::from_schema(rules, tables, db.dialect(), limits);
             }
         });
         Ok(())
@@ -219,9 +218,9 @@ impl Attachment {
 
     pub fn stop(&self) {
         self.stop.send_replace(true);
-        self.update(|standing, _| {
-            if matches!(standing, Standing::Leased { .. }) {
-                *standing = Standing::Unleased { may_lock: true };
+        self.update(|permit, _| {
+            if matches!(permit, KeyPermit::Leased { .. }) {
+                *permit = KeyPermit::Unleased { may_lock: true };
             }
         });
     }
@@ -238,8 +237,8 @@ impl Attachment {
             let stopped = tokio::time::timeout(self.options.lease / 4, stop.wait_for(|stop| *stop))
                 .await
                 .is_ok();
-            let Some(slot) = self.slot.upgrade().filter(|_| !stopped) else { break };
-            match self.beat(&slot, beat % BEATS_PER_SURVEY == 0).await {
+            let Some(scope) = self.scope.upgrade().filter(|_| !stopped) else { break };
+            match self.beat(&scope, beat % BEATS_PER_SURVEY == 0).await {
                 Ok(()) => self.failing.store(false, Ordering::Relaxed),
                 Err(Error::Database(DbErr::ConnectionAcquire(
                     ConnAcquireErr::ConnectionClosed,
@@ -257,7 +256,7 @@ impl Attachment {
         }
     }
 
-    async fn beat(&self, slot: &Slot, survey: bool) -> Result<(), Error> {
+    async fn beat(&self, scope: &Scope, survey: bool) -> Result<(), Error> {
         let db = self.db();
         let renewed = (!self.options.read_only).then(SystemTime::now);
         if renewed.is_some() {
@@ -268,7 +267,7 @@ impl Attachment {
                 }
                 // The row was swept after a long pause, or the tables were dropped.
                 _ => {
-                    let _gate = slot.gate.lock().await;
+                    let _gate = scope.gate.lock().await;
                     return if self.is_running() { Box::pin(self.enroll()).await } else { Ok(()) };
                 }
             }

@@ -3,17 +3,17 @@
 use sea_orm::DbErr;
 
 use crate::cipher::format::{Header, MAGIC};
-use crate::dialect::{Column, Table};
-use crate::sql::{Cell, CellType, Db};
+use crate::database::{Cell, CellType, Db};
+use crate::database::{Column, Table};
 
 #[derive(Clone, Debug, Default)]
-pub struct Census {
+pub struct ValueCounts {
     pub null: u64,
     pub plaintext: u64,
     pub encrypted: Vec<(Header, u64)>,
 }
 
-pub async fn take(db: Db<'_>, table: &Table, column: &Column) -> Result<Census, DbErr> {
+pub async fn take(db: Db<'_>, table: &Table, column: &Column) -> Result<ValueCounts, DbErr> {
     let dialect = db.dialect();
     let query = format!(
         "SELECT head, count(*) FROM (SELECT CASE WHEN {value} IS NULL THEN NULL WHEN NOT ({ours}) THEN {empty} \
@@ -27,16 +27,16 @@ pub async fn take(db: Db<'_>, table: &Table, column: &Column) -> Result<Census, 
         text = dialect.slice(column, 1, 20),
         source = table.source,
     );
-    let mut census = Census::default();
+    let mut counts = ValueCounts::default();
     for row in db.fetch(db.sql(query)).await? {
         let count = row.try_get_by_index::<i64>(1)?.unsigned_abs();
         match Cell::read(&row, 0, CellType::Bytes)?.bytes().as_deref().map(Header::parse) {
-            None => census.null += count,
-            Some(None) => census.plaintext += count,
-            Some(Some(header)) => census.encrypted.push((header, count)),
+            None => counts.null += count,
+            Some(None) => counts.plaintext += count,
+            Some(Some(header)) => counts.encrypted.push((header, count)),
         }
     }
-    Ok(census)
+    Ok(counts)
 }
 
 /// A few encrypted values of a column, from among its first `within` rows if given.

@@ -12,7 +12,7 @@ use super::{
     Class, Column, Dialect, ForeignKey, Inventory, KeyPart, Row, StateTypes, Table, TableName,
 };
 use crate::cipher::format::Storage;
-use crate::sql::{CellType, Db, Failure, Sql};
+use crate::database::{CellType, Db, Failure, Sql};
 
 pub(super) struct Postgres;
 

@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 
 use sea_orm::DbErr;
 
-use super::catalog::{self, Entry, Pin};
-use super::census::{self, Census};
-use super::leases::{self, Lease};
 use crate::cipher::ColumnCipher;
-use crate::dialect::{Column, Table, TableName};
+use crate::database::Db;
+use crate::database::{Column, Table, TableName};
 use crate::registry::{self, Field};
-use crate::sql::Db;
+use crate::state::catalog::{self, Entry, Pin};
+use crate::state::counts::{self, ValueCounts};
+use crate::state::leases::{self, Lease};
 use crate::{ColumnName, Error, Keyring};
 
 /// How far into a column that is already in the catalog a start looks for a value to try.
@@ -81,7 +81,7 @@ pub async fn check(
                 tables,
                 name,
                 field.label(),
-                &census::sample(db, table, column, within).await?,
+                &counts::sample(db, table, column, within).await?,
                 recorded,
                 keyring,
             )?;
@@ -163,16 +163,16 @@ pub async fn record(
         if switched || unpinned || entry.pending {
             // Saving first keeps writers that follow the pin out of the way of the count.
             catalog::save(db, &entry).await?;
-            let (census, complete) = match tables.readable(&entry.name) {
+            let (counts, complete) = match tables.readable(&entry.name) {
                 Some((table, column)) => {
-                    (census::take(db, table, column).await?, table.hidden.is_none())
+                    (counts::take(db, table, column).await?, table.hidden.is_none())
                 }
-                None => (Census::default(), column.is_none_or(|column| column.readable)),
+                None => (ValueCounts::default(), column.is_none_or(|column| column.readable)),
             };
-            entry.pending = is_pending(&entry, &census, &others)
+            entry.pending = is_pending(&entry, &counts, &others)
                 || !complete && (entry.pending || known.is_some() && switched);
             if unique {
-                entry.pin = Some(pin_for(same_column[0], &entry, &census, keyring));
+                entry.pin = Some(pin_for(same_column[0], &entry, &counts, keyring));
             }
             catalog::save(db, &entry).await?;
         } else if known != Some(&entry) {
@@ -190,9 +190,9 @@ pub async fn record(
     Ok(())
 }
 
-fn is_pending(entry: &Entry, census: &Census, others: &[Lease]) -> bool {
+fn is_pending(entry: &Entry, counts: &ValueCounts, others: &[Lease]) -> bool {
     let storage = entry.stored_as.map(catalog::StoredAs::storage);
-    let stored = census
+    let stored = counts
         .encrypted
         .iter()
         .any(|(header, _)| header.kind() != Some(entry.kind()) || Some(header.storage) != storage);
@@ -203,8 +203,8 @@ fn is_pending(entry: &Entry, census: &Census, others: &[Lease]) -> bool {
     stored || still_written
 }
 
-fn pin_for(field: &Field, entry: &Entry, census: &Census, keyring: &Keyring) -> Pin {
-    match (&census.encrypted[..], census.plaintext) {
+fn pin_for(field: &Field, entry: &Entry, counts: &ValueCounts, keyring: &Keyring) -> Pin {
+    match (&counts.encrypted[..], counts.plaintext) {
         _ if entry.pending => Pin::Blocked,
         ([], 0) if !field.usage().write_plaintext => Pin::Key(keyring.first().checksum()),
         ([], _) => Pin::Plaintext,
