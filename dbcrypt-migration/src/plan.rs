@@ -79,7 +79,7 @@ pub(crate) async fn record(
 
 /// Finds a column that an operator named.
 pub(crate) async fn locate(db: Db<'_>, name: &ColumnName) -> Result<(Table, Column), Error> {
-    let table = db.dialect().describe(db, &TableName::of(name)).await?;
+    let table = db.schema().describe(db, &TableName::of(name)).await?;
     let table = table.ok_or_else(|| {
         Error::refused(format!("there is no table {} that this role can see", TableName::of(name)))
     })?;
@@ -255,12 +255,11 @@ pub(crate) const DENIED: &str = "this role may not read it";
 
 /// MySQL lists only what a role has a grant on, so absence has to be told from refusal.
 async fn why_absent(db: Db<'_>, name: &ColumnName) -> &'static str {
-    let dialect = db.dialect();
-    if dialect.hides_ungranted() {
+    if db.schema().hides_ungranted() {
         let probe = format!(
             "SELECT {} FROM {} LIMIT 0",
-            dialect.quote(&name.column),
-            dialect.qualified(&TableName::of(name))
+            db.quote(&name.column),
+            TableName::of(name).quoted(db.backend())
         );
         if db.run(&probe).await.is_err_and(|error| Failure::of(db, &error) == Failure::Denied) {
             return DENIED;
@@ -328,7 +327,7 @@ impl Target {
             self.storages().into_iter().map(|storage| storage.prefix(*key, self.entry.kind()))
         });
         let current: Vec<_> =
-            prefixes.map(|prefix| db.dialect().starts_with(&self.column, &prefix)).collect();
+            prefixes.map(|prefix| db.values().starts_with(&self.column, &prefix)).collect();
         format!("{} IS NOT NULL AND NOT ({})", self.column.sql, current.join(" OR "))
     }
 

@@ -43,7 +43,7 @@ impl Scan<'_> {
         }
         let schemas: Vec<_> =
             self.plan.units.iter().filter_map(|unit| unit.table.name.schema.clone()).collect();
-        let inventory = retrying!(db, db.dialect().inventory(db, &schemas))?;
+        let inventory = retrying!(db, db.schema().inventory(db, &schemas))?;
         for schema in inventory.unlisted {
             run.problem(format!("database {schema} is not proven: this role lacks SELECT on all of it, so tables may be hidden"));
         }
@@ -74,7 +74,7 @@ impl Scan<'_> {
         if state::TABLES.contains(&name.table.as_str()) {
             return Ok(Vec::new());
         }
-        let Some(table) = db.dialect().describe(db, name).await? else { return Ok(Vec::new()) };
+        let Some(table) = db.schema().describe(db, name).await? else { return Ok(Vec::new()) };
         let mut searches = Vec::new();
         for column in
             table.columns.iter().filter(|column| column.class != Class::Scalar && !column.generated)
@@ -99,10 +99,10 @@ impl Scan<'_> {
                             .storages()
                             .into_iter()
                             .map(|storage| storage.key_prefix(key).into_bytes()),
-                        |prefix| db.dialect().starts_with(column, prefix),
+                        |prefix| db.values().starts_with(column, prefix),
                     ),
                     None => any(needles(key, cataloged.is_some()), |needle| {
-                        db.dialect().contains(column, needle)
+                        db.values().contains(column, needle)
                     }),
                 };
                 let name = cataloged.map_or_else(
@@ -127,7 +127,7 @@ impl Scan<'_> {
                 .map(|(_, condition)| format!("count(CASE WHEN {condition} THEN 1 END)"))
                 .collect();
             let query = db.sql(format!("SELECT {} FROM {}", counts.join(", "), table.scan_source));
-            let rows = match db.dialect().scan_isolation() {
+            let rows = match db.writers().scan_isolation() {
                 Some(level) => {
                     let transaction = db.begin_at(level).await?;
                     let rows = Db::from(&transaction).fetch(query).await?;

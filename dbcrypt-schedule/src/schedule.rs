@@ -132,7 +132,7 @@ impl Schedule {
                 report.wiped.push(key);
             }
             for (sequence, deletes_at) in changes.end {
-                set(sequence, Column::DeletesAt, db.dialect().instant(deletes_at)).await?;
+                set(sequence, Column::DeletesAt, db.state_tables().instant(deletes_at)).await?;
             }
             if let Some(starts_at) = changes.create {
                 let mut secret = vec![0; SECRET_BYTES];
@@ -216,7 +216,7 @@ async fn insert(
     secret: Vec<u8>,
     starts_at: DateTime<Utc>,
 ) -> CoreResult<KeyInfo> {
-    let start = Db::from(transaction).dialect().instant(starts_at);
+    let start = Db::from(transaction).state_tables().instant(starts_at);
     let values = [
         feature.name.as_str().into(),
         sequence.into(),

@@ -60,10 +60,10 @@ impl MigrationTrait for CreateCryptoKeys {
 
 /// Runs no DDL if the table exists, and is safe against itself.
 pub(crate) async fn create(db: Db<'_>) -> Result<(), DbErr> {
-    if db.dialect().exists(db, NAME).await? {
+    if db.schema().exists(db, NAME).await? {
         return Ok(());
     }
-    let types = db.dialect().state_types();
+    let types = db.state_tables().state_types();
     let columns = format!(
         "feature {} NOT NULL, sequence integer NOT NULL, secret {}, starts_at {time} NOT NULL, deletes_at {time}, \
          PRIMARY KEY (feature, sequence)",
@@ -105,7 +105,7 @@ pub(crate) async fn infos(
 
 /// Every key of every feature, without the secrets.
 pub async fn list(db: &DatabaseConnection) -> Result<Vec<KeyInfo>, crate::Error> {
-    let exists = Db::from(db).dialect().exists(db.into(), NAME).await?;
+    let exists = Db::from(db).schema().exists(db.into(), NAME).await?;
     Ok(if exists { infos(db, None).await? } else { Vec::new() })
 }
 

@@ -2,10 +2,10 @@
 
 use sea_orm::{
     ConnectionTrait, DatabaseConnection, DatabaseExecutor, DatabaseTransaction, DbBackend, DbErr,
-    QueryResult, Statement, TransactionTrait, TryGetableMany, Value,
+    QueryResult, TransactionTrait, TryGetableMany, Value,
 };
 
-use super::Dialect;
+use super::statement::{Sql, quote};
 
 /// A connection pool or an open transaction.
 #[derive(Clone, Copy)]
@@ -42,7 +42,7 @@ macro_rules! run {
     ($db:expr, $on:ident => $call:expr) => {
         match $db {
             Db::Transaction($on) => $call.await,
-            Db::Pool(pool) if $db.dialect().may_be_pooled() => {
+            Db::Pool(pool) if $db.backend() == DbBackend::Postgres => {
                 let transaction = pool.begin().await?;
                 let $on = &transaction;
                 let result = $call.await?;
@@ -62,8 +62,13 @@ impl Db<'_> {
         }
     }
 
-    pub fn dialect(self) -> &'static dyn Dialect {
-        super::of(self.backend())
+    /// Whether the whole database has one writer at a time, and cells have types of their own.
+    pub fn is_embedded(self) -> bool {
+        self.backend() == DbBackend::Sqlite
+    }
+
+    pub fn quote(self, name: &str) -> String {
+        quote(self.backend(), name)
     }
 
     pub fn is_transaction(self) -> bool {
@@ -81,7 +86,16 @@ impl Db<'_> {
         level: sea_orm::IsolationLevel,
     ) -> Result<DatabaseTransaction, DbErr> {
         match self {
-            Self::Pool(pool) => pool.begin_with_options(self.dialect().transaction(level)).await,
+            Self::Pool(pool) if self.is_embedded() => {
+                // A deferred transaction that reads first cannot wait for the write lock.
+                let sqlite_transaction_mode = Some(sea_orm::SqliteTransactionMode::Immediate);
+                pool.begin_with_options(sea_orm::TransactionOptions {
+                    sqlite_transaction_mode,
+                    ..Default::default()
+                })
+                .await
+            }
+            Self::Pool(pool) => pool.begin_with_config(Some(level), None).await,
             Self::Transaction(transaction) => transaction.begin().await,
         }
     }
@@ -139,48 +153,5 @@ impl Db<'_> {
             Self::Pool(pool) => pool.execute_unprepared(text).await.map(drop),
             Self::Transaction(transaction) => transaction.execute_unprepared(text).await.map(drop),
         }
-    }
-}
-
-/// A statement under construction. Text is never searched for placeholders, so names may contain
-/// anything.
-#[derive(Clone)]
-pub struct Sql {
-    backend: DbBackend,
-    text: String,
-    values: Vec<Value>,
-}
-
-impl Sql {
-    pub fn new(backend: DbBackend, text: impl Into<String>) -> Self {
-        Self { backend, text: text.into(), values: Vec::new() }
-    }
-
-    pub fn push(&mut self, text: &str) -> &mut Self {
-        self.text.push_str(text);
-        self
-    }
-
-    /// Puts text without parameters in front.
-    pub fn after(mut self, text: &str) -> Self {
-        self.text.insert_str(0, text);
-        self
-    }
-
-    /// Pushes `separator` before every item but the first.
-    pub fn separate(&mut self, index: usize, separator: &str) -> &mut Self {
-        self.push(if index == 0 { "" } else { separator })
-    }
-
-    pub fn bind(&mut self, value: impl Into<Value>) -> &mut Self {
-        self.values.push(value.into());
-        super::of(self.backend).placeholder(self.values.len(), &mut self.text);
-        self
-    }
-}
-
-impl From<Sql> for Statement {
-    fn from(sql: Sql) -> Self {
-        Self { sql: sql.text, values: Some(sea_orm::Values(sql.values)), db_backend: sql.backend }
     }
 }

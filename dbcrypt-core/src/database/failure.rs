@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use sea_orm::sqlx::Error as SqlxError;
 use sea_orm::sqlx::error::DatabaseError;
-use sea_orm::{ConnAcquireErr, DbErr, RuntimeErr};
+use sea_orm::{ConnAcquireErr, DbBackend, DbErr, RuntimeErr};
 
 use super::Db;
 
@@ -36,13 +36,48 @@ fn driver_error(error: &DbErr) -> Option<&SqlxError> {
 impl Failure {
     pub fn of(db: Db<'_>, error: &DbErr) -> Self {
         match (error, driver_error(error)) {
-            (_, Some(SqlxError::Database(reported))) => db.dialect().classify(&**reported),
+            (_, Some(SqlxError::Database(reported))) => Self::reported(db.backend(), &**reported),
             (DbErr::ConnectionAcquire(ConnAcquireErr::Timeout), _)
             | (_, Some(SqlxError::Io(_) | SqlxError::PoolTimedOut | SqlxError::Protocol(_))) => {
                 Self::Disconnected
             }
             _ => Self::Other,
         }
+    }
+
+    fn reported(backend: DbBackend, error: &dyn DatabaseError) -> Self {
+        let code = code(backend, error);
+        match (backend, code.as_str()) {
+            (DbBackend::Postgres, code) => match code {
+                "40001" | "40P01" | "55P03" => Self::Locked,
+                "57P01" | "57P02" | "57P03" | "53300" => Self::Disconnected,
+                _ if code.starts_with("08") => Self::Disconnected,
+                "42P01" | "3F000" => Self::Missing,
+                "42501" => Self::Denied,
+                _ => Self::Other,
+            },
+            (DbBackend::MySql, code) => match code {
+                "1020" | "1205" | "1213" | "1412" | "3572" => Self::Locked,
+                "1040" | "1053" | "1317" | "1927" | "4031" => Self::Disconnected,
+                "1049" | "1146" => Self::Missing,
+                "1044" | "1142" | "1143" => Self::Denied,
+                _ => Self::Other,
+            },
+            (_, code) => match code.parse::<u32>().map(|extended| extended & 0xff) {
+                Ok(5 | 6) => Self::Locked,
+                _ if error.message().starts_with("no such table") => Self::Missing,
+                _ => Self::Other,
+            },
+        }
+    }
+}
+
+/// PostgreSQL's SQLSTATE, MySQL's error number, or SQLite's extended result code.
+pub(super) fn code(backend: DbBackend, error: &dyn DatabaseError) -> String {
+    match backend {
+        // Without the driver's type, the number is only in the text, which starts with it.
+        DbBackend::MySql => error.to_string().chars().take_while(char::is_ascii_digit).collect(),
+        _ => error.code().unwrap_or_default().into_owned(),
     }
 }
 

@@ -2,7 +2,8 @@
 
 use std::fmt;
 
-use sea_orm::{DbErr, QueryResult};
+use super::statement::quote;
+use sea_orm::{DbBackend, DbErr, QueryResult};
 
 use crate::ColumnName;
 use crate::database::{Cell, CellType, Sql};
@@ -123,6 +124,13 @@ impl TableName {
         Self { schema: Some(schema), table }
     }
 
+    pub fn quoted(&self, backend: DbBackend) -> String {
+        match &self.schema {
+            Some(schema) => format!("{}.{}", quote(backend, schema), quote(backend, &self.table)),
+            None => quote(backend, &self.table),
+        }
+    }
+
     pub(super) fn sibling(&self, name: &str) -> Self {
         Self { schema: self.schema.clone(), table: name.into() }
     }
@@ -138,13 +146,9 @@ impl fmt::Display for TableName {
 }
 
 impl Table {
-    /// An ordinary table with no key, for a dialect to complete.
-    pub(super) fn new(
-        dialect: &dyn super::Dialect,
-        name: TableName,
-        in_default_schema: bool,
-    ) -> Self {
-        let quoted = dialect.qualified(&name);
+    /// An ordinary table with no key, for its database to complete.
+    pub(super) fn new(backend: DbBackend, name: TableName, in_default_schema: bool) -> Self {
+        let quoted = name.quoted(backend);
         Self {
             name,
             in_default_schema,
@@ -225,8 +229,8 @@ impl Table {
 }
 
 impl Column {
-    pub(super) fn named(dialect: &dyn super::Dialect, name: String, declared: String) -> Self {
-        let quoted = dialect.quote(&name);
+    pub(super) fn named(backend: DbBackend, name: String, declared: String) -> Self {
+        let quoted = quote(backend, &name);
         Self {
             name,
             sql: format!("t.{quoted}"),

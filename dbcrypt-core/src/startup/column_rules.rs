@@ -1,7 +1,7 @@
 //! Works out what the schema and the catalog mean for each registered field.
 
 use super::scope::ColumnRules;
-use crate::database::{Dialect, Limits};
+use crate::database::{Db, Limits};
 use crate::registry;
 use crate::startup::reconcile::Tables;
 use crate::state::catalog::{Entry, Pin};
@@ -23,19 +23,14 @@ pub(super) fn from_catalog(rules: &mut [ColumnRules], entries: &[Entry]) {
     }
 }
 
-pub(super) fn from_schema(
-    rules: &mut [ColumnRules],
-    tables: &Tables,
-    dialect: &dyn Dialect,
-    limits: Limits,
-) {
+pub(super) fn from_schema(rules: &mut [ColumnRules], tables: &Tables, db: Db<'_>, limits: Limits) {
     for (rules, field) in rules.iter_mut().zip(registry::fields()) {
         let column = tables
             .find(field.name())
             .map(|(_, column)| column)
             .filter(|column| column.holds_values());
         let capacity = column.and_then(|column| column.capacity);
-        if dialect.may_truncate() {
+        if db.server().may_truncate() {
             // On a lenient server the width is never taken on trust, since it may have changed.
             rules.check_over = Some(capacity.filter(|_| !limits.lenient).unwrap_or(0));
             rules.refuse_over = Some(limits.statement_bytes);

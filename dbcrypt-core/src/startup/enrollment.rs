@@ -73,7 +73,7 @@ impl Enrollment {
     }
 
     pub fn is_embedded(&self) -> bool {
-        self.db().dialect().is_embedded()
+        self.db().is_embedded()
     }
 
     pub fn is_running(&self) -> bool {
@@ -172,7 +172,7 @@ impl Enrollment {
         }
         let entries = catalog::load(db).await?;
         let schema = match tables {
-            Some(tables) => Some((tables, db.dialect().limits(db).await?)),
+            Some(tables) => Some((tables, db.server().limits(db).await?)),
             None => None,
         };
         self.update(|permit, rules| {
@@ -187,7 +187,7 @@ impl Enrollment {
             }
             column_rules::from_catalog(rules, &entries);
             if let Some((tables, limits)) = schema {
-                column_rules::from_schema(rules, tables, db.dialect(), limits);
+                column_rules::from_schema(rules, tables, db, limits);
             }
         });
         Ok(())

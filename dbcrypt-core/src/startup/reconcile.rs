@@ -25,7 +25,7 @@ impl Tables {
         let mut tables = BTreeMap::new();
         for name in names {
             if let std::collections::btree_map::Entry::Vacant(slot) = tables.entry(name) {
-                let table = db.dialect().describe(db, slot.key()).await?;
+                let table = db.schema().describe(db, slot.key()).await?;
                 slot.insert(table);
             }
         }

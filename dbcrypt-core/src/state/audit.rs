@@ -37,12 +37,12 @@ pub async fn record(
     details: &serde_json::Value,
 ) -> Result<(), DbErr> {
     let mut actor = trace(operation, outcome, details);
-    let dialect = db.dialect();
-    let role: Vec<String> = db.query(&format!("SELECT {}", dialect.role()), vec![]).await?;
+    let role: Vec<String> =
+        db.query(&format!("SELECT {}", db.state_tables().role()), vec![]).await?;
     actor.extend(role.iter().filter(|role| !role.is_empty()).map(|role| format!(" as {role}")));
     let statement = format!(
         "INSERT INTO dbcrypt_audit (happened_at, actor, operation, outcome, details) VALUES ({}, ?, ?, ?, ?)",
-        dialect.now()
+        db.state_tables().now()
     );
     let values = vec![actor.into(), operation.into(), outcome.into(), details.to_string().into()];
     db.execute(&statement, values).await.map(drop)

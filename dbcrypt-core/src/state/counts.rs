@@ -14,17 +14,16 @@ pub struct ValueCounts {
 }
 
 pub async fn take(db: Db<'_>, table: &Table, column: &Column) -> Result<ValueCounts, DbErr> {
-    let dialect = db.dialect();
     let query = format!(
         "SELECT head, count(*) FROM (SELECT CASE WHEN {value} IS NULL THEN NULL WHEN NOT ({ours}) THEN {empty} \
          WHEN {separator} = {hyphen} THEN {binary} ELSE {text} END AS head FROM {source}) heads GROUP BY head",
         value = column.sql,
-        ours = dialect.starts_with(column, MAGIC),
-        empty = dialect.literal(column, b""),
-        separator = dialect.slice(column, 16, 1),
-        hyphen = dialect.literal(column, b"-"),
-        binary = dialect.slice(column, 1, 17),
-        text = dialect.slice(column, 1, 20),
+        ours = db.values().starts_with(column, MAGIC),
+        empty = db.values().literal(column, b""),
+        separator = db.values().slice(column, 16, 1),
+        hyphen = db.values().literal(column, b"-"),
+        binary = db.values().slice(column, 1, 17),
+        text = db.values().slice(column, 1, 20),
         source = table.source,
     );
     let mut counts = ValueCounts::default();
@@ -46,15 +45,14 @@ pub async fn sample(
     column: &Column,
     within: Option<u32>,
 ) -> Result<Vec<Vec<u8>>, DbErr> {
-    let dialect = db.dialect();
     let rows = match within {
         Some(limit) => format!("(SELECT {} FROM {} LIMIT {limit}) AS t", column.sql, table.source),
         None => table.source.clone(),
     };
     let query = format!(
         "SELECT {} FROM {rows} WHERE {} LIMIT 2",
-        dialect.value(column),
-        dialect.starts_with(column, MAGIC)
+        db.values().value(column),
+        db.values().starts_with(column, MAGIC)
     );
     let mut values = Vec::new();
     for row in db.fetch(db.sql(query)).await? {

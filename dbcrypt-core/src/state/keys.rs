@@ -64,11 +64,10 @@ pub async fn record(db: Db<'_>, keyring: &Keyring, checksum: Checksum) -> Result
     let sentinel = crate::cipher::KeyCipher::new(key, SENTINEL_LABEL)
         .seal(Kind::Random, Storage::Text, b"dbcrypt")
         .map_err(|_| KeyError::Random)?;
-    let dialect = db.dialect();
     let statement = format!(
         "INSERT INTO dbcrypt_keys (checksum, text_prefix, binary_prefix, sentinel, created_at) VALUES (?, ?, ?, ?, {}) {}",
-        dialect.now(),
-        dialect.if_absent("checksum")
+        db.state_tables().now(),
+        db.state_tables().if_absent("checksum")
     );
     let [text, binary] =
         [Storage::Text, Storage::Binary].map(|storage| storage.key_prefix(checksum).into());
@@ -105,7 +104,7 @@ pub async fn close(db: Db<'_>, checksum: Checksum) -> Result<(), Error> {
 pub async fn retire(db: Db<'_>, checksum: Checksum) -> Result<(), DbErr> {
     let statement = format!(
         "UPDATE dbcrypt_keys SET retired_at = {}, closed_by = 'retired' WHERE checksum = ? AND retired_at IS NULL",
-        db.dialect().now()
+        db.state_tables().now()
     );
     db.execute(&statement, vec![checksum.as_str().into()]).await.map(drop)
 }

@@ -47,7 +47,7 @@ pub async fn live(db: Db<'_>) -> Result<Vec<Lease>, DbErr> {
     let query = format!(
         "SELECT id, process, name, held_keys, fields, started_at, expires_at FROM dbcrypt_instances
         WHERE expires_at > {} ORDER BY started_at, id",
-        db.dialect().now()
+        db.state_tables().now()
     );
     let lease = |(id, process, name, keys, fields, started_at, expires_at): (
         _,
@@ -85,7 +85,7 @@ pub(crate) async fn insert(
     keys: &[Checksum],
     duration: Duration,
 ) -> Result<(), DbErr> {
-    let now = db.dialect().now();
+    let now = db.state_tables().now();
     let sweep = format!("DELETE FROM dbcrypt_instances WHERE id = ? OR expires_at < {now} - 60000");
     db.execute(&sweep, vec![id.into()]).await?;
     let fields: Vec<_> = registry::fields().iter().map(|field| field.usage()).collect();
@@ -110,7 +110,7 @@ pub(crate) async fn insert(
 pub(crate) async fn renew(db: Db<'_>, id: &str, duration: Duration) -> Result<bool, DbErr> {
     let statement = format!(
         "UPDATE dbcrypt_instances SET expires_at = {} + ? WHERE id = ?",
-        db.dialect().now()
+        db.state_tables().now()
     );
     Ok(db.execute(&statement, vec![milliseconds(duration), id.into()]).await? == 1)
 }

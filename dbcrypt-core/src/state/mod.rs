@@ -54,9 +54,8 @@ fn definitions(types: &StateTypes) -> [String; 6] {
 
 /// Whether the state tables are all there. Fails if they are not ours to use.
 pub async fn is_installed(db: Db<'_>) -> Result<bool, Error> {
-    let dialect = db.dialect();
-    if !dialect.exists(db, "dbcrypt_schema").await? {
-        let keys = dialect.describe(db, &TableName::unqualified("dbcrypt_keys")).await?;
+    if !db.schema().exists(db, "dbcrypt_schema").await? {
+        let keys = db.schema().describe(db, &TableName::unqualified("dbcrypt_keys")).await?;
         if keys.is_some_and(|table| !table.columns.is_empty() && table.column("sentinel").is_none())
         {
             return Err(Error::setup(
@@ -73,7 +72,7 @@ pub async fn is_installed(db: Db<'_>) -> Result<bool, Error> {
         )));
     }
     for table in TABLES {
-        if !dialect.exists(db, table).await? {
+        if !db.schema().exists(db, table).await? {
             return Ok(false);
         }
     }
@@ -85,12 +84,15 @@ pub async fn install(db: Db<'_>) -> Result<(), Error> {
     if is_installed(db).await? {
         return Ok(());
     }
-    let dialect = db.dialect();
-    let transaction =
-        create_tables(db, TABLES.into_iter().zip(definitions(&dialect.state_types())).collect())
-            .await?;
-    let version =
-        format!("INSERT INTO dbcrypt_schema VALUES (1, {VERSION}) {}", dialect.if_absent("id"));
+    let transaction = create_tables(
+        db,
+        TABLES.into_iter().zip(definitions(&db.state_tables().state_types())).collect(),
+    )
+    .await?;
+    let version = format!(
+        "INSERT INTO dbcrypt_schema VALUES (1, {VERSION}) {}",
+        db.state_tables().if_absent("id")
+    );
     Db::from(&transaction).run(&version).await?;
     Ok(transaction.commit().await?)
 }
@@ -100,8 +102,8 @@ pub async fn create_tables(
     db: Db<'_>,
     tables: Vec<(&str, String)>,
 ) -> Result<DatabaseTransaction, DbErr> {
-    let (transaction, options) = (db.begin().await?, db.dialect().state_types().table_options);
-    if let Some(lock) = db.dialect().install_lock() {
+    let (transaction, options) = (db.begin().await?, db.state_tables().state_types().table_options);
+    if let Some(lock) = db.state_tables().install_lock() {
         Db::from(&transaction).run(lock).await?;
     }
     for (table, columns) in tables {
@@ -121,7 +123,7 @@ pub async fn lock_at(db: Db<'_>, level: IsolationLevel) -> Result<DatabaseTransa
     let transaction = db.begin_at(level).await?;
     // PostgreSQL would take its snapshot before waiting for a row, and after waiting for a table.
     let table_lock = db
-        .dialect()
+        .rewriting()
         .exclude_writers("dbcrypt_schema")
         .filter(|_| level == IsolationLevel::RepeatableRead);
     Db::from(&transaction)

@@ -33,7 +33,7 @@ impl Walk<'_> {
             None
         };
         let db = transaction.as_ref().map_or(self.db, Db::from);
-        if let Some(setting) = db.dialect().lock_timeout().filter(|_| transaction.is_some()) {
+        if let Some(setting) = db.rewriting().lock_timeout().filter(|_| transaction.is_some()) {
             db.run(setting).await?;
         }
         let page = self.page(db, after, until, stride).await?;

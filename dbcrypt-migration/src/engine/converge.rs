@@ -64,11 +64,11 @@ impl Conversion<'_> {
         let transaction = outer.begin().await?;
         let db = Db::from(&transaction);
         for statement in db
-            .dialect()
+            .rewriting()
             .lock_timeout()
             .map(String::from)
             .into_iter()
-            .chain(db.dialect().exclude_writers(&self.table.quoted))
+            .chain(db.rewriting().exclude_writers(&self.table.quoted))
         {
             db.run(&statement).await?;
         }
@@ -134,7 +134,7 @@ pub(crate) async fn await_writers(
     db: Db<'_>,
     tables: &[&Table],
 ) -> Result<(), Error> {
-    if !retrying!(db, db.dialect().await_writers(db, tables))? {
+    if !retrying!(db, db.writers().await_writers(db, tables))? {
         run.problem("not proven: a transaction that wrote to an encrypted table is still open; end it, and run this again".into());
     }
     Ok(())

@@ -109,7 +109,7 @@ impl<'a> Pass<'a> {
             pass: self,
             run,
             db,
-            limits: retrying!(db, db.dialect().limits(db))?,
+            limits: retrying!(db, db.server().limits(db))?,
             shares: retrying!(db, Shares::open(db, self, run.pace.share_rows()))?,
             tally,
             done: AtomicU64::new(0),
@@ -117,7 +117,7 @@ impl<'a> Pass<'a> {
             large: tokio::sync::Mutex::new(()),
         };
         walk.advance(0);
-        let has_one_writer = self.writes && db.dialect().is_embedded();
+        let has_one_writer = self.writes && db.is_embedded();
         let jobs = if db.is_transaction() || has_one_writer { 1 } else { run.pace.jobs };
         // Workers are never cancelled, so that each batch that commits is counted.
         join_all((0..jobs).map(|_| walk.work())).await.into_iter().collect()
@@ -198,7 +198,7 @@ impl Walk<'_> {
 
     /// A batch that holds no other row's lock cannot be part of a deadlock.
     fn waits(&self, stride: &Stride) -> bool {
-        stride.rows == 1 || self.db.is_transaction() || self.db.dialect().is_embedded()
+        stride.rows == 1 || self.db.is_transaction() || self.db.is_embedded()
     }
 
     fn advance(&self, rows: u64) {

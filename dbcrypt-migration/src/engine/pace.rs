@@ -75,7 +75,7 @@ impl Pace {
     pub(super) async fn rest(&self, db: Db<'_>, writes: bool, rows: u64, started: Instant) {
         let mut until = Instant::now();
         // SQLite's waiting writers only poll, so the lock has to be left free for a share of the time.
-        if writes && db.dialect().is_embedded() && !db.is_transaction() {
+        if writes && db.is_embedded() && !db.is_transaction() {
             until += started.elapsed() / if self.alone.load(Ordering::Relaxed) { 8 } else { 1 };
         }
         if let Some(rate) = self.rate(writes) {

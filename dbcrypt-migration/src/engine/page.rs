@@ -33,7 +33,7 @@ impl Walk<'_> {
         until: Option<&[Cell]>,
         stride: &Stride,
     ) -> Result<Page, DbErr> {
-        let (dialect, table, limit) = (db.dialect(), self.pass.table, stride.value_limit());
+        let (table, limit) = (self.pass.table, stride.value_limit());
         let work = self.pass.work.iter();
         let columns: Vec<&Column> = work
             .clone()
@@ -44,16 +44,16 @@ impl Walk<'_> {
         // Packing makes one more copy, which a single large row cannot afford.
         if stride.rows > 1
             && let Some(rows) =
-                dialect.fetch_packed(db, table, &columns, limit, rest.clone()).await?
+                db.rewriting().fetch_packed(db, table, &columns, limit, rest.clone()).await?
         {
             return Ok(Page { rows, oversized: None });
         }
 
         let (mut values, mut announcements) = (String::new(), String::new());
         for (index, column) in columns.iter().enumerate() {
-            let length = dialect.length(column);
+            let length = db.values().length(column);
             values +=
-                &format!(", CASE WHEN {length} <= {limit} THEN {} END", dialect.value(column));
+                &format!(", CASE WHEN {length} <= {limit} THEN {} END", db.values().value(column));
             announcements +=
                 &format!(" WHEN {length} > {limit} THEN {index} * {COLUMN_FACTOR} + {length}");
         }
@@ -88,9 +88,9 @@ impl Walk<'_> {
 
     /// The page's query, from `FROM` on.
     fn rows_of(&self, after: Option<&[Cell]>, until: Option<&[Cell]>, stride: &Stride) -> Sql {
-        let (dialect, table) = (self.db.dialect(), self.pass.table);
+        let (db, table) = (self.db, self.pass.table);
         let mut sql = self.db.sql(format!("FROM {}", table.source));
-        push_range(&mut sql, dialect, table, after, until);
+        push_range(&mut sql, db, table, after, until);
         let candidates: Option<Vec<_>> =
             self.pass.work.iter().map(|work| work.candidates.as_deref()).collect();
         if let Some(candidates) = candidates.filter(|_| self.pass.writes) {
@@ -98,7 +98,7 @@ impl Walk<'_> {
         }
         sql.push(&format!(" ORDER BY {} LIMIT {}", table.key_list(|part| &part.sql), stride.rows));
         if self.pass.writes {
-            sql.push(dialect.row_lock(self.waits(stride)));
+            sql.push(db.rewriting().row_lock(self.waits(stride)));
         }
         sql
     }

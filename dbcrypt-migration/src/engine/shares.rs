@@ -6,8 +6,8 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use dbcrypt_core::database::Table;
 use dbcrypt_core::database::{Cell, Db, Sql};
-use dbcrypt_core::database::{Dialect, Table};
 use sea_orm::{DbErr, Value};
 use sha2::{Digest, Sha256};
 
@@ -48,7 +48,7 @@ struct Local {
 /// Appends a `WHERE` clause for `after < key <= until`.
 pub(super) fn push_range(
     sql: &mut Sql,
-    dialect: &dyn Dialect,
+    db: Db<'_>,
     table: &Table,
     after: Option<&[Cell]>,
     until: Option<&[Cell]>,
@@ -56,7 +56,7 @@ pub(super) fn push_range(
     sql.push(" WHERE 1 = 1");
     for (operator, bound) in [(">", after), ("<=", until)] {
         if let Some(key) = bound {
-            dialect.compare_key(sql.push(" AND "), table, operator, key);
+            db.rewriting().compare_key(sql.push(" AND "), table, operator, key);
         }
     }
 }
@@ -72,7 +72,7 @@ fn restore(text: Option<String>) -> Option<Key> {
 
 impl<'a> Shares<'a> {
     pub async fn open(db: Db<'a>, pass: &Pass<'a>, rows: u64) -> Result<Self, DbErr> {
-        let job = (pass.shared && !db.is_transaction() && !db.dialect().is_embedded()).then(|| {
+        let job = (pass.shared && !db.is_transaction() && !db.is_embedded()).then(|| {
             let key: Vec<_> = pass
                 .table
                 .primary_key()
@@ -85,7 +85,7 @@ impl<'a> Shares<'a> {
         if let Some(job) = &job {
             let statement = format!(
                 "INSERT INTO dbcrypt_work VALUES (?, {CURSOR}, NULL, '1') {}",
-                db.dialect().if_absent("job")
+                db.state_tables().if_absent("job")
             );
             db.execute(&statement, vec![job.into()]).await?;
         }
@@ -153,7 +153,7 @@ impl<'a> Shares<'a> {
         let table = self.table;
         let mut sql =
             db.sql(format!("SELECT {} FROM {}", table.key_list(|part| &part.select), table.source));
-        push_range(&mut sql, db.dialect(), table, after, None);
+        push_range(&mut sql, db, table, after, None);
         sql.push(&format!(
             " ORDER BY {} LIMIT 1 OFFSET {}",
             table.key_list(|part| &part.sql),
@@ -177,7 +177,7 @@ impl<'a> Shares<'a> {
             let until = self.boundary(db, after.as_deref()).await?;
             let insert = format!(
                 "INSERT INTO dbcrypt_work VALUES (?, ?, ?, ?) {}",
-                db.dialect().if_absent("job")
+                db.state_tables().if_absent("job")
             );
             db.execute(
                 &insert,

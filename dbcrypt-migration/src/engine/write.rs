@@ -61,11 +61,11 @@ impl Changes {
     }
 
     pub async fn write(self, db: Db<'_>, pass: &Pass<'_>, limits: Limits) -> Result<(), Error> {
-        let (dialect, table) = (db.dialect(), pass.table);
+        let table = pass.table;
         for (indexes, rows) in self.updates {
             let columns: Vec<&Column> =
                 indexes.iter().map(|index| &pass.work[*index].target.column).collect();
-            let most = dialect.rows_per_statement(table.key.len() + columns.len());
+            let most = db.rewriting().rows_per_statement(table.key.len() + columns.len());
             let mut rows = rows.into_iter().peekable();
             while let Some(first) = rows.next() {
                 let size = |row: &Row| {
@@ -82,10 +82,11 @@ impl Changes {
                     chunk.push(row);
                 }
                 let expected = chunk.len();
-                apply(db, pass, dialect.update(table, &columns, chunk), expected, limits).await?;
+                apply(db, pass, db.rewriting().update(table, &columns, chunk), expected, limits)
+                    .await?;
             }
         }
-        let most = dialect.rows_per_statement(table.key.len()).min(200);
+        let most = db.rewriting().rows_per_statement(table.key.len()).min(200);
         for (index, work) in pass.work.iter().enumerate() {
             let keys: Vec<&[Cell]> = self
                 .nulls
@@ -105,7 +106,7 @@ impl Changes {
             }
         }
         for keys in self.deletes.chunks(most) {
-            let mut sql = db.sql(dialect.delete_where(table));
+            let mut sql = db.sql(db.rewriting().delete_where(table));
             table.match_keys(&mut sql, keys.iter().map(Vec::as_slice));
             // Fewer rows is no surprise here: one may have gone in another's cascade.
             db.apply(sql).await?;

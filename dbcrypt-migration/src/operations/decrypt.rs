@@ -125,7 +125,7 @@ impl DecryptColumns {
 
 fn work<'a>(db: Db<'_>, keyring: &Keyring, target: &'a Target) -> Work<'a> {
     let cipher = ColumnCipher::new(keyring, &target.entry.label);
-    let holds_nul = db.dialect().text_holds_nul();
+    let holds_nul = db.values().text_holds_nul();
     // A secret may itself look like a stored value, and must not be decrypted a second time.
     let lookalikes = Mutex::new(HashSet::new());
     let visit = move |cell: &Cell, _: &_| {

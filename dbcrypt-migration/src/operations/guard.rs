@@ -50,20 +50,20 @@ impl GuardColumns {
     }
 
     async fn execute(&self, run: &Run<'_>) -> Result<(), Error> {
-        let (db, dialect) = (run.db, run.db.dialect());
+        let db = run.db;
         let plan = Plan::load(db, &self.settings).await?.narrow(db, &self.columns).await?;
         let mut keys = TableName::unqualified("dbcrypt_keys");
         if !self.settings.dry_run {
             run.begin().await?;
             // Other sessions may have another default schema.
-            keys = dialect.describe(db, &keys).await?.map_or(keys, |table| table.name);
+            keys = db.schema().describe(db, &keys).await?.map_or(keys, |table| table.name);
         }
         for unit in &plan.units {
             let table = &unit.table;
             for target in &unit.targets {
                 let (name, column) = (&target.entry.name, &target.column);
                 let is_guarded = triggers(table, column).next().is_some();
-                if dialect.is_embedded() && !table.in_default_schema {
+                if db.is_embedded() && !table.in_default_schema {
                     run.problem(format!(
                         "{name} is in an attached database, whose triggers cannot read dbcrypt_keys"
                     ));
@@ -78,7 +78,7 @@ impl GuardColumns {
                         .next()
                         .and_then(|trigger| trigger.get(..full.len()))
                         .unwrap_or(&full);
-                    retrying!(db, apply(db, dialect.guard(table, column, guard, &keys)))?;
+                    retrying!(db, apply(db, db.guards().guard(table, column, guard, &keys)))?;
                 }
                 let tense = if self.settings.dry_run { "would be" } else { "is" };
                 let state = match (self.remove, is_guarded) {
@@ -114,7 +114,7 @@ pub(super) fn triggers<'a>(
 
 async fn apply(db: Db<'_>, statements: Vec<String>) -> Result<(), Error> {
     let transaction = db.begin().await?;
-    for statement in db.dialect().lock_timeout().map(String::from).into_iter().chain(statements) {
+    for statement in db.rewriting().lock_timeout().map(String::from).into_iter().chain(statements) {
         Db::from(&transaction).run(&statement).await?;
     }
     Ok(transaction.commit().await?)
@@ -123,7 +123,7 @@ async fn apply(db: Db<'_>, statements: Vec<String>) -> Result<(), Error> {
 /// Returns whether there was a guard.
 pub(super) async fn remove(db: Db<'_>, table: &Table, column: &Column) -> Result<bool, Error> {
     let statements: Vec<_> =
-        triggers(table, column).map(|trigger| db.dialect().drop_guard(table, trigger)).collect();
+        triggers(table, column).map(|trigger| db.guards().drop_guard(table, trigger)).collect();
     if !statements.is_empty() {
         retrying!(db, apply(db, statements.clone()))?;
     }

@@ -44,7 +44,7 @@ fn unreadable(error: Unreadable) -> Verdict {
 }
 
 fn looks_encrypted(db: Db<'_>, target: &Target) -> String {
-    db.dialect().starts_with(&target.column, MAGIC)
+    db.values().starts_with(&target.column, MAGIC)
 }
 
 /// Migrations are replayed on empty databases, where there may be no key. That passes as long as no

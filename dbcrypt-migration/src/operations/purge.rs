@@ -158,7 +158,7 @@ impl PurgeUnreadable {
             false => run.db.begin_at(IsolationLevel::RepeatableRead).await?,
         };
         let db = Db::from(&transaction);
-        if let Some(why) = db.dialect().begin_deletes(db).await? {
+        if let Some(why) = db.rewriting().begin_deletes(db).await? {
             return Err(Error::refused(why));
         }
         let before = reach.measure(db).await?;

@@ -1,15 +1,45 @@
-//! Reads MySQL's `information_schema`, and rewrites a column's definition.
+//! What the database says about its tables.
 
+use async_trait::async_trait;
 use sea_orm::DbErr;
 
-use super::MySql;
-use crate::cipher::format::Storage;
-use crate::database::{CellType, Db, Failure};
-use crate::database::{Class, Column, Dialect, Inventory, KeyPart, Table, TableName};
+use super::{BACKEND, MySql};
+use crate::database::jobs::{Inventory, Schema, Values};
+use crate::database::statement::quote;
+use crate::database::{
+    CellType, Class, Column, Db, Failure, ForeignKey, KeyPart, Table, TableName,
+};
 
-/// The longest utf8mb4 value that InnoDB can index.
-const INDEXABLE: u64 = 768;
+#[async_trait]
+impl Schema for MySql {
+    async fn describe(&self, db: Db<'_>, name: &TableName) -> Result<Option<Table>, DbErr> {
+        describe(db, name).await
+    }
 
+    async fn exists(&self, db: Db<'_>, table: &str) -> Result<bool, DbErr> {
+        let query = "SELECT table_name FROM information_schema.tables WHERE table_schema = DATABASE() AND table_name = ?";
+        Ok(!db.query::<String>(query, vec![table.into()]).await?.is_empty())
+    }
+
+    async fn inventory(&self, db: Db<'_>, schemas: &[String]) -> Result<Inventory, DbErr> {
+        inventory(db, schemas).await
+    }
+
+    async fn foreign_keys(&self, db: Db<'_>) -> Result<Vec<ForeignKey>, DbErr> {
+        let query = "
+            SELECT k.table_schema, k.table_name, k.column_name, k.referenced_table_schema,
+                k.referenced_table_name, k.referenced_column_name, r.delete_rule
+            FROM information_schema.key_column_usage k JOIN information_schema.referential_constraints r
+                ON r.constraint_schema = k.constraint_schema AND r.constraint_name = k.constraint_name
+                AND r.table_name = k.table_name
+            WHERE k.referenced_table_name IS NOT NULL";
+        Ok(db.query(query, vec![]).await?.into_iter().map(ForeignKey::from_row).collect())
+    }
+
+    fn hides_ungranted(&self) -> bool {
+        true
+    }
+}
 const COLUMNS: &str = "
     SELECT column_name, column_type, data_type, CAST(character_maximum_length AS SIGNED),
         is_nullable, extra, privileges
@@ -22,7 +52,7 @@ const INDEXES: &str = "
 type TableRow = (String, String, String, Option<String>, i64, Option<i64>);
 type ColumnRow = (String, String, String, Option<i64>, String, String, String);
 
-pub(super) async fn describe(db: Db<'_>, name: &TableName) -> Result<Option<Table>, DbErr> {
+async fn describe(db: Db<'_>, name: &TableName) -> Result<Option<Table>, DbErr> {
     let query = "
         SELECT t.table_schema, t.table_name, t.table_type, e.transactions, CAST(t.table_schema <=> DATABASE() AS SIGNED),
             CAST(t.table_rows AS SIGNED)
@@ -36,7 +66,7 @@ pub(super) async fn describe(db: Db<'_>, name: &TableName) -> Result<Option<Tabl
     };
     let arguments = || vec![schema.as_str().into(), name.as_str().into()];
     let mut table =
-        Table::new(&MySql, TableName::new(schema.clone(), name.clone()), is_default != 0);
+        Table::new(BACKEND, TableName::new(schema.clone(), name.clone()), is_default != 0);
     table.estimated_rows = rows.unwrap_or(0).unsigned_abs();
     table.is_view = kind.contains("VIEW");
     table.transactional = transactions.as_deref() == Some("YES");
@@ -73,7 +103,7 @@ pub(super) async fn describe(db: Db<'_>, name: &TableName) -> Result<Option<Tabl
             generated: extra.contains("virtual generated") || extra.contains("stored generated"),
             auto_updated: extra.contains("on update"),
             readable: privileges.contains("select"),
-            ..Column::named(&MySql, name, declared)
+            ..Column::named(BACKEND, name, declared)
         });
     }
     table.key = table.primary_key().into_iter().map(key_part).collect();
@@ -82,11 +112,11 @@ pub(super) async fn describe(db: Db<'_>, name: &TableName) -> Result<Option<Tabl
     Ok(Some(table))
 }
 
-fn json_check(column: &str) -> String {
-    format!("json_valid({})", MySql.quote(column))
+pub(super) fn json_check(column: &str) -> String {
+    format!("json_valid({})", quote(BACKEND, column))
 }
 
-fn base_type(column: &Column) -> &str {
+pub(super) fn base_type(column: &Column) -> &str {
     column.declared.split(['(', ' ']).next().unwrap_or_default()
 }
 
@@ -118,7 +148,7 @@ fn key_part(column: &Column) -> KeyPart {
 
 /// The tables of this database, of `schemas`, and of every other database that the role can see
 /// and that is not a dbcrypt deployment of its own.
-pub(super) async fn inventory(db: Db<'_>, schemas: &[String]) -> Result<Inventory, DbErr> {
+async fn inventory(db: Db<'_>, schemas: &[String]) -> Result<Inventory, DbErr> {
     let query = "
         SELECT table_schema, table_name FROM information_schema.tables
         WHERE table_type IN ('BASE TABLE', 'SYSTEM VERSIONED')
@@ -141,7 +171,7 @@ pub(super) async fn inventory(db: Db<'_>, schemas: &[String]) -> Result<Inventor
     for schema in ours {
         // The server hides tables that the role has no grant on. It admits that a table does not
         // exist only to a role that may read the whole database.
-        let probe = format!("SELECT 1 FROM {}.dbcrypt_no_such_table", MySql.quote(&schema));
+        let probe = format!("SELECT 1 FROM {}.dbcrypt_no_such_table", quote(BACKEND, &schema));
         match db.run(&probe).await {
             Err(error) if Failure::of(db, &error) == Failure::Denied => {
                 inventory.unlisted.push(schema)
@@ -151,59 +181,4 @@ pub(super) async fn inventory(db: Db<'_>, schemas: &[String]) -> Result<Inventor
         }
     }
     Ok(inventory)
-}
-
-/// `MODIFY` resets whatever it does not repeat, so the definition is the server's own with only
-/// the type replaced.
-pub(super) async fn widen(
-    db: Db<'_>,
-    table: &Table,
-    column: &Column,
-    storage: Storage,
-    needed: u64,
-) -> Result<Vec<String>, DbErr> {
-    let created: Vec<(String, String)> =
-        db.fetch_as(db.sql(format!("SHOW CREATE TABLE {}", table.quoted))).await?;
-    let start = format!("{} {}", column.quoted, column.declared);
-    let properties = created
-        .iter()
-        .flat_map(|(_, definition)| definition.lines())
-        .find_map(|line| line.trim().trim_end_matches(',').strip_prefix(&start))
-        .ok_or_else(|| {
-            DbErr::Custom(format!("cannot find {} in SHOW CREATE TABLE", column.name))
-        })?;
-    let properties = properties.replace(&format!(" CHECK ({})", json_check(&column.name)), "");
-    let (keywords, comment) =
-        properties.split_at(properties.find(" COMMENT '").unwrap_or(properties.len()));
-    let mut keywords = keywords.to_owned();
-    let binary = column.class == Class::Binary || storage == Storage::Binary;
-    // What the new type cannot have.
-    for (clause, goes) in
-        [(" ON UPDATE ", column.auto_updated), (" CHARACTER SET ", binary), (" COLLATE ", binary)]
-    {
-        if let Some(at) = keywords.find(clause).filter(|_| goes) {
-            let argument = at + clause.len();
-            let end =
-                keywords[argument..].find(' ').map_or(keywords.len(), |length| argument + length);
-            keywords.replace_range(at..end, "");
-        }
-    }
-
-    let new_type = match (binary, column.indexed && needed <= INDEXABLE) {
-        (false, true) => format!("varchar({INDEXABLE})"),
-        (false, false) => "longtext".into(),
-        (true, true) => format!("varbinary({INDEXABLE})"),
-        (true, false) => "longblob".into(),
-    };
-    // Straight to text, a float keeps six digits and a bit field becomes raw bytes.
-    let via = match base_type(column) {
-        "float" => Some("double"),
-        "bit" => Some("bigint unsigned"),
-        _ => None,
-    };
-    let modify = |to: &str| {
-        format!("ALTER TABLE {} MODIFY {} {to}{keywords}{comment}", table.quoted, column.quoted)
-    };
-    let utc = (base_type(column) == "timestamp").then(|| "SET time_zone = '+00:00'".to_owned());
-    Ok(utc.into_iter().chain(via.map(modify)).chain([modify(&new_type)]).collect())
 }

@@ -22,7 +22,7 @@ impl EncryptColumns {
 
     pub(super) async fn plan_on(&self, run: &Run<'_>, db: Db<'_>) -> Result<Plan, Error> {
         let (known, foreign_keys) =
-            (Plan::load(db, &self.settings).await?, db.dialect().foreign_keys(db).await?);
+            (Plan::load(db, &self.settings).await?, db.schema().foreign_keys(db).await?);
         let mut plan = Plan::default();
         for name in &self.columns {
             let name = name.parse()?;
@@ -102,12 +102,12 @@ impl EncryptColumns {
                     let storage =
                         target.entry.stored_as.map_or(by_class, |stored_as| stored_as.storage());
                     let needed = needed.max(storage.stored_len(0) as u64);
-                    if !db.dialect().accepts(column, storage)
+                    if !db.altering().accepts(column, storage)
                         || column.capacity.is_some_and(|capacity| capacity < needed)
                     {
                         names.push(format!("{} ({})", target.entry.name, column.declared));
                         statements.extend(
-                            db.dialect().widen(db, &unit.table, column, storage, needed).await?,
+                            db.altering().widen(db, &unit.table, column, storage, needed).await?,
                         );
                     } else if let Some(capacity @ ..4096) = column.capacity {
                         let room = (0..capacity).rfind(|length| {

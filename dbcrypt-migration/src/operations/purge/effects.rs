@@ -23,7 +23,7 @@ pub(super) struct Measure {
 impl Reach {
     pub async fn of(db: Db<'_>, plan: &Plan) -> Result<Self, Error> {
         let mut reach =
-            Self { foreign_keys: db.dialect().foreign_keys(db).await?, tables: Vec::new() };
+            Self { foreign_keys: db.schema().foreign_keys(db).await?, tables: Vec::new() };
         let starts = plan.units.iter().map(|unit| &unit.table.name);
         for name in reach
             .descendants(starts.clone())
@@ -32,7 +32,7 @@ impl Reach {
             .cloned()
             .collect::<BTreeSet<_>>()
         {
-            let Some(table) = db.dialect().describe(db, &name).await? else { continue };
+            let Some(table) = db.schema().describe(db, &name).await? else { continue };
             plan::require_transactions(&table, "a purge could not be rolled back")?;
             if let Some(why) = table.hidden {
                 return Err(Error::refused(format!(
@@ -80,16 +80,15 @@ impl Reach {
     }
 
     pub async fn measure(&self, db: Db<'_>) -> Result<Measure, Error> {
-        let violations = db.dialect().violations(db).await?;
+        let violations = db.rewriting().violations(db).await?;
         let mut counts = Vec::new();
         for table in &self.tables {
             let detaching = self
                 .foreign_keys
                 .iter()
                 .filter(|key| key.child == table.name && key.on_delete == OnDelete::Detach);
-            let nulls: Vec<_> = detaching
-                .map(|key| format!("t.{} IS NULL", db.dialect().quote(&key.child_column)))
-                .collect();
+            let nulls: Vec<_> =
+                detaching.map(|key| format!("t.{} IS NULL", db.quote(&key.child_column))).collect();
             let rows = db.number(format!("SELECT count(*) FROM {}", table.source)).await?;
             let mut detached = 0;
             for condition in nulls {

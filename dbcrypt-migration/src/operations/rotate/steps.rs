@@ -111,9 +111,9 @@ impl Rotation<'_> {
             let locks = plan
                 .units
                 .iter()
-                .filter_map(|unit| db.dialect().exclude_writers(&unit.table.quoted));
+                .filter_map(|unit| db.rewriting().exclude_writers(&unit.table.quoted));
             for statement in db
-                .dialect()
+                .rewriting()
                 .lock_timeout()
                 .map(String::from)
                 .into_iter()

@@ -1,0 +1,20 @@
+//! A small trait for each job that differs between the databases. Each database has a folder with
+//! a file of the same name.
+
+pub(super) mod altering;
+pub(super) mod guards;
+pub(super) mod rewriting;
+pub(super) mod schema;
+pub(super) mod server;
+pub(super) mod state_tables;
+pub(super) mod values;
+pub(super) mod writers;
+
+pub use altering::Altering;
+pub use guards::Guards;
+pub use rewriting::Rewriting;
+pub use schema::{Inventory, Schema};
+pub use server::{Limits, Server};
+pub use state_tables::{StateTables, StateTypes};
+pub use values::Values;
+pub use writers::Writers;

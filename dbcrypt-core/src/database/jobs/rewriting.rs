@@ -1,0 +1,68 @@
+//! Paging through a table, and changing its rows.
+
+use async_trait::async_trait;
+use sea_orm::DbErr;
+
+use crate::database::{Cell, Column, Db, Row, Sql, Table};
+
+#[async_trait]
+pub trait Rewriting: Send + Sync {
+    /// A faster way to run a query of a key and values, where the driver spends more on a row than
+    /// the database does. `rest` is the query from `FROM` on. Returns `None` if it does not apply,
+    /// as for a value of more than `limit` bytes.
+    async fn fetch_packed(
+        &self,
+        _db: Db<'_>,
+        _table: &Table,
+        _columns: &[&Column],
+        _limit: u64,
+        _rest: Sql,
+    ) -> Result<Option<Vec<Row>>, DbErr> {
+        Ok(None)
+    }
+
+    /// Compares the table's key with `key`, in index order. `operator` is `>` or `<=`.
+    fn compare_key(&self, sql: &mut Sql, table: &Table, operator: &str, key: &[Cell]) {
+        sql.push(&format!("({}) {operator} (", table.key_list(|part| &part.sql)));
+        for (index, (part, cell)) in table.key.iter().zip(key).enumerate() {
+            part.bind(sql.separate(index, ", "), cell);
+        }
+        sql.push(")");
+    }
+
+    /// Ends a `SELECT` so that its rows are locked for rewriting.
+    fn row_lock(&self, wait: bool) -> &'static str;
+
+    /// Bounds lock waits for one transaction.
+    fn lock_timeout(&self) -> Option<&'static str> {
+        None
+    }
+
+    /// Keeps writers out of a table, and lets readers in, until the transaction ends.
+    fn exclude_writers(&self, _quoted_table: &str) -> Option<String> {
+        None
+    }
+
+    /// How many rows one `update` or `delete` may carry.
+    fn rows_per_statement(&self, cells_per_row: usize) -> usize;
+
+    /// Sets `columns` of `rows`, which are in key order. No cell is NULL, and each is of its
+    /// column's type.
+    fn update(&self, table: &Table, columns: &[&Column], rows: Vec<Row>) -> Sql;
+
+    /// `DELETE` up to and including `WHERE`.
+    fn delete_where(&self, table: &Table) -> String {
+        format!("DELETE FROM {} WHERE ", table.source)
+    }
+
+    /// Prepares a transaction in which deletes must honour foreign keys. Returns why it cannot.
+    async fn begin_deletes(&self, _db: Db<'_>) -> Result<Option<String>, DbErr> {
+        Ok(None)
+    }
+
+    /// Checks deferred foreign keys. Where the server's error would not name them, returns a
+    /// description of each that is violated, and by how many rows.
+    async fn violations(&self, _db: Db<'_>) -> Result<Vec<(String, u64)>, DbErr> {
+        Ok(Vec::new())
+    }
+}

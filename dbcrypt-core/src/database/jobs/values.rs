@@ -1,0 +1,34 @@
+//! SQL expressions over a column's values, which no collation or character set can bend.
+
+use crate::database::Column;
+
+pub trait Values: Send + Sync {
+    /// The column's value, for reading.
+    fn value(&self, column: &Column) -> String {
+        column.sql.clone()
+    }
+
+    /// Part of the value, comparable byte for byte with [`literal`](Self::literal). Counts from 1.
+    fn slice(&self, column: &Column, start: usize, length: usize) -> String;
+
+    /// ASCII bytes, as a constant of the type that `slice` has.
+    fn literal(&self, _column: &Column, ascii: &[u8]) -> String {
+        format!("x'{}'", hex::encode(ascii))
+    }
+
+    fn starts_with(&self, column: &Column, ascii: &[u8]) -> String {
+        format!("{} = {}", self.slice(column, 1, ascii.len()), self.literal(column, ascii))
+    }
+
+    fn contains(&self, column: &Column, ascii: &[u8]) -> String;
+
+    /// The value's length in bytes.
+    fn length(&self, column: &Column) -> String {
+        format!("octet_length({})", self.value(column))
+    }
+
+    /// Whether text may contain the NUL character.
+    fn text_holds_nul(&self) -> bool {
+        true
+    }
+}

@@ -1,0 +1,64 @@
+//! Paging through a table, and changing its rows.
+
+use async_trait::async_trait;
+use sea_orm::{DbBackend, DbErr};
+
+use super::MySql;
+use crate::database::jobs::Rewriting;
+use crate::database::{Cell, Column, Db, Row, Sql, Table};
+
+#[async_trait]
+impl Rewriting for MySql {
+    /// Spelled out, because MariaDB uses no index for a comparison of rows.
+    fn compare_key(&self, sql: &mut Sql, table: &Table, operator: &str, key: &[Cell]) {
+        for (index, (part, cell)) in table.key.iter().zip(key).enumerate() {
+            let is_last = index + 1 == key.len();
+            let operator = if is_last { operator } else { operator.trim_end_matches('=') };
+            part.bind(sql.push(&format!("({} {operator} ", part.sql)), cell);
+            if !is_last {
+                part.bind(sql.push(&format!(" OR {} = ", part.sql)), cell);
+                sql.push(" AND ");
+            }
+        }
+        sql.push(&")".repeat(key.len()));
+    }
+
+    fn row_lock(&self, wait: bool) -> &'static str {
+        if wait { " FOR UPDATE" } else { " FOR UPDATE NOWAIT" }
+    }
+
+    /// `CASE` is searched from the top for each row, so statements stay short.
+    fn rows_per_statement(&self, cells_per_row: usize) -> usize {
+        (60_000 / (cells_per_row * cells_per_row)).clamp(1, 100)
+    }
+
+    /// Not a join with a derived table: that would give the values a column type, and with it a
+    /// width at which they could be cut.
+    fn update(&self, table: &Table, columns: &[&Column], mut rows: Vec<Row>) -> Sql {
+        let mut sql = Sql::new(DbBackend::MySql, format!("UPDATE {} SET ", table.source));
+        let subject = if let [only] = &table.key[..] { only.sql.as_str() } else { "" };
+        for (index, column) in columns.iter().enumerate() {
+            sql.separate(index, ", ").push(&format!("{} = CASE {subject}", column.quoted));
+            for row in &mut rows {
+                match &table.key[..] {
+                    [only] => only.bind(sql.push(" WHEN "), &row.key[0]),
+                    _ => table.match_key(sql.push(" WHEN "), &row.key),
+                }
+                sql.push(" THEN ").bind(std::mem::replace(&mut row.cells[index], Cell::Null));
+            }
+            sql.push(" END");
+        }
+        sql.push(&table.keep_timestamps()).push(" WHERE ");
+        table.match_keys(&mut sql, rows.iter().map(|row| &row.key[..]));
+        sql
+    }
+
+    fn delete_where(&self, table: &Table) -> String {
+        format!("DELETE t FROM {} WHERE ", table.source)
+    }
+
+    async fn begin_deletes(&self, db: Db<'_>) -> Result<Option<String>, DbErr> {
+        let off = db.number("SELECT CAST(@@foreign_key_checks AS SIGNED)").await? == 0;
+        Ok(off.then(|| "foreign_key_checks is off, so dependent rows would be left behind".into()))
+    }
+}

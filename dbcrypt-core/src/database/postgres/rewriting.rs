@@ -1,0 +1,73 @@
+//! Paging through a table, and changing its rows.
+
+use async_trait::async_trait;
+use sea_orm::sea_query::ArrayType;
+use sea_orm::{DbBackend, DbErr, Value};
+
+use super::Postgres;
+use crate::database::jobs::Rewriting;
+use crate::database::{CellType, Column, Db, Row, Sql, Table};
+
+#[async_trait]
+impl Rewriting for Postgres {
+    fn row_lock(&self, wait: bool) -> &'static str {
+        if wait { " FOR NO KEY UPDATE" } else { " FOR NO KEY UPDATE NOWAIT" }
+    }
+
+    fn lock_timeout(&self) -> Option<&'static str> {
+        Some("SET LOCAL lock_timeout = '5s'")
+    }
+
+    fn exclude_writers(&self, quoted_table: &str) -> Option<String> {
+        Some(format!("LOCK TABLE {quoted_table} IN EXCLUSIVE MODE"))
+    }
+
+    fn rows_per_statement(&self, _: usize) -> usize {
+        usize::MAX
+    }
+
+    fn update(&self, table: &Table, columns: &[&Column], rows: Vec<Row>) -> Sql {
+        let types = table
+            .key
+            .iter()
+            .map(|part| part.cell_type)
+            .chain(columns.iter().map(|c| c.cell_type()));
+        let mut arrays: Vec<_> =
+            types.map(|cell_type| (cell_type, Vec::with_capacity(rows.len()))).collect();
+        for row in rows {
+            for ((_, array), cell) in arrays.iter_mut().zip(row.key.into_iter().chain(row.cells)) {
+                array.push(cell.into());
+            }
+        }
+        let mut sql = Sql::new(DbBackend::Postgres, format!("UPDATE {} SET ", table.source));
+        for (index, column) in columns.iter().enumerate() {
+            sql.separate(index, ", ").push(&format!(
+                "{} = u.c{}",
+                column.quoted,
+                table.key.len() + index
+            ));
+        }
+        let names: Vec<_> = (0..arrays.len()).map(|index| format!("c{index}")).collect();
+        sql.push(" FROM unnest(");
+        for (index, (cell_type, array)) in arrays.into_iter().enumerate() {
+            // The driver caches statements by their text, so the text has to say the types.
+            let (element, cast) = match cell_type {
+                CellType::Int => (ArrayType::BigInt, "::bigint[]"),
+                CellType::Bytes => (ArrayType::Bytes, "::bytea[]"),
+                _ => (ArrayType::String, "::text[]"),
+            };
+            sql.separate(index, ", ").bind(Value::Array(element, Some(Box::new(array)))).push(cast);
+        }
+        sql.push(&format!(") u({}) WHERE ", names.join(", ")));
+        for (index, part) in table.key.iter().enumerate() {
+            sql.separate(index, " AND ").push(&format!("{} = u.c{index}{}", part.sql, part.cast.1));
+        }
+        sql
+    }
+
+    async fn violations(&self, db: Db<'_>) -> Result<Vec<(String, u64)>, DbErr> {
+        db.run("SET CONSTRAINTS ALL IMMEDIATE; SET CONSTRAINTS ALL DEFERRED")
+            .await
+            .map(|()| Vec::new())
+    }
+}

@@ -1,0 +1,155 @@
+//! What the database says about its tables.
+
+use async_trait::async_trait;
+use sea_orm::DbErr;
+
+use super::{BACKEND, Postgres};
+use crate::database::jobs::{Inventory, Schema};
+use crate::database::{CellType, Class, Column, Db, ForeignKey, KeyPart, Table, TableName};
+
+const RELATIONS: &str = "pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace";
+
+const COLUMNS: &str = "
+    SELECT a.attname::text, format_type(a.atttypid, a.atttypmod), b.typname::text, b.typcategory::text,
+        (CASE WHEN d.typtype = 'd' THEN d.typtypmod ELSE a.atttypmod END)::bigint,
+        NOT a.attnotnull, a.attgenerated <> '', has_column_privilege(a.attrelid, a.attnum, 'SELECT'),
+        (SELECT k.place FROM pg_index i, unnest(i.indkey::int2[]) WITH ORDINALITY k(attnum, place)
+            WHERE i.indrelid = a.attrelid AND i.indisprimary AND k.attnum = a.attnum
+            AND k.place <= i.indnkeyatts),
+        (SELECT bool_or(i.indisunique) FROM pg_index i
+            WHERE i.indrelid = a.attrelid AND a.attnum = ANY (i.indkey::int2[]))
+    FROM pg_attribute a
+    JOIN pg_type d ON d.oid = a.atttypid
+    JOIN pg_type b ON b.oid = CASE WHEN d.typtype = 'd' THEN d.typbasetype ELSE d.oid END
+    WHERE a.attrelid = ?::bigint::oid AND a.attnum > 0 AND NOT a.attisdropped ORDER BY a.attnum";
+
+type ColumnRow = (String, String, String, String, i64, bool, bool, bool, Option<i64>, Option<bool>);
+
+impl Postgres {
+    fn column(&self, row: ColumnRow) -> (Column, KeyPart) {
+        let (
+            name,
+            declared,
+            base,
+            category,
+            modifier,
+            nullable,
+            generated,
+            readable,
+            primary,
+            unique,
+        ) = row;
+        let column = Column {
+            class: match (base.as_str(), category.as_str()) {
+                ("text" | "varchar" | "bpchar" | "citext", _) => Class::Text,
+                ("bytea", _) => Class::Binary,
+                ("uuid", _) | (_, "B" | "D" | "E" | "G" | "I" | "N" | "T" | "V") => Class::Scalar,
+                _ => Class::Structured,
+            },
+            capacity: match base.as_str() {
+                "bpchar" => Some(0),
+                "varchar" => u64::try_from(modifier - 4).ok(),
+                _ => None,
+            },
+            nullable,
+            primary: primary.unwrap_or(0).unsigned_abs(),
+            unique: unique == Some(true),
+            indexed: unique.is_some(),
+            generated,
+            readable,
+            ..Column::named(BACKEND, name, declared)
+        };
+        // Every type has a text form that it reads back exactly.
+        let (via, cell_type, back) = match base.as_str() {
+            "int2" | "int4" | "int8" => ("bigint", CellType::Int, "::bigint".into()),
+            _ => ("text", CellType::Text, format!("::{}", column.declared)),
+        };
+        let key = KeyPart {
+            sql: column.sql.clone(),
+            select: format!("{}::{via}", column.sql),
+            cell_type,
+            cast: (String::new(), back),
+        };
+        (column, key)
+    }
+}
+
+#[async_trait]
+impl Schema for Postgres {
+    async fn describe(&self, db: Db<'_>, name: &TableName) -> Result<Option<Table>, DbErr> {
+        let schema = name.schema.as_deref().unwrap_or_default();
+        let query = format!(
+            "SELECT c.oid::bigint, n.nspname::text, c.relname::text, c.relkind::text,
+                pg_table_is_visible(c.oid), row_security_active(c.oid), has_schema_privilege(n.oid, 'USAGE'),
+                greatest(c.reltuples, 0)::bigint
+            FROM {RELATIONS} WHERE c.relname = ?::name AND c.relkind IN ('r', 'p', 'v', 'm', 'f')
+            AND CASE WHEN ? = '' THEN pg_table_is_visible(c.oid) ELSE n.nspname = ?::name END"
+        );
+        let found: Vec<(i64, String, String, String, bool, bool, bool, i64)> = db
+            .query(&query, vec![name.table.as_str().into(), schema.into(), schema.into()])
+            .await?;
+        let Some((oid, schema, name, kind, visible, filtered, usable, rows)) =
+            found.into_iter().next()
+        else {
+            return Ok(None);
+        };
+        let mut table = Table::new(BACKEND, TableName::new(schema, name), visible);
+        if kind == "r" {
+            // An inheriting table may repeat this one's keys, so it counts as a table of its own.
+            table.source.insert_str(0, "ONLY ");
+            table.scan_source.clone_from(&table.source);
+        }
+        table.is_view = kind == "v" || kind == "m";
+        table.case_sensitive = true;
+        table.estimated_rows = rows.unsigned_abs();
+        table.hidden = (!usable)
+            .then_some("this role has no USAGE on its schema")
+            .or(filtered.then_some("row-level security may hide rows from this role"));
+        let mut key = Vec::new();
+        for row in db.query(COLUMNS, vec![oid.into()]).await? {
+            let (column, part) = self.column(row);
+            if column.primary > 0 {
+                key.push((column.primary, part));
+            }
+            table.columns.push(column);
+        }
+        key.sort_by_key(|(place, _)| *place);
+        table.key = key.into_iter().map(|(_, part)| part).collect();
+        let triggers = "SELECT tgname::text FROM pg_trigger WHERE tgrelid = ?::bigint::oid AND NOT tgisinternal";
+        table.triggers = db.query(triggers, vec![oid.into()]).await?;
+        Ok(Some(table))
+    }
+
+    async fn exists(&self, db: Db<'_>, table: &str) -> Result<bool, DbErr> {
+        let query =
+            "SELECT 1::bigint FROM pg_class WHERE relname = ?::name AND pg_table_is_visible(oid)";
+        Ok(!db.query::<i64>(query, vec![table.into()]).await?.is_empty())
+    }
+
+    async fn inventory(&self, db: Db<'_>, _: &[String]) -> Result<Inventory, DbErr> {
+        // A partition is searched through its root, where the grants usually are.
+        let query = format!(
+            "SELECT n.nspname::text, c.relname::text FROM {RELATIONS}
+            WHERE c.relkind IN ('r', 'p', 'm') AND c.relispopulated AND NOT c.relispartition
+            AND c.relpersistence <> 't' AND n.nspname NOT IN ('pg_catalog', 'information_schema')
+            ORDER BY 1, 2"
+        );
+        let rows: Vec<(String, String)> = db.query(&query, vec![]).await?;
+        let tables =
+            rows.into_iter().map(|(schema, table)| TableName::new(schema, table)).collect();
+        Ok(Inventory { tables, unlisted: Vec::new() })
+    }
+
+    async fn foreign_keys(&self, db: Db<'_>) -> Result<Vec<ForeignKey>, DbErr> {
+        let query = "
+            SELECT cn.nspname::text, c.relname::text, ca.attname::text,
+                pn.nspname::text, p.relname::text, pa.attname::text, f.confdeltype::text
+            FROM pg_constraint f CROSS JOIN LATERAL unnest(f.conkey, f.confkey) k(child, parent)
+            JOIN pg_class c ON c.oid = f.conrelid JOIN pg_namespace cn ON cn.oid = c.relnamespace
+            JOIN pg_class p ON p.oid = f.confrelid JOIN pg_namespace pn ON pn.oid = p.relnamespace
+            JOIN pg_attribute ca ON ca.attrelid = c.oid AND ca.attnum = k.child
+            JOIN pg_attribute pa ON pa.attrelid = p.oid AND pa.attnum = k.parent
+            WHERE f.contype = 'f' AND f.conparentid = 0";
+        Ok(db.query(query, vec![]).await?.into_iter().map(ForeignKey::from_row).collect())
+    }
+}

@@ -1,0 +1,34 @@
+//! SQL expressions over a column's values, which no collation or character set can bend.
+
+use super::Postgres;
+use crate::database::jobs::Values;
+use crate::database::{Class, Column};
+
+impl Values for Postgres {
+    fn value(&self, column: &Column) -> String {
+        format!("{}::{}", column.sql, if column.class == Class::Binary { "bytea" } else { "text" })
+    }
+
+    fn slice(&self, column: &Column, start: usize, length: usize) -> String {
+        let collation = if column.class == Class::Binary { "" } else { " COLLATE \"C\"" };
+        format!("substr({}, {start}, {length}){collation}", self.value(column))
+    }
+
+    fn literal(&self, column: &Column, ascii: &[u8]) -> String {
+        if column.class == Class::Binary {
+            format!("decode('{}', 'hex')", hex::encode(ascii))
+        } else {
+            format!("E'{}'", ascii.iter().map(|byte| format!("\\x{byte:02x}")).collect::<String>())
+        }
+    }
+
+    fn contains(&self, column: &Column, ascii: &[u8]) -> String {
+        let pattern = self.literal(column, &[b"%", ascii, b"%"].concat());
+        let collation = if column.class == Class::Binary { "" } else { " COLLATE \"C\"" };
+        format!("{}{collation} LIKE {pattern} ESCAPE ''", self.value(column))
+    }
+
+    fn text_holds_nul(&self) -> bool {
+        false
+    }
+}

@@ -1,0 +1,83 @@
+//! Paging through a table, and changing its rows.
+
+use async_trait::async_trait;
+use sea_orm::{DbBackend, DbErr};
+
+use super::Sqlite;
+use super::packed;
+use crate::database::jobs::Rewriting;
+use crate::database::{Column, Db, Row, Sql, Table};
+
+#[async_trait]
+impl Rewriting for Sqlite {
+    async fn fetch_packed(
+        &self,
+        db: Db<'_>,
+        table: &Table,
+        columns: &[&Column],
+        limit: u64,
+        rest: Sql,
+    ) -> Result<Option<Vec<Row>>, DbErr> {
+        packed::fetch(db, table, columns, limit, rest).await
+    }
+
+    fn row_lock(&self, _: bool) -> &'static str {
+        ""
+    }
+
+    fn rows_per_statement(&self, cells_per_row: usize) -> usize {
+        (32_000 / cells_per_row).clamp(1, 500)
+    }
+
+    fn update(&self, table: &Table, columns: &[&Column], rows: Vec<Row>) -> Sql {
+        // `OR ABORT` overrides a column's `ON CONFLICT REPLACE`, which would delete a row.
+        let mut sql = Sql::new(DbBackend::Sqlite, format!("UPDATE OR ABORT {} SET ", table.source));
+        // A lone row may be very large, and a join would copy it twice more.
+        let rows = match <[Row; 1]>::try_from(rows) {
+            Ok([row]) => {
+                for (index, (column, cell)) in columns.iter().zip(row.cells).enumerate() {
+                    sql.separate(index, ", ").push(&column.quoted).push(" = ").bind(cell);
+                }
+                table.match_key(sql.push(" WHERE "), &row.key);
+                return sql;
+            }
+            Err(rows) => rows,
+        };
+        for (index, column) in columns.iter().enumerate() {
+            let place = table.key.len() + index + 1;
+            sql.separate(index, ", ").push(&format!("{} = u.column{place}", column.quoted));
+        }
+        sql.push(" FROM (VALUES (");
+        for (index, row) in rows.into_iter().enumerate() {
+            sql.separate(index, "), (");
+            for (index, cell) in row.key.into_iter().chain(row.cells).enumerate() {
+                sql.separate(index, ", ").bind(cell);
+            }
+        }
+        sql.push(")) u WHERE ");
+        for (index, part) in table.key.iter().enumerate() {
+            sql.separate(index, " AND ").push(&format!("{} = u.column{}", part.sql, index + 1));
+        }
+        sql
+    }
+
+    async fn begin_deletes(&self, db: Db<'_>) -> Result<Option<String>, DbErr> {
+        if db.number("SELECT foreign_keys FROM pragma_foreign_keys").await? == 0 {
+            return Ok(Some(
+                "foreign keys are off on this connection, so dependent rows would be left behind"
+                    .into(),
+            ));
+        }
+        // SQLite's own error names no constraint, so they are checked by `violations`.
+        db.run("PRAGMA defer_foreign_keys = ON").await.map(|()| None)
+    }
+
+    async fn violations(&self, db: Db<'_>) -> Result<Vec<(String, u64)>, DbErr> {
+        let query = "
+            SELECT 'the foreign key from ' || v.\"table\" || '(' || (SELECT group_concat(f.\"from\", ', ')
+                FROM pragma_foreign_key_list(v.\"table\") f WHERE f.id = v.fkid) || ') to ' || v.parent, count(*)
+            FROM pragma_foreign_key_check v GROUP BY v.\"table\", v.fkid";
+        let rows: Vec<(String, i64)> = db.query(query, vec![]).await?;
+        Ok(rows.into_iter().map(|(constraint, rows)| (constraint, rows.unsigned_abs())).collect())
+    }
+}
