@@ -1,31 +1,27 @@
 //! Keys, cipher, registry and start-up for `dbcrypt`. Depend on that crate, not on this one.
 //!
-//! The hidden modules serve the other dbcrypt crates and change without notice.
+//! The hidden modules serve the other dbcrypt crates and change without notice. Imports run one
+//! way: `keys`, `cipher`, `database`, `state`, `field`, `startup`.
 
 #[doc(hidden)]
-#[allow(missing_docs)]
 pub mod cipher;
 #[doc(hidden)]
-#[allow(missing_docs)]
 pub mod database;
 mod error;
 mod field;
 mod keys;
 mod name;
-pub mod registry;
 pub mod sealed;
 #[doc(hidden)]
-#[allow(missing_docs)]
 pub mod startup;
 #[doc(hidden)]
-#[allow(missing_docs)]
 pub mod state;
 
 pub use async_trait::async_trait;
 pub use cipher::{Cause, MAX_VALUE_BYTES};
 pub use dbcrypt_derive::model;
 pub use error::{Error, OrAbsent, ReadError};
-pub use field::{Decrypted, DecryptedJson, Encryptable, Secret};
+pub use field::{Decrypted, DecryptedJson, Encryptable, Secret, registry};
 pub use keys::{Checksum, Key, KeyError, KeyProblem, KeySource, Keyring};
 pub use name::ColumnName;
 pub use startup::{Init, init, init_read_only, reload, shutdown};

@@ -1,4 +1,7 @@
 //! Encryption of one column's values. Nothing here knows of models or databases.
+//!
+//! It promises that a caller never picks a nonce, and that a value opens only under the key and
+//! label that sealed it.
 
 mod aead;
 pub mod format;

@@ -4,8 +4,8 @@ use sea_orm::Value;
 use sea_orm::sea_query::{DynIden, Expr, ExprTrait};
 
 use super::Field;
+use super::session;
 use super::write::{NO_KEYS, ROTATION_NEEDED, Refusal, WRONG_TYPE, is_null};
-use crate::startup::scope as session;
 
 const NOT_SEARCHABLE: Refusal = Refusal(
     "cannot_filter_encrypted_column",

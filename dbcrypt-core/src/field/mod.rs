@@ -4,8 +4,10 @@ mod filter;
 pub(crate) mod glue;
 mod projection;
 mod read;
+pub mod registry;
 mod schema;
 mod secret;
+pub(crate) mod session;
 mod temporal;
 mod types;
 mod write;
@@ -20,10 +22,10 @@ pub use read::Stored;
 pub use secret::Secret;
 pub use types::{Encryptable, FieldType};
 
+use crate::ColumnName;
 use crate::cipher::format::{Kind, Storage};
 use crate::state::catalog::{Entry, StoredAs};
 use crate::state::leases::Usage;
-use crate::{ColumnName, registry};
 
 /// What the attributes of a field say.
 #[doc(hidden)]

@@ -10,8 +10,7 @@ use sea_orm::{
 };
 
 use super::glue::Redacted;
-use super::{Field, Marker};
-use crate::registry;
+use super::{Field, Marker, registry};
 
 /// The plaintext of one column, in a partial model, a `FromQueryResult` struct or a tuple.
 ///

@@ -7,10 +7,10 @@ use sea_orm::sea_query::{ArrayType, Nullable, ValueType, ValueTypeErr};
 use sea_orm::{ColIdx, ColumnType, DbErr, QueryResult, TryGetError, TryGetable, Value};
 
 use super::glue::Redacted;
-use super::{Field, Marker, TypedField};
+use super::{Field, Marker, TypedField, session};
 use crate::cipher::format::{Header, Storage};
 use crate::database::{Cell, CellType};
-use crate::{Cause, ReadError, startup::scope as session};
+use crate::{Cause, ReadError};
 
 /// A cell as it is stored: the type of an encrypted field in the twin.
 #[doc(hidden)]

@@ -9,9 +9,9 @@ use sea_orm::Value;
 use sea_orm::sea_query::{CaseStatement, Expr, ExprTrait, Func, LockType, Query, SelectStatement};
 
 use super::Field;
+use super::session::{self, ColumnRules, KeyPermit, Session};
 use crate::cipher::format::{self, Storage};
 use crate::cipher::{ColumnCipher, KeyCipher, SealError};
-use crate::startup::scope::{self as session, ColumnRules, KeyPermit, Session};
 use crate::state::catalog::{Pin, StoredAs};
 use crate::{Checksum, database};
 

@@ -1,7 +1,7 @@
 //! Works out what the schema and the catalog mean for each registered field.
 
-use super::scope::ColumnRules;
 use crate::database::{Db, Limits};
+use crate::field::session::ColumnRules;
 use crate::registry;
 use crate::startup::reconcile::Tables;
 use crate::state::catalog::{Entry, Pin};

@@ -8,12 +8,13 @@ use sea_orm::{ConnAcquireErr, DatabaseConnection, DbErr};
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 
-use super::scope::{ColumnRules, KeyPermit, Scope};
+use super::scope::Scope;
 use super::{Init, column_rules};
 use crate::database::{Db, Failure};
+use crate::field::session::{ColumnRules, KeyPermit};
 use crate::startup::reconcile::{self, Tables};
 use crate::state::{self, catalog, keys, leases};
-use crate::{Checksum, Error, Keyring, retrying};
+use crate::{Checksum, Error, Keyring, registry, retrying};
 
 /// Column widths rarely change, so they are read on every twentieth beat.
 const BEATS_PER_SURVEY: u32 = 20;
@@ -144,8 +145,15 @@ impl Enrollment {
         let earlier = leases::of_process(db, &self.process).await?;
         self.replaced.get_or_init(|| earlier);
         let renewed = SystemTime::now();
-        leases::insert(db, (&self.id, &self.process, &name), &self.checksums(), self.options.lease)
-            .await?;
+        let fields: Vec<_> = registry::fields().iter().map(|field| field.usage()).collect();
+        leases::insert(
+            db,
+            (&self.id, &self.process, &name),
+            &self.checksums(),
+            &fields,
+            self.options.lease,
+        )
+        .await?;
         transaction.commit().await?;
         Ok(renewed)
     }

@@ -1,4 +1,7 @@
 //! `init`: checks the keys against a database, installs them, and keeps a lease.
+//!
+//! It promises that keys which fail a check are not installed, and that every write is covered by
+//! a lease or checks its key itself.
 
 mod column_rules;
 mod enrollment;

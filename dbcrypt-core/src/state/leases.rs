@@ -8,7 +8,7 @@ use sea_orm::{DbErr, Value};
 use serde::{Deserialize, Serialize};
 
 use crate::database::Db;
-use crate::{Checksum, ColumnName, registry};
+use crate::{Checksum, ColumnName};
 
 #[derive(Clone, Debug)]
 pub struct Lease {
@@ -83,13 +83,13 @@ pub(crate) async fn insert(
     db: Db<'_>,
     (id, process, name): (&str, &str, &str),
     keys: &[Checksum],
+    fields: &[Usage],
     duration: Duration,
 ) -> Result<(), DbErr> {
     let now = db.state_tables().now();
     let sweep = format!("DELETE FROM dbcrypt_instances WHERE id = ? OR expires_at < {now} - 60000");
     db.execute(&sweep, vec![id.into()]).await?;
-    let fields: Vec<_> = registry::fields().iter().map(|field| field.usage()).collect();
-    let fields = serde_json::to_string(&fields).map_err(|error| DbErr::Json(error.to_string()))?;
+    let fields = serde_json::to_string(fields).map_err(|error| DbErr::Json(error.to_string()))?;
     let keys = keys.iter().map(Checksum::as_str).collect::<Vec<_>>().join(",");
     let statement = format!(
         "INSERT INTO dbcrypt_instances (id, process, name, held_keys, fields, started_at, expires_at)

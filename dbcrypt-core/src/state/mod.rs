@@ -1,4 +1,7 @@
 //! The state tables: what the database remembers about keys, columns, instances and operations.
+//!
+//! It promises that the tables hold no plaintext and no key in the clear, and that whoever holds
+//! [`lock`] is alone in changing keys and catalog.
 
 pub mod audit;
 pub mod catalog;
