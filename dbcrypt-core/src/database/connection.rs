@@ -1,8 +1,9 @@
-//! A thin layer over SeaORM's connections for the SQL that dbcrypt writes itself.
+//! A thin layer over SeaORM's connections, which behaves alike whatever the server's defaults.
 
 use sea_orm::{
     ConnectionTrait, DatabaseConnection, DatabaseExecutor, DatabaseTransaction, DbBackend, DbErr,
-    QueryResult, TransactionTrait, TryGetableMany, Value,
+    IsolationLevel, QueryResult, SqliteTransactionMode, TransactionOptions, TransactionTrait,
+    TryGetableMany, Value,
 };
 
 use super::statement::{Sql, quote};
@@ -36,13 +37,13 @@ impl<'a> From<&'a DatabaseExecutor<'_>> for Db<'a> {
     }
 }
 
-/// Runs `$call` on a pool or transaction. Where a pooler may stand in between, a lone statement
-/// gets a transaction, which keeps its preparation and its execution on one server connection.
+/// Runs `$call` on a pool or transaction. On a server a lone statement gets a transaction. Behind
+/// a pooler that keeps its preparation and execution together, and under `autocommit=0` it ends it.
 macro_rules! run {
     ($db:expr, $on:ident => $call:expr) => {
         match $db {
             Db::Transaction($on) => $call.await,
-            Db::Pool(pool) if $db.backend() == DbBackend::Postgres => {
+            Db::Pool(pool) if !$db.is_embedded() => {
                 let transaction = pool.begin().await?;
                 let $on = &transaction;
                 let result = $call.await?;
@@ -78,25 +79,35 @@ impl Db<'_> {
     /// Opens a transaction that will write and that sees what others commit. Inside another, it
     /// is a savepoint.
     pub async fn begin(self) -> Result<DatabaseTransaction, DbErr> {
-        self.begin_at(sea_orm::IsolationLevel::ReadCommitted).await
+        self.begin_at(IsolationLevel::ReadCommitted).await
     }
 
-    pub async fn begin_at(
-        self,
-        level: sea_orm::IsolationLevel,
-    ) -> Result<DatabaseTransaction, DbErr> {
-        match self {
-            Self::Pool(pool) if self.is_embedded() => {
+    pub async fn begin_at(self, level: IsolationLevel) -> Result<DatabaseTransaction, DbErr> {
+        let pool = match self {
+            Self::Pool(pool) => pool,
+            Self::Transaction(transaction) => return transaction.begin().await,
+        };
+        match self.backend() {
+            DbBackend::Postgres => pool.begin_with_config(Some(level), None).await,
+            DbBackend::MySql => begin_on_mysql(pool, level).await,
+            _ => {
                 // A deferred transaction that reads first cannot wait for the write lock.
-                let sqlite_transaction_mode = Some(sea_orm::SqliteTransactionMode::Immediate);
-                pool.begin_with_options(sea_orm::TransactionOptions {
+                let sqlite_transaction_mode = Some(SqliteTransactionMode::Immediate);
+                pool.begin_with_options(TransactionOptions {
                     sqlite_transaction_mode,
                     ..Default::default()
                 })
                 .await
             }
-            Self::Pool(pool) => pool.begin_with_config(Some(level), None).await,
-            Self::Transaction(transaction) => transaction.begin().await,
+        }
+    }
+
+    /// Opens a transaction for reading, in which every statement sees the same rows. Inside
+    /// another, it is a savepoint, and sees what that one sees.
+    pub async fn snapshot(self) -> Result<DatabaseTransaction, DbErr> {
+        match self {
+            Self::Pool(pool) if self.is_embedded() => pool.begin().await,
+            _ => self.begin_at(IsolationLevel::RepeatableRead).await,
         }
     }
 
@@ -147,11 +158,62 @@ impl Db<'_> {
         Ok(rows.into_iter().flatten().next().unwrap_or(0).unsigned_abs())
     }
 
-    /// Runs DDL or a setting, unprepared.
-    pub async fn run(self, text: &str) -> Result<(), DbErr> {
-        match self {
-            Self::Pool(pool) => pool.execute_unprepared(text).await.map(drop),
-            Self::Transaction(transaction) => transaction.execute_unprepared(text).await.map(drop),
+    /// Runs a `SELECT` over a whole table, which the server's limit on a statement's time is not
+    /// meant for.
+    pub async fn fetch_unhurried(self, select: Sql) -> Result<Vec<QueryResult>, DbErr> {
+        match self.backend() {
+            DbBackend::Postgres => {
+                let transaction = self.begin().await?;
+                let db = Db::from(&transaction);
+                db.run("SET LOCAL statement_timeout = 0").await?;
+                let rows = db.fetch(select).await;
+                // Of a savepoint, only a rollback ends the setting.
+                let ended = transaction.rollback().await;
+                rows.and_then(|rows| ended.map(|()| rows))
+            }
+            DbBackend::MySql => {
+                let lifted = "/*M! SET STATEMENT max_statement_time = 0 FOR */ SELECT /*+ MAX_EXECUTION_TIME(2147483647) */";
+                self.fetch(select.replacing_select(lifted)).await
+            }
+            _ => self.fetch(select).await,
         }
     }
+
+    /// Counts rows, however long it takes. `rows` is a query from after its `FROM`.
+    pub async fn count(self, rows: Sql) -> Result<u64, DbErr> {
+        let counted = self.fetch_unhurried(rows.after("SELECT count(*) FROM ")).await?;
+        counted.first().map_or(Ok(0), |row| row.try_get_by_index(0).map(i64::unsigned_abs))
+    }
+
+    /// Whether a row of `source` satisfies `condition`.
+    pub async fn any(self, source: &str, condition: &str) -> Result<bool, DbErr> {
+        let query = self.sql(format!("SELECT 1 FROM {source} WHERE {condition} LIMIT 1"));
+        Ok(!self.fetch_unhurried(query).await?.is_empty())
+    }
+
+    /// Runs DDL or a setting, unprepared.
+    pub async fn run(self, text: &str) -> Result<(), DbErr> {
+        run!(self, on => on.execute_unprepared(text)).map(drop)
+    }
+}
+
+/// The level can only be set between transactions, and under `autocommit=0` a connection may come
+/// from the pool in the middle of one.
+async fn begin_on_mysql(
+    pool: &DatabaseConnection,
+    level: IsolationLevel,
+) -> Result<DatabaseTransaction, DbErr> {
+    let transaction = pool.begin().await?;
+    let db = Db::from(&transaction);
+    // A log of statements takes no write below REPEATABLE READ. There the first plain read fixes
+    // what a transaction sees, so ours take their locks before it.
+    let logs_statements = "SELECT CAST((@@log_bin AND @@binlog_format = 'STATEMENT') AS SIGNED)";
+    let level = match db.number(logs_statements).await? {
+        0 => level,
+        _ => IsolationLevel::RepeatableRead,
+    };
+    db.run("COMMIT AND NO CHAIN NO RELEASE").await?;
+    db.run(&format!("SET TRANSACTION ISOLATION LEVEL {level}")).await?;
+    db.run("START TRANSACTION").await?;
+    Ok(transaction)
 }

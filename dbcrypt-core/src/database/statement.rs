@@ -37,13 +37,28 @@ impl Sql {
         self
     }
 
+    pub(super) fn replacing_select(mut self, text: &str) -> Self {
+        self.text = self.text.replacen("SELECT", text, 1);
+        self
+    }
+
     /// Pushes `separator` before every item but the first.
     pub fn separate(&mut self, index: usize, separator: &str) -> &mut Self {
         self.push(if index == 0 { "" } else { separator })
     }
 
     pub fn bind(&mut self, value: impl Into<Value>) -> &mut Self {
-        self.values.push(value.into());
+        let value = value.into();
+        // MariaDB's EMPTY_STRING_IS_NULL turns an empty parameter into NULL.
+        match (&value, self.backend) {
+            (Value::String(Some(text)), DbBackend::MySql) if text.is_empty() => {
+                return self.push("SPACE(0)");
+            }
+            (Value::Bytes(Some(bytes)), DbBackend::MySql) if bytes.is_empty() => {
+                return self.push("x''");
+            }
+            _ => self.values.push(value),
+        }
         if self.backend == DbBackend::Postgres {
             // Writing to a `String` cannot fail.
             let _ = write!(self.text, "${}", self.values.len());

@@ -157,9 +157,21 @@ impl Field {
         for (column, part) in
             [("schema_name", schema), ("table_name", &name.table), ("column_name", &name.column)]
         {
-            select.and_where(Expr::col(column).eq(Expr::Constant(part.into())));
+            select.and_where(is_name(column, part));
         }
         Ok(subquery(select, true))
+    }
+}
+
+/// A statement has room for only so many parameters, so a name is a constant where every
+/// `sql_mode` reads it alike.
+fn is_name(column: &'static str, name: &str) -> Expr {
+    match name {
+        "" => Expr::cust(format!("length({column}) = 0")),
+        _ if name.chars().all(|c| c.is_alphanumeric() || "_-. ".contains(c)) => {
+            Expr::col(column).eq(Expr::Constant(name.into()))
+        }
+        _ => Expr::col(column).eq(name),
     }
 }
 

@@ -87,8 +87,12 @@ pub(crate) async fn insert(
     duration: Duration,
 ) -> Result<(), DbErr> {
     let now = db.state_tables().now();
-    let sweep = format!("DELETE FROM dbcrypt_instances WHERE id = ? OR expires_at < {now} - 60000");
-    db.execute(&sweep, vec![id.into()]).await?;
+    // One by one, because `sql_safe_updates` refuses a delete that is not by key.
+    let outdated =
+        format!("SELECT id FROM dbcrypt_instances WHERE id = ? OR expires_at < {now} - 60000");
+    for outdated in db.query::<String>(&outdated, vec![id.into()]).await? {
+        release(db, &outdated).await?;
+    }
     let fields = serde_json::to_string(fields).map_err(|error| DbErr::Json(error.to_string()))?;
     let keys = keys.iter().map(Checksum::as_str).collect::<Vec<_>>().join(",");
     let statement = format!(

@@ -130,7 +130,11 @@ pub async fn lock_at(db: Db<'_>, level: IsolationLevel) -> Result<DatabaseTransa
         .exclude_writers("dbcrypt_schema")
         .filter(|_| level == IsolationLevel::RepeatableRead);
     Db::from(&transaction)
-        .run(table_lock.as_deref().unwrap_or("UPDATE dbcrypt_schema SET version = version"))
+        .run(
+            table_lock
+                .as_deref()
+                .unwrap_or("UPDATE dbcrypt_schema SET version = version WHERE id = 1"),
+        )
         .await?;
     Ok(transaction)
 }

@@ -50,6 +50,11 @@ pub trait Rewriting: Send + Sync {
     /// column's type.
     fn update(&self, table: &Table, columns: &[&Column], rows: Vec<Row>) -> Sql;
 
+    /// `UPDATE` up to and including `SET`.
+    fn update_set(&self, table: &Table) -> String {
+        format!("UPDATE {} SET ", table.source)
+    }
+
     /// `DELETE` up to and including `WHERE`.
     fn delete_where(&self, table: &Table) -> String {
         format!("DELETE FROM {} WHERE ", table.source)

@@ -7,6 +7,9 @@ use super::MySql;
 use crate::database::jobs::Rewriting;
 use crate::database::{Cell, Column, Db, Row, Sql, Table};
 
+/// `sql_safe_updates` refuses the scan that the optimiser prefers for a small table.
+const BY_KEY: &str = "FORCE INDEX (PRIMARY)";
+
 #[async_trait]
 impl Rewriting for MySql {
     /// Spelled out, because MariaDB uses no index for a comparison of rows.
@@ -35,7 +38,7 @@ impl Rewriting for MySql {
     /// Not a join with a derived table: that would give the values a column type, and with it a
     /// width at which they could be cut.
     fn update(&self, table: &Table, columns: &[&Column], mut rows: Vec<Row>) -> Sql {
-        let mut sql = Sql::new(DbBackend::MySql, format!("UPDATE {} SET ", table.source));
+        let mut sql = Sql::new(DbBackend::MySql, self.update_set(table));
         let subject = if let [only] = &table.key[..] { only.sql.as_str() } else { "" };
         for (index, column) in columns.iter().enumerate() {
             sql.separate(index, ", ").push(&format!("{} = CASE {subject}", column.quoted));
@@ -53,8 +56,12 @@ impl Rewriting for MySql {
         sql
     }
 
+    fn update_set(&self, table: &Table) -> String {
+        format!("UPDATE {} {BY_KEY} SET ", table.source)
+    }
+
     fn delete_where(&self, table: &Table) -> String {
-        format!("DELETE t FROM {} WHERE ", table.source)
+        format!("DELETE t FROM {} {BY_KEY} WHERE ", table.source)
     }
 
     async fn begin_deletes(&self, db: Db<'_>) -> Result<Option<String>, DbErr> {

@@ -6,7 +6,7 @@ use async_trait::async_trait;
 use sea_orm::DbErr;
 
 use super::Postgres;
-use crate::database::jobs::{Values, Writers};
+use crate::database::jobs::Writers;
 use crate::database::{Db, Table};
 
 #[async_trait]

@@ -77,7 +77,10 @@ impl Rotation<'_> {
                 entry.name
             )));
         }
-        db.run("DELETE FROM dbcrypt_work").await?;
+        // By key, for `sql_safe_updates`.
+        for job in db.query::<String>("SELECT DISTINCT job FROM dbcrypt_work", vec![]).await? {
+            db.execute("DELETE FROM dbcrypt_work WHERE job = ?", vec![job.into()]).await?;
+        }
         Ok(retired)
     }
 }
