@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use sea_orm::DbErr;
 
-use crate::{Cause, Checksum, ColumnName, KeyError};
+use crate::{Cause, Checksum, ColumnName, KeyError, escape};
 
 /// dbcrypt could not start, or could not use its state tables.
 #[derive(Debug, thiserror::Error)]
@@ -16,12 +16,15 @@ pub enum Error {
     Key(#[from] KeyError),
     /// The database still needs a key that the keyring lacks.
     #[error(
-        "the database still needs key {checksum}, which is missing from the keyring; add it to DBCRYPT_KEYS. If nothing uses it, run `dbcrypt retire {checksum}`; if it is lost, `dbcrypt purge`"
+        "the database still needs key {checksum}, which is missing from the keyring. The keyring holds {}; check it for a mistyped or outdated key, and add the missing one to DBCRYPT_KEYS. If nothing uses it, run `dbcrypt retire {checksum}`. Only if it is lost for good, run `dbcrypt purge`",
+        Checksum::list(.held)
     )]
     #[non_exhaustive]
     MissingKey {
         /// The missing key.
         checksum: Checksum,
+        /// The keys that the keyring does hold.
+        held: Vec<Checksum>,
     },
     /// A key has a recorded key's checksum and does not open its sentinel.
     #[error(
@@ -41,7 +44,8 @@ pub enum Error {
     },
     /// A column's values were encrypted under another label than its field has now.
     #[error(
-        "{column} was renamed or relabelled: its values are under the label \"{label}\". Mark the field #[encrypted(label = \"{label}\")]"
+        "{column} was renamed or relabelled: its values are under the label {label:?}. Mark the field #[encrypted(label = {label:?})], or move the values with `dbcrypt relabel {} --from {}`",
+        escape::argument(.column), escape::argument(.label)
     )]
     #[non_exhaustive]
     Renamed {
@@ -65,7 +69,7 @@ pub enum Error {
 impl Error {
     #[doc(hidden)]
     pub fn setup(message: impl Into<String>) -> Self {
-        Self::Setup { message: message.into() }
+        Self::Setup { message: escape::lines(&message.into()) }
     }
 
     #[doc(hidden)]
@@ -99,6 +103,8 @@ pub struct ReadError {
     pub checksum: Option<Checksum>,
     /// Why it failed. Its text includes the remedy.
     pub cause: Cause,
+    /// For [`Cause::UnknownKey`], the keys that the keyring does hold.
+    pub(crate) held: Vec<Checksum>,
 }
 
 impl ReadError {
@@ -124,8 +130,12 @@ impl ReadError {
 impl fmt::Display for ReadError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "cannot read a value of {}", self.column)?;
-        if let Some(checksum) = self.checksum {
-            write!(f, " (key {checksum})")?;
+        match (self.checksum, &self.held[..]) {
+            (None, _) => {}
+            (Some(key), []) => write!(f, " (key {key})")?,
+            (Some(key), held) => {
+                write!(f, " (key {key}; the keyring holds {})", Checksum::list(held))?
+            }
         }
         write!(f, ": {}", self.cause)
     }

@@ -8,6 +8,8 @@ pub mod cipher;
 #[doc(hidden)]
 pub mod database;
 mod error;
+#[doc(hidden)]
+pub mod escape;
 mod field;
 mod keys;
 mod name;

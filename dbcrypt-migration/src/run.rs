@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
-use dbcrypt_core::database::{Db, scrub};
+use dbcrypt_core::database::Db;
 use dbcrypt_core::state::{self, audit};
 use dbcrypt_core::{Keyring, startup::scope};
 use sea_orm::DbErr;
@@ -98,7 +98,7 @@ impl<'a> Run<'a> {
         let mut report = self.report().clone();
         report.seconds = self.started.elapsed().as_secs_f64();
         let outcome = outcome.map_err(|error| match error {
-            Error::Core(dbcrypt_core::Error::Database(error)) => scrub(error).into(),
+            Error::Core(dbcrypt_core::Error::Database(error)) => self.db.scrub(error).into(),
             other => other,
         });
         let word = match &outcome {

@@ -43,12 +43,12 @@ pub enum Cause {
     ReservedKind(u8),
     /// The keyring lacks the value's key.
     #[error(
-        "its key is not in the keyring; add that key to DBCRYPT_KEYS, or run `dbcrypt purge` if it is lost"
+        "its key is not in the keyring; add that key to DBCRYPT_KEYS. Only if it is lost for good, run `dbcrypt purge`"
     )]
     UnknownKey,
     /// The key is right and the value does not authenticate.
     #[error(
-        "it was altered, or copied from another column; restore it from a backup or, after a rename, set #[encrypted(label = \"old_table.old_column\")]"
+        "it was altered, or copied from another column; restore it from a backup or, after a rename or a copy, run `dbcrypt relabel` or set #[encrypted(label = \"old_table.old_column\")]"
     )]
     Tampered,
     /// The value decrypts, and is not of the field's type.

@@ -1,5 +1,4 @@
-//! What kind of failure a database error is, retrying the passing ones, and taking values out of
-//! the rest.
+//! What kind of failure a database error is, and retrying the passing ones.
 
 use std::time::{Duration, Instant};
 
@@ -24,7 +23,7 @@ pub enum Failure {
     Other,
 }
 
-fn driver_error(error: &DbErr) -> Option<&SqlxError> {
+pub(super) fn driver_error(error: &DbErr) -> Option<&SqlxError> {
     match error {
         DbErr::Conn(RuntimeErr::SqlxError(inner))
         | DbErr::Exec(RuntimeErr::SqlxError(inner))
@@ -99,7 +98,7 @@ impl Retry {
         if !passing || db.is_transaction() || is_spent {
             return Err(error);
         }
-        tracing::debug!(attempt = self.failures + 1, "retrying: {}", scrub(error));
+        tracing::debug!(attempt = self.failures + 1, "retrying: {}", db.scrub(error));
         tokio::time::sleep(Duration::from_millis(25 << self.failures)).await;
         self.failures += 1;
         Ok(())
@@ -126,36 +125,4 @@ macro_rules! retrying {
             }
         }
     }};
-}
-
-/// Drops the parts of a server's error that can quote a row: PostgreSQL's detail, what MySQL puts
-/// in single quotes, and anything a trigger chose to say.
-pub fn scrub(error: DbErr) -> DbErr {
-    match driver_error(&error) {
-        Some(SqlxError::Database(reported)) => {
-            DbErr::Exec(RuntimeErr::Internal(describe(&**reported)))
-        }
-        _ => error,
-    }
-}
-
-fn describe(reported: &dyn DatabaseError) -> String {
-    let (code, message) = (reported.code().unwrap_or_default(), reported.message());
-    let raised_by_trigger = matches!(&*code, "P0001" | "45000" | "1811");
-    let text = if raised_by_trigger && !message.starts_with("dbcrypt") {
-        "a trigger refused the change".to_owned()
-    } else if let (true, Some(open), Some(close)) = (
-        code.starts_with("22") || code == "23000" || code == "01000",
-        message.find('\''),
-        message.rfind('\''),
-    ) {
-        // The last quoted part of such a message is the column or index.
-        let tail = [" for key ", " for column "].iter().find_map(|mark| message.rfind(mark));
-        format!("{}<value>{}", &message[..open], &message[tail.unwrap_or(close + 1).max(open)..])
-    } else if code.starts_with("22") {
-        message.split(['"', ':']).next().unwrap_or_default().to_owned()
-    } else {
-        message.to_owned()
-    };
-    format!("{text} (code {code})")
 }

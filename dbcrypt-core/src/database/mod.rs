@@ -12,6 +12,7 @@ mod failure;
 mod jobs;
 mod mysql;
 mod postgres;
+mod scrub;
 mod sqlite;
 mod statement;
 mod table;
@@ -20,7 +21,7 @@ use sea_orm::DbBackend;
 
 pub use cell::{Cell, CellType};
 pub use connection::Db;
-pub use failure::{Failure, Retry, scrub};
+pub use failure::{Failure, Retry};
 pub use jobs::*;
 pub use mysql::width_check;
 pub use statement::Sql;

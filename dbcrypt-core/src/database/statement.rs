@@ -4,9 +4,12 @@ use std::fmt::Write;
 
 use sea_orm::{DbBackend, Statement, Value};
 
+use crate::escape;
+
 /// A name as SQL spells it.
 pub(super) fn quote(backend: DbBackend, name: &str) -> String {
     match backend {
+        DbBackend::Postgres if let Some(printable) = escape::unicode_name(name) => printable,
         DbBackend::MySql => format!("`{}`", name.replace('`', "``")),
         _ => format!("\"{}\"", name.replace('"', "\"\"")),
     }

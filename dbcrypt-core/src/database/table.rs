@@ -5,8 +5,8 @@ use std::fmt;
 use super::statement::quote;
 use sea_orm::{DbBackend, DbErr, QueryResult};
 
-use crate::ColumnName;
 use crate::database::{Cell, CellType, Sql};
+use crate::{ColumnName, name};
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct TableName {
@@ -138,10 +138,8 @@ impl TableName {
 
 impl fmt::Display for TableName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match &self.schema {
-            Some(schema) => write!(f, "{schema}.{}", self.table),
-            None => f.write_str(&self.table),
-        }
+        let parts = self.schema.iter().chain([&self.table]);
+        f.write_str(&parts.map(|part| name::shown(part)).collect::<Vec<_>>().join("."))
     }
 }
 

@@ -7,6 +7,7 @@ use sea_orm::sea_query::{ArrayType, Nullable, ValueType, ValueTypeErr};
 use sea_orm::{ColIdx, ColumnType, DbErr, QueryResult, TryGetError, TryGetable, Value};
 
 use super::glue::Redacted;
+use super::session::Session;
 use super::{Field, Marker, TypedField, session};
 use crate::cipher::format::{Header, Storage};
 use crate::database::{Cell, CellType};
@@ -38,6 +39,12 @@ impl Field {
             column: self.name().clone(),
             checksum: header.map(|header| header.checksum),
             cause,
+            held: match cause {
+                Cause::UnknownKey => {
+                    session::with(|session| session.map(Session::checksums)).unwrap_or_default()
+                }
+                _ => Vec::new(),
+            },
         }
     }
 

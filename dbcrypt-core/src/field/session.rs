@@ -8,8 +8,8 @@ use std::time::SystemTime;
 use arc_swap::ArcSwapOption;
 
 use super::{Field, registry};
-use crate::Keyring;
 use crate::cipher::ColumnCipher;
+use crate::{Checksum, Keyring};
 
 static GLOBAL: LazyLock<Arc<Sessions>> = LazyLock::new(Arc::default);
 
@@ -108,6 +108,10 @@ impl KeyPermit {
 }
 
 impl Session {
+    pub fn checksums(&self) -> Vec<Checksum> {
+        self.keys.ring.checksums()
+    }
+
     pub fn with_cipher<R>(&self, field: &Field, use_it: impl FnOnce(&ColumnCipher) -> R) -> R {
         let derive = || Arc::new(ColumnCipher::new(&self.keys.ring, field.label()));
         match field.index().and_then(|index| self.keys.ciphers.get(index)) {

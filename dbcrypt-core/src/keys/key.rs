@@ -116,6 +116,11 @@ impl Checksum {
             .then_some(Self(digits))
     }
 
+    #[doc(hidden)]
+    pub fn list(checksums: &[Self]) -> String {
+        checksums.iter().map(Self::as_str).collect::<Vec<_>>().join(", ")
+    }
+
     /// The seven digits.
     pub fn as_str(&self) -> &str {
         std::str::from_utf8(&self.0).unwrap_or_default()

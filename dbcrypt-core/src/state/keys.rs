@@ -49,7 +49,7 @@ pub fn check(records: &[Record], keyring: &Keyring) -> Result<(), Error> {
     let cipher = ColumnCipher::new(keyring, SENTINEL_LABEL);
     for Record { checksum, sentinel, .. } in records.iter().filter(|record| record.is_active()) {
         if keyring.find(*checksum).is_none() {
-            return Err(Error::MissingKey { checksum: *checksum });
+            return Err(Error::MissingKey { checksum: *checksum, held: keyring.checksums() });
         }
         if cipher.open(sentinel.as_bytes()).is_err() {
             return Err(Error::WrongKey { checksum: *checksum });
@@ -60,7 +60,9 @@ pub fn check(records: &[Record], keyring: &Keyring) -> Result<(), Error> {
 
 /// Records the keyring's key with this checksum, unless it is recorded.
 pub async fn record(db: Db<'_>, keyring: &Keyring, checksum: Checksum) -> Result<(), Error> {
-    let key: &Key = keyring.find(checksum).ok_or(Error::MissingKey { checksum })?;
+    let key: &Key = keyring
+        .find(checksum)
+        .ok_or_else(|| Error::MissingKey { checksum, held: keyring.checksums() })?;
     let sentinel = crate::cipher::KeyCipher::new(key, SENTINEL_LABEL)
         .seal(Kind::Random, Storage::Text, b"dbcrypt")
         .map_err(|_| KeyError::Random)?;
