@@ -2,6 +2,7 @@
 
 mod engine;
 mod error;
+mod guards;
 #[cfg(feature = "import")]
 pub mod import;
 mod instances;

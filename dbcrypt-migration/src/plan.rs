@@ -1,7 +1,7 @@
 //! Which columns an operation works on: registry and catalog together, matched to the database.
 
 use dbcrypt_core::cipher::format::{Header, Storage};
-use dbcrypt_core::database::{Cell, Db, Failure};
+use dbcrypt_core::database::{Cell, Db};
 use dbcrypt_core::database::{Class, Column, Table, TableName};
 use dbcrypt_core::startup::reconcile::{self, Tables};
 use dbcrypt_core::state::catalog::{self, Entry};
@@ -219,22 +219,6 @@ impl Plan {
         Ok(())
     }
 
-    /// Triggers fire on a rewrite as on any update. Bypassing them could break replication.
-    pub fn note_triggers(&self, run: &Run<'_>) {
-        for Unit { table, .. } in &self.units {
-            for trigger in table
-                .triggers
-                .iter()
-                .filter(|name| !name.starts_with(crate::operations::guard::PREFIX))
-            {
-                run.note(format!(
-                    "trigger {trigger} on {} is not bypassed, and may fire for each rewritten row",
-                    table.short_name()
-                ));
-            }
-        }
-    }
-
     pub fn require_transactions(&self, why: &str) -> Result<(), Error> {
         self.units.iter().try_for_each(|unit| require_transactions(&unit.table, why))
     }
@@ -255,15 +239,13 @@ pub(crate) const DENIED: &str = "this role may not read it";
 
 /// MySQL lists only what a role has a grant on, so absence has to be told from refusal.
 async fn why_absent(db: Db<'_>, name: &ColumnName) -> &'static str {
-    if db.schema().hides_ungranted() {
-        let probe = format!(
-            "SELECT {} FROM {} LIMIT 0",
-            db.quote(&name.column),
-            TableName::of(name).quoted(db.backend())
-        );
-        if db.run(&probe).await.is_err_and(|error| Failure::of(db, &error) == Failure::Denied) {
-            return DENIED;
-        }
+    if db
+        .schema()
+        .absence(db, name)
+        .await
+        .is_ok_and(|why| why == dbcrypt_core::database::Absence::Denied)
+    {
+        return DENIED;
     }
     "it does not exist"
 }
@@ -339,8 +321,8 @@ impl Target {
     /// Bytes as a cell of this column. `None` if they have to be text and are not.
     pub fn cell(&self, bytes: Vec<u8>, storage: Storage) -> Option<Cell> {
         match (self.column.class, storage) {
-            (Class::Binary, _) | (Class::Any, Storage::Binary) => Some(Cell::Bytes(bytes)),
-            (Class::Any, _) => Some(
+            (Class::Binary, _) | (Class::Any(_), Storage::Binary) => Some(Cell::Bytes(bytes)),
+            (Class::Any(_), _) => Some(
                 String::from_utf8(bytes)
                     .map_or_else(|error| Cell::Bytes(error.into_bytes()), Cell::Text),
             ),

@@ -126,7 +126,15 @@ impl Scan<'_> {
                 .iter()
                 .map(|(_, condition)| format!("count(CASE WHEN {condition} THEN 1 END)"))
                 .collect();
-            let query = db.sql(format!("SELECT {} FROM {}", counts.join(", "), table.scan_source));
+            let query = db.sql(format!(
+                "SELECT {} FROM {}",
+                counts.join(", "),
+                if table.keeps_history {
+                    format!("{} FOR SYSTEM_TIME ALL AS t", table.quoted)
+                } else {
+                    table.source.clone()
+                }
+            ));
             let rows = match db.writers().scan_isolation() {
                 Some(level) => {
                     let transaction = db.begin_at(level).await?;

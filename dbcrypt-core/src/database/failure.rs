@@ -51,20 +51,25 @@ impl Failure {
                 "40001" | "40P01" | "55P03" => Self::Locked,
                 "57P01" | "57P02" | "57P03" | "53300" => Self::Disconnected,
                 _ if code.starts_with("08") => Self::Disconnected,
-                "42P01" | "3F000" => Self::Missing,
+                "42P01" | "42703" | "3F000" => Self::Missing,
                 "42501" => Self::Denied,
                 _ => Self::Other,
             },
             (DbBackend::MySql, code) => match code {
                 "1020" | "1205" | "1213" | "1412" | "3572" => Self::Locked,
                 "1040" | "1053" | "1317" | "1927" | "4031" => Self::Disconnected,
-                "1049" | "1146" => Self::Missing,
+                "1049" | "1054" | "1146" => Self::Missing,
                 "1044" | "1142" | "1143" => Self::Denied,
                 _ => Self::Other,
             },
             (_, code) => match code.parse::<u32>().map(|extended| extended & 0xff) {
                 Ok(5 | 6) => Self::Locked,
-                _ if error.message().starts_with("no such table") => Self::Missing,
+                _ if ["no such table", "no such column"]
+                    .iter()
+                    .any(|start| error.message().starts_with(start)) =>
+                {
+                    Self::Missing
+                }
                 _ => Self::Other,
             },
         }

@@ -8,6 +8,7 @@
 
 mod cell;
 mod connection;
+mod definitions;
 mod failure;
 mod jobs;
 mod mysql;
@@ -16,6 +17,7 @@ mod scrub;
 mod sqlite;
 mod statement;
 mod table;
+mod tokens;
 
 use sea_orm::DbBackend;
 
@@ -25,7 +27,7 @@ pub use failure::{Failure, Retry};
 pub use jobs::*;
 pub use mysql::width_check;
 pub use statement::Sql;
-pub use table::{Class, Column, ForeignKey, KeyPart, OnDelete, Row, Table, TableName};
+pub use table::{Affinity, Class, Column, ForeignKey, KeyPart, OnDelete, Row, Table, TableName};
 
 /// Gives a connection a method for each job, which returns its database's way of doing it.
 macro_rules! jobs {
@@ -44,6 +46,7 @@ macro_rules! jobs {
 
 jobs!(
     altering: Altering,
+    dependents: Dependents,
     guards: Guards,
     rewriting: Rewriting,
     schema: Schema,

@@ -23,8 +23,12 @@ pub struct Table {
     pub quoted: String,
     /// The table with its alias, for `FROM` and `UPDATE`.
     pub source: String,
-    /// Like `source`, with any history rows the server keeps.
-    pub scan_source: String,
+    /// Like `source`, with the rows of the tables that inherit from it.
+    pub with_children: String,
+    /// The tables that inherit directly from it. Partitions are part of `source` instead.
+    pub children: Vec<TableName>,
+    /// Whether the server keeps each row's earlier versions, in the table itself.
+    pub keeps_history: bool,
     pub columns: Vec<Column>,
     /// What rows are paged and addressed by. Empty if nothing identifies them.
     pub key: Vec<KeyPart>,
@@ -33,7 +37,6 @@ pub struct Table {
     pub transactional: bool,
     /// Why this role may not see every row.
     pub hidden: Option<&'static str>,
-    pub triggers: Vec<String>,
     pub case_sensitive: bool,
     /// From the server's statistics; 0 if it has none.
     pub estimated_rows: u64,
@@ -45,7 +48,7 @@ pub enum Class {
     Text,
     Binary,
     /// Anything, cell by cell.
-    Any,
+    Any(Affinity),
     /// Not a stored value as such, though one may stand inside: JSON, XML, an array.
     Structured,
     /// Numbers, times and the like.
@@ -53,11 +56,21 @@ pub enum Class {
     Scalar,
 }
 
+/// What SQLite turns a value into, if it can, before storing it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Affinity {
+    None,
+    Text,
+    /// An integer, or failing that a float.
+    Numeric,
+    Real,
+}
+
 #[derive(Clone, Debug, Default)]
 pub struct Column {
     pub name: String,
     pub quoted: String,
-    /// `t.` and `quoted`.
+    /// Its value in a row of `t`.
     pub sql: String,
     /// The type, in the database's words.
     pub declared: String,
@@ -73,6 +86,8 @@ pub struct Column {
     /// MySQL's `ON UPDATE CURRENT_TIMESTAMP`.
     pub auto_updated: bool,
     pub readable: bool,
+    /// On MySQL, the character set.
+    pub charset: Option<String>,
 }
 
 /// One column of a table's key.
@@ -84,6 +99,8 @@ pub struct KeyPart {
     pub cell_type: CellType,
     /// What goes before and after such a cell to make it the column's type again.
     pub cast: (String, String),
+    /// The schema of the operators that agree with its order, if the server might pick others.
+    pub operators: Option<String>,
 }
 
 /// One row's key and values.
@@ -95,11 +112,12 @@ pub struct Row {
 
 #[derive(Clone, Debug)]
 pub struct ForeignKey {
+    /// SQLite shows none.
+    pub name: Option<String>,
     pub child: TableName,
-    pub child_column: String,
     pub parent: TableName,
-    /// Empty if the constraint only says "the primary key".
-    pub parent_column: String,
+    /// Each column of the child, and the parent's that it refers to.
+    pub columns: Vec<(String, String)>,
     pub on_delete: OnDelete,
 }
 
@@ -109,6 +127,8 @@ pub enum OnDelete {
     /// `SET NULL` or `SET DEFAULT`.
     Detach,
     Block,
+    /// This role is not shown the rule.
+    Unknown,
 }
 
 impl TableName {
@@ -151,14 +171,15 @@ impl Table {
             name,
             in_default_schema,
             source: format!("{quoted} AS t"),
-            scan_source: format!("{quoted} AS t"),
+            with_children: format!("{quoted} AS t"),
+            children: Vec::new(),
+            keeps_history: false,
             quoted,
             columns: Vec::new(),
             key: Vec::new(),
             is_view: false,
             transactional: true,
             hidden: None,
-            triggers: Vec::new(),
             case_sensitive: false,
             estimated_rows: 0,
         }
@@ -203,7 +224,7 @@ impl Table {
 
     /// Appends a condition that matches exactly the rows with these keys.
     pub fn match_keys<'a>(&self, sql: &mut Sql, keys: impl Iterator<Item = &'a [Cell]>) {
-        if let [only] = &self.key[..] {
+        if let [only @ KeyPart { operators: None, .. }] = &self.key[..] {
             sql.push(&format!("{} IN (", only.sql));
             keys.flatten().enumerate().for_each(|(n, cell)| only.bind(sql.separate(n, ", "), cell));
         } else {
@@ -215,8 +236,22 @@ impl Table {
 
     pub(super) fn match_key(&self, sql: &mut Sql, key: &[Cell]) {
         for (index, (part, cell)) in self.key.iter().zip(key).enumerate() {
-            part.bind(sql.separate(index, " AND ").push(&part.sql).push(" = "), cell);
+            part.bind(sql.separate(index, " AND ").push(&part.compared("=")), cell);
         }
+    }
+
+    /// Appends a condition that compares the key with `key`, part by part. `operator` is `>` or `<=`.
+    pub(super) fn compare_parts(&self, sql: &mut Sql, operator: &str, key: &[Cell]) {
+        for (index, (part, cell)) in self.key.iter().zip(key).enumerate() {
+            let is_last = index + 1 == key.len();
+            let operator = if is_last { operator } else { operator.trim_end_matches('=') };
+            part.bind(sql.push("(").push(&part.compared(operator)), cell);
+            if !is_last {
+                part.bind(sql.push(" OR ").push(&part.compared("=")), cell);
+                sql.push(" AND ");
+            }
+        }
+        sql.push(&")".repeat(key.len()));
     }
 
     /// Assignments that stop the server from changing other columns of its own accord.
@@ -239,9 +274,19 @@ impl Column {
         }
     }
 
+    /// An expression of text, to be read as if it were a column.
+    pub fn computed(sql: String) -> Self {
+        Self { sql, class: Class::Text, readable: true, ..Self::default() }
+    }
+
+    /// Whether the column is meant for text.
+    pub fn is_text(&self) -> bool {
+        matches!(self.class, Class::Text | Class::Any(Affinity::Text))
+    }
+
     /// Whether a stored value can be the whole content of a cell.
     pub fn holds_values(&self) -> bool {
-        matches!(self.class, Class::Text | Class::Binary | Class::Any)
+        matches!(self.class, Class::Text | Class::Binary | Class::Any(_))
     }
 
     pub fn cell_type(&self) -> CellType {
@@ -252,7 +297,21 @@ impl Column {
 
 impl KeyPart {
     pub(super) fn plain(sql: &str, cell_type: CellType) -> Self {
-        Self { sql: sql.into(), select: sql.into(), cell_type, cast: Default::default() }
+        Self {
+            sql: sql.into(),
+            select: sql.into(),
+            cell_type,
+            cast: Default::default(),
+            operators: None,
+        }
+    }
+
+    /// The part, and the operator that compares it with what follows.
+    pub(super) fn compared(&self, operator: &str) -> String {
+        match &self.operators {
+            Some(schema) => format!("{} OPERATOR({schema}.{operator}) ", self.sql),
+            None => format!("{} {operator} ", self.sql),
+        }
     }
 
     pub(super) fn bind(&self, sql: &mut Sql, cell: &Cell) {
@@ -260,19 +319,28 @@ impl KeyPart {
     }
 }
 
+/// One column of a foreign key: the key's name or number, the child's schema, table and column, the
+/// same of the parent, and the delete rule.
+type ForeignKeyRow = (String, String, String, String, String, String, String, Option<String>);
+
 impl ForeignKey {
-    /// From child schema, table and column, the same of the parent, and the delete rule.
-    pub(super) fn from_row(row: (String, String, String, String, String, String, String)) -> Self {
-        Self {
-            child: TableName::new(row.0, row.1),
-            child_column: row.2,
-            parent: TableName::new(row.3, row.4),
-            parent_column: row.5,
-            on_delete: match row.6.as_str() {
-                "CASCADE" | "c" => OnDelete::Cascade,
-                "SET NULL" | "SET DEFAULT" | "n" | "d" => OnDelete::Detach,
-                _ => OnDelete::Block,
-            },
-        }
+    /// The rows of one key must be together, and in its order.
+    pub(super) fn from_rows(rows: Vec<ForeignKeyRow>, has_names: bool) -> Vec<Self> {
+        let key = |rows: &[ForeignKeyRow]| {
+            let (name, child_schema, child, _, parent_schema, parent, _, rule) = rows[0].clone();
+            Self {
+                name: has_names.then_some(name),
+                child: TableName::new(child_schema, child),
+                parent: TableName::new(parent_schema, parent),
+                columns: rows.iter().map(|row| (row.3.clone(), row.6.clone())).collect(),
+                on_delete: match rule.as_deref() {
+                    Some("CASCADE" | "c") => OnDelete::Cascade,
+                    Some("SET NULL" | "SET DEFAULT" | "n" | "d") => OnDelete::Detach,
+                    Some(_) => OnDelete::Block,
+                    None => OnDelete::Unknown,
+                },
+            }
+        };
+        rows.chunk_by(|a, b| (&a.0, &a.1, &a.2) == (&b.0, &b.1, &b.2)).map(key).collect()
     }
 }

@@ -24,7 +24,7 @@ pub async fn take(db: Db<'_>, table: &Table, column: &Column) -> Result<ValueCou
         hyphen = db.values().literal(column, b"-"),
         binary = db.values().slice(column, 1, 17),
         text = db.values().slice(column, 1, 20),
-        source = table.source,
+        source = table.with_children,
     );
     let mut counts = ValueCounts::default();
     for row in db.fetch(db.sql(query)).await? {
@@ -46,8 +46,10 @@ pub async fn sample(
     within: Option<u32>,
 ) -> Result<Vec<Vec<u8>>, DbErr> {
     let rows = match within {
-        Some(limit) => format!("(SELECT {} FROM {} LIMIT {limit}) AS t", column.sql, table.source),
-        None => table.source.clone(),
+        Some(limit) => {
+            format!("(SELECT {} FROM {} LIMIT {limit}) AS t", column.sql, table.with_children)
+        }
+        None => table.with_children.clone(),
     };
     let query = format!(
         "SELECT {} FROM {rows} WHERE {} LIMIT 2",

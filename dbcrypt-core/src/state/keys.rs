@@ -83,9 +83,15 @@ pub async fn record(db: Db<'_>, keyring: &Keyring, checksum: Checksum) -> Result
 
 /// Checks the keyring, then records and opens its first key. Call it under the state lock.
 pub async fn admit(db: Db<'_>, keyring: &Keyring) -> Result<(), Error> {
-    check(&load(db).await?, keyring)?;
-    record(db, keyring, keyring.first().checksum()).await?;
-    Ok(reopen(db, keyring.first().checksum()).await?)
+    let (records, first) = (load(db).await?, keyring.first().checksum());
+    check(&records, keyring)?;
+    // Writers hold shared locks on their key's row. Even an update that changes nothing would wait
+    // for them, and on MySQL later writers would queue behind it.
+    match records.iter().find(|record| record.checksum == first) {
+        None => record(db, keyring, first).await,
+        Some(Record { closed_by: Some(_), .. }) => Ok(reopen(db, first).await?),
+        Some(_) => Ok(()),
+    }
 }
 
 /// Call it under the state lock, so that it falls clearly before or after a retirement.

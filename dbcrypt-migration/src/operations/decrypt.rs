@@ -60,7 +60,6 @@ impl DecryptColumns {
         let db = run.db;
         let mut plan = retrying!(db, self.plan(run))?;
         plan.announce(run, db).await?;
-        plan.note_triggers(run);
         plan.require_transactions("a rewrite could lose a concurrent write")?;
         let Some(keyring) = run::keys(&self.settings)? else {
             return without_keys(run, &plan, |target| looks_encrypted(db, target)).await;

@@ -119,7 +119,6 @@ impl EncryptColumns {
         #[cfg(feature = "import")]
         self.import.prove_key(run, &plan, &keyring).await?;
         let Some(plan) = self.make_room(run, plan, Some(&keyring)).await? else { return Ok(()) };
-        plan.note_triggers(run);
         let plan = if self.settings.dry_run {
             plan
         } else {

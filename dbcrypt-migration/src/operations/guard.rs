@@ -2,15 +2,13 @@
 
 use dbcrypt_core::database::Db;
 use dbcrypt_core::database::{Column, Table, TableName};
-use sha2::{Digest, Sha256};
+use sha2::Digest;
 
-use crate::Error;
 use crate::error::retrying;
 use crate::plan::Plan;
 use crate::run::{self, Run};
 use crate::settings::{Settings, operation, options};
-
-pub(crate) const PREFIX: &str = "dbcrypt_guard_";
+use crate::{Error, guards};
 
 /// Makes the database refuse, in encrypted columns, any new value that is not under an active key.
 /// That closes `col_expr`, raw SQL and other programs. As a migration, `down` undoes it.
@@ -52,17 +50,17 @@ impl GuardColumns {
     async fn execute(&self, run: &Run<'_>) -> Result<(), Error> {
         let db = run.db;
         let plan = Plan::load(db, &self.settings).await?.narrow(db, &self.columns).await?;
-        let mut keys = TableName::unqualified("dbcrypt_keys");
         if !self.settings.dry_run {
             run.begin().await?;
-            // Other sessions may have another default schema.
-            keys = db.schema().describe(db, &keys).await?.map_or(keys, |table| table.name);
         }
+        let keys = db.schema().describe(db, &TableName::unqualified("dbcrypt_keys")).await?;
         for unit in &plan.units {
             let table = &unit.table;
             for target in &unit.targets {
                 let (name, column) = (&target.entry.name, &target.column);
-                let is_guarded = triggers(table, column).next().is_some();
+                let surroundings = db.dependents().of(db, table).await?;
+                let existing = guards::of(table, &surroundings, Some(column));
+                let is_guarded = guards::are_complete(&existing);
                 if db.is_embedded() && !table.in_default_schema {
                     run.problem(format!(
                         "{name} is in an attached database, whose triggers cannot read dbcrypt_keys"
@@ -71,14 +69,15 @@ impl GuardColumns {
                 }
                 if self.remove && !self.settings.dry_run {
                     remove(db, table, column).await?;
-                } else if !self.settings.dry_run {
-                    // A guard from before its table was renamed keeps its name.
-                    let full = format!("{}{}", prefix(column), digest(&table.name.table));
-                    let guard = triggers(table, column)
-                        .next()
-                        .and_then(|trigger| trigger.get(..full.len()))
-                        .unwrap_or(&full);
-                    retrying!(db, apply(db, db.guards().guard(table, column, guard, &keys)))?;
+                } else if let Some(keys) = keys.as_ref().filter(|_| !self.settings.dry_run)
+                    && let Some(name) =
+                        guards::next_name(db, table, column, keys, &existing).await?
+                {
+                    let mut statements = db.guards().install(table, column, &name, keys);
+                    statements.extend(
+                        existing.iter().flat_map(|guard| db.guards().remove(table, &guard.name)),
+                    );
+                    retrying!(db, db.altering().run(db, &statements))?;
                 }
                 let tense = if self.settings.dry_run { "would be" } else { "is" };
                 let state = match (self.remove, is_guarded) {
@@ -94,38 +93,12 @@ impl GuardColumns {
     }
 }
 
-fn digest(name: &str) -> String {
-    hex::encode(&Sha256::digest(name)[..6])
-}
-
-/// Names are hashed, since a trigger's is no longer than a table's.
-fn prefix(column: &Column) -> String {
-    format!("{PREFIX}{}_", digest(&column.name))
-}
-
-/// The triggers that guard a column.
-pub(super) fn triggers<'a>(
-    table: &'a Table,
-    column: &Column,
-) -> impl Iterator<Item = &'a String> + use<'a> {
-    let prefix = prefix(column);
-    table.triggers.iter().filter(move |trigger| trigger.starts_with(&prefix))
-}
-
-async fn apply(db: Db<'_>, statements: Vec<String>) -> Result<(), Error> {
-    let transaction = db.begin().await?;
-    for statement in db.rewriting().lock_timeout().map(String::from).into_iter().chain(statements) {
-        Db::from(&transaction).run(&statement).await?;
-    }
-    Ok(transaction.commit().await?)
-}
-
 /// Returns whether there was a guard.
 pub(super) async fn remove(db: Db<'_>, table: &Table, column: &Column) -> Result<bool, Error> {
+    let surroundings = db.dependents().of(db, table).await?;
+    let existing = guards::of(table, &surroundings, Some(column));
     let statements: Vec<_> =
-        triggers(table, column).map(|trigger| db.guards().drop_guard(table, trigger)).collect();
-    if !statements.is_empty() {
-        retrying!(db, apply(db, statements.clone()))?;
-    }
+        existing.iter().flat_map(|guard| db.guards().remove(table, &guard.name)).collect();
+    retrying!(db, db.altering().run(db, &statements))?;
     Ok(!statements.is_empty())
 }

@@ -95,7 +95,6 @@ impl RotateKeys {
         }
         retrying!(db, plan::check(db, &self.settings, &keyring))?;
         plan.announce(run, db).await?;
-        plan.note_triggers(run);
         plan.require_transactions(
             "a rewrite could lose a concurrent write, and could not be rolled back",
         )?;

@@ -10,7 +10,7 @@ use dbcrypt_core::{Checksum, ColumnName};
 use sea_orm::DatabaseConnection;
 use serde::Serialize;
 
-use super::guard;
+use crate::guards;
 use crate::plan::Plan;
 use crate::settings::{Settings, options};
 use crate::{Error, run};
@@ -184,7 +184,11 @@ impl Status {
                     column: target.entry.name.clone(),
                     label: target.entry.label.clone(),
                     searchable: target.entry.searchable,
-                    guarded: guard::triggers(&unit.table, &target.column).next().is_some(),
+                    guarded: guards::are_complete(&guards::of(
+                        &unit.table,
+                        &db.dependents().of(db, &unit.table).await?,
+                        Some(&target.column),
+                    )),
                     needs_rotation: target.entry.pending,
                     current,
                     old: by_key.values().sum::<u64>() - current,

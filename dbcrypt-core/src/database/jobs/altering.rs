@@ -1,4 +1,4 @@
-//! Making a column able to hold ciphertext.
+//! Changing a table's definition.
 
 use async_trait::async_trait;
 use sea_orm::DbErr;
@@ -6,23 +6,45 @@ use sea_orm::DbErr;
 use crate::cipher::format::Storage;
 use crate::database::{Class, Column, Db, Table};
 
+/// A column that has to hold other or longer values than it can.
+pub struct Widening<'a> {
+    pub column: &'a Column,
+    pub storage: Storage,
+    /// The longest value, in bytes.
+    pub needed: u64,
+}
+
 #[async_trait]
 pub trait Altering: Send + Sync {
     /// Whether the column's type takes values of this storage.
     fn accepts(&self, column: &Column, storage: Storage) -> bool {
         matches!(
             (column.class, storage),
-            (Class::Any, _) | (Class::Text, Storage::Text) | (Class::Binary, Storage::Binary)
+            (Class::Any(_), _) | (Class::Text, Storage::Text) | (Class::Binary, Storage::Binary)
         )
     }
 
-    /// The statements that make a column able to hold stored values of `needed` bytes.
+    /// Whether a view or a policy that uses a column keeps its type from changing.
+    fn is_blocked_by_views(&self) -> bool {
+        false
+    }
+
+    /// The statements that give the columns a type that is wide enough, and no narrower than it
+    /// was. They keep the values, and each column's place, default and comment.
     async fn widen(
         &self,
         db: Db<'_>,
         table: &Table,
-        column: &Column,
-        storage: Storage,
-        needed: u64,
+        columns: &[Widening<'_>],
     ) -> Result<Vec<String>, DbErr>;
+
+    /// Runs statements that change definitions, on one connection and, where the database can, all
+    /// or none. Settings that they make end with them.
+    async fn run(&self, db: Db<'_>, statements: &[String]) -> Result<(), DbErr> {
+        let transaction = db.begin().await?;
+        for statement in statements {
+            Db::from(&transaction).run(statement).await?;
+        }
+        transaction.commit().await
+    }
 }

@@ -2,6 +2,7 @@
 //! a file of the same name.
 
 pub(super) mod altering;
+pub(super) mod dependents;
 pub(super) mod guards;
 pub(super) mod rewriting;
 pub(super) mod schema;
@@ -10,10 +11,13 @@ pub(super) mod state_tables;
 pub(super) mod values;
 pub(super) mod writers;
 
-pub use altering::Altering;
-pub use guards::Guards;
+pub use altering::{Altering, Widening};
+pub use dependents::{
+    Dependent, DependentKind, Dependents, Firing, Surroundings, UniqueIndex, Uses,
+};
+pub use guards::{GUARD_PREFIX, Guards};
 pub use rewriting::Rewriting;
-pub use schema::{Inventory, Schema};
+pub use schema::{Absence, Inventory, Schema};
 pub use server::{Limits, Server};
 pub use state_tables::{StateTables, StateTypes};
 pub use values::Values;

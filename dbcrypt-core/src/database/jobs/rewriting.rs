@@ -23,6 +23,9 @@ pub trait Rewriting: Send + Sync {
 
     /// Compares the table's key with `key`, in index order. `operator` is `>` or `<=`.
     fn compare_key(&self, sql: &mut Sql, table: &Table, operator: &str, key: &[Cell]) {
+        if table.key.iter().any(|part| part.operators.is_some()) {
+            return table.compare_parts(sql, operator, key);
+        }
         sql.push(&format!("({}) {operator} (", table.key_list(|part| &part.sql)));
         for (index, (part, cell)) in table.key.iter().zip(key).enumerate() {
             part.bind(sql.separate(index, ", "), cell);

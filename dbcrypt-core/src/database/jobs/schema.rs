@@ -3,6 +3,7 @@
 use async_trait::async_trait;
 use sea_orm::DbErr;
 
+use crate::ColumnName;
 use crate::database::{Db, ForeignKey, Table, TableName};
 
 /// The tables that a scan has to search.
@@ -11,6 +12,17 @@ pub struct Inventory {
     pub tables: Vec<TableName>,
     /// Schemas that may hold tables the role cannot list.
     pub unlisted: Vec<String>,
+}
+
+/// Why a column is not to be seen.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Absence {
+    /// It does not exist.
+    Missing,
+    /// It may exist, and this role has no grant on it.
+    Denied,
+    /// It is in a SQLite file that this connection has not attached.
+    Detached,
 }
 
 #[async_trait]
@@ -25,8 +37,13 @@ pub trait Schema: Send + Sync {
 
     async fn foreign_keys(&self, db: Db<'_>) -> Result<Vec<ForeignKey>, DbErr>;
 
-    /// Whether `describe` leaves out what the role has no grant on.
-    fn hides_ungranted(&self) -> bool {
-        false
+    /// Whether tables that this role cannot see may have foreign keys that it cannot see either.
+    async fn hides_foreign_keys(&self, _db: Db<'_>) -> Result<bool, DbErr> {
+        Ok(false)
+    }
+
+    /// Why `describe` does not show a column.
+    async fn absence(&self, _db: Db<'_>, _name: &ColumnName) -> Result<Absence, DbErr> {
+        Ok(Absence::Missing)
     }
 }

@@ -16,6 +16,14 @@ pub struct Limits {
 
 #[async_trait]
 pub trait Server: Send + Sync {
+    /// The database and where it is, for an operator to recognise.
+    async fn name(&self, db: Db<'_>) -> Result<String, DbErr>;
+
+    /// If text would not travel as UTF-8: the encoding, and what to do about it.
+    async fn foreign_encoding(&self, _db: Db<'_>) -> Result<Option<(String, &'static str)>, DbErr> {
+        Ok(None)
+    }
+
     async fn limits(&self, _db: Db<'_>) -> Result<Limits, DbErr> {
         Ok(Limits { statement_bytes: 900 << 20, lenient: false })
     }

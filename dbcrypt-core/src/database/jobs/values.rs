@@ -27,6 +27,16 @@ pub trait Values: Send + Sync {
         format!("octet_length({})", self.value(column))
     }
 
+    /// Any column as text, for telling equal values from different ones.
+    fn as_text(&self, column: &Column) -> String {
+        format!("CAST({} AS text)", column.sql)
+    }
+
+    /// A condition that holds for a value which does not come back from UTF-8 as the bytes it has.
+    fn is_lost_in_utf8(&self, _column: &Column) -> Option<String> {
+        None
+    }
+
     /// Whether text may contain the NUL character.
     fn text_holds_nul(&self) -> bool {
         true

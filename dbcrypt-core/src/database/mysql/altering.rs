@@ -1,16 +1,45 @@
-//! Making a column able to hold ciphertext.
+//! Changing a column's type on MySQL.
+//!
+//! `MODIFY` resets whatever it does not repeat, so a new definition is the server's own with only
+//! the type replaced.
+
+use std::ops::Range;
 
 use async_trait::async_trait;
 use sea_orm::DbErr;
 
-use super::MySql;
-use super::schema::{base_type, json_check};
+use super::dependents::{Index, is_whole_column};
+use super::schema::{base_type, is_json_check};
+use super::{BACKEND, MySql, session};
 use crate::cipher::format::Storage;
-use crate::database::jobs::Altering;
-use crate::database::{Class, Column, Db, Table};
+use crate::database::jobs::{Altering, Widening};
+use crate::database::statement::quote;
+use crate::database::tokens::{self, Token};
+use crate::database::{Class, Column, Db, Table, definitions};
 
-/// The longest utf8mb4 value that InnoDB can index.
-const INDEXABLE: u64 = 768;
+/// The bytes that InnoDB gives an index, and one column of an index in the old row formats.
+const INDEX_BYTES: u64 = 3072;
+const OLD_COLUMN_BYTES: u64 = 767;
+const WIDEST_VARCHAR: u64 = 768;
+/// How much of a long value an index keeps: its header and its nonce, which tell values apart.
+const PREFIX: u64 = 64;
+/// No number or time takes more room in an index.
+const SCALAR_BYTES: u64 = 32;
+
+/// What can follow the type in a column's definition.
+const PROPERTIES: [&str; 11] = [
+    "CHARACTER",
+    "COLLATE",
+    "NOT",
+    "NULL",
+    "DEFAULT",
+    "ON",
+    "COMMENT",
+    "CHECK",
+    "INVISIBLE",
+    "WITHOUT",
+    "AUTO_INCREMENT",
+];
 
 #[async_trait]
 impl Altering for MySql {
@@ -22,64 +51,195 @@ impl Altering for MySql {
         &self,
         db: Db<'_>,
         table: &Table,
-        column: &Column,
-        storage: Storage,
-        needed: u64,
+        columns: &[Widening<'_>],
     ) -> Result<Vec<String>, DbErr> {
-        widen(db, table, column, storage, needed).await
-    }
-}
-/// `MODIFY` resets whatever it does not repeat, so the definition is the server's own with only
-/// the type replaced.
-async fn widen(
-    db: Db<'_>,
-    table: &Table,
-    column: &Column,
-    storage: Storage,
-    needed: u64,
-) -> Result<Vec<String>, DbErr> {
-    let created: Vec<(String, String)> =
-        db.fetch_as(db.sql(format!("SHOW CREATE TABLE {}", table.quoted))).await?;
-    let start = format!("{} {}", column.quoted, column.declared);
-    let properties = created
-        .iter()
-        .flat_map(|(_, definition)| definition.lines())
-        .find_map(|line| line.trim().trim_end_matches(',').strip_prefix(&start))
-        .ok_or_else(|| {
-            DbErr::Custom(format!("cannot find {} in SHOW CREATE TABLE", column.name))
-        })?;
-    let properties = properties.replace(&format!(" CHECK ({})", json_check(&column.name)), "");
-    let (keywords, comment) =
-        properties.split_at(properties.find(" COMMENT '").unwrap_or(properties.len()));
-    let mut keywords = keywords.to_owned();
-    let binary = column.class == Class::Binary || storage == Storage::Binary;
-    // What the new type cannot have.
-    for (clause, goes) in
-        [(" ON UPDATE ", column.auto_updated), (" CHARACTER SET ", binary), (" COLLATE ", binary)]
-    {
-        if let Some(at) = keywords.find(clause).filter(|_| goes) {
-            let argument = at + clause.len();
-            let end =
-                keywords[argument..].find(' ').map_or(keywords.len(), |length| argument + length);
-            keywords.replace_range(at..end, "");
+        let definition = session::definition(db, table).await?;
+        let all = tokens::split(BACKEND, &definition);
+        let items = tokens::items(&all);
+        let layout = Layout {
+            table,
+            columns,
+            indexes: items
+                .iter()
+                .filter_map(|item| Index::parse(item))
+                .filter(|index| !index.is_full_text())
+                .collect(),
+            is_old: all.windows(3).any(|option| {
+                option[0].is("ROW_FORMAT") && option[2].is_any(&["COMPACT", "REDUNDANT"])
+            }),
+        };
+        let (mut first, mut actions, mut long) = (Vec::new(), Vec::new(), Vec::new());
+        for widening in columns {
+            let column = widening.column;
+            let item =
+                items.iter().find(|item| item[0].text == column.quoted).ok_or_else(|| {
+                    DbErr::Custom(format!(
+                        "cannot find {} in SHOW CREATE TABLE",
+                        table.name_of(&column.name)
+                    ))
+                })?;
+            // Straight to text, a float keeps six digits and a bit field becomes raw bytes.
+            first.extend(match base_type(column) {
+                "float" => Some(modify(&definition, item, widening, "double")),
+                "bit" => Some(modify(&definition, item, widening, "bigint unsigned")),
+                _ => None,
+            });
+            let new_type = match (is_binary(widening), layout.width(widening)) {
+                (false, Some(width)) => format!("varchar({width})"),
+                (true, Some(width)) => format!("varbinary({width})"),
+                (binary, None) => {
+                    long.push(column);
+                    if binary { "longblob" } else { "longtext" }.into()
+                }
+            };
+            actions.push(modify(&definition, item, widening, &new_type));
         }
+        actions.extend(
+            layout.indexes.iter().filter_map(|index| with_prefixes(&definition, index, &long)),
+        );
+        let has_instants = columns.iter().any(|widening| base_type(widening.column) == "timestamp");
+        let settings = format!(
+            "{}{}",
+            session::STRICT,
+            if has_instants { ", time_zone = '+00:00'" } else { "" }
+        );
+        let steps = [first, actions].into_iter().filter(|step| !step.is_empty());
+        Ok([settings]
+            .into_iter()
+            .chain(steps.map(|step| format!("ALTER TABLE {} {}", table.quoted, step.join(", "))))
+            .collect())
     }
 
-    let new_type = match (binary, column.indexed && needed <= INDEXABLE) {
-        (false, true) => format!("varchar({INDEXABLE})"),
-        (false, false) => "longtext".into(),
-        (true, true) => format!("varbinary({INDEXABLE})"),
-        (true, false) => "longblob".into(),
+    async fn run(&self, db: Db<'_>, statements: &[String]) -> Result<(), DbErr> {
+        let transaction = db.begin().await?;
+        let inner = Db::from(&transaction);
+        let outcome = session::restoring(inner, async {
+            for statement in statements {
+                inner.run(statement).await?;
+            }
+            Ok(())
+        })
+        .await;
+        // DDL commits, so a savepoint is gone by now.
+        transaction
+            .commit()
+            .await
+            .or_else(|error| if db.is_transaction() { Ok(()) } else { Err(error) })
+            .and(outcome)
+    }
+}
+
+fn is_binary(widening: &Widening<'_>) -> bool {
+    widening.column.class == Class::Binary || widening.storage == Storage::Binary
+}
+
+/// The room that a table's indexes leave for its columns.
+struct Layout<'a, 't> {
+    table: &'a Table,
+    columns: &'a [Widening<'a>],
+    indexes: Vec<Index<'a, 't>>,
+    is_old: bool,
+}
+
+impl Layout<'_, '_> {
+    /// The width that every index over the whole column can take. It is `None` if there is no such
+    /// index, or if that width would be too narrow.
+    fn width(&self, widening: &Widening<'_>) -> Option<u64> {
+        let column = widening.column;
+        let has_it = |index: &&Index<'_, '_>| {
+            index.parts.iter().any(|part| is_whole_column(part) && part[0].text == column.quoted)
+        };
+        let bytes = self.indexes.iter().filter(has_it).map(|index| self.share(index)).min()?;
+        let bytes = if self.is_old { bytes.min(OLD_COLUMN_BYTES) } else { bytes };
+        let width = WIDEST_VARCHAR.min(if is_binary(widening) { bytes } else { bytes / 4 });
+        // Turned into bytes, each character may need four.
+        let growth = if is_binary(widening) && column.class != Class::Binary { 4 } else { 1 };
+        Some(width).filter(|width| {
+            *width
+                >= widening.needed.max(declared_width(column).unwrap_or(0).saturating_mul(growth))
+        })
+    }
+
+    /// The bytes of an index that each of its widened columns gets.
+    fn share(&self, index: &Index<'_, '_>) -> u64 {
+        let is_widened = |part: &&&[Token<'_>]| {
+            is_whole_column(part)
+                && self.columns.iter().any(|widening| widening.column.quoted == part[0].text)
+        };
+        let (widened, others): (Vec<_>, Vec<_>) = index.parts.iter().partition(is_widened);
+        let bytes = |part: &&[Token<'_>]| match self.table.column(&part[0].unquoted()) {
+            Some(column) if column.class == Class::Scalar => SCALAR_BYTES,
+            Some(column) => {
+                let width = part
+                    .get(2)
+                    .and_then(|prefix| prefix.text.parse().ok())
+                    .or(declared_width(column));
+                width.unwrap_or(0) * if column.class == Class::Binary { 1 } else { 4 }
+            }
+            // An expression, whose width is not shown.
+            None => INDEX_BYTES / 2,
+        };
+        INDEX_BYTES.saturating_sub(others.into_iter().map(bytes).sum())
+            / widened.len().max(1) as u64
+    }
+}
+
+/// In characters or bytes. `capacity` has 0 for `binary(n)`.
+fn declared_width(column: &Column) -> Option<u64> {
+    match base_type(column) {
+        "binary" => column.declared.split(['(', ')']).nth(1)?.parse().ok(),
+        _ => column.capacity,
+    }
+}
+
+fn modify(definition: &str, item: &[Token<'_>], widening: &Widening<'_>, new_type: &str) -> String {
+    let starts: Vec<_> = tokens::outermost(item)
+        .into_iter()
+        .skip(2)
+        .filter(|at| item[*at].is_any(&PROPERTIES) && !item[at - 1].is_any(&["NOT", "DEFAULT"]))
+        .collect();
+    let mut modify = format!("MODIFY {} {new_type}", item[0].text);
+    for (start, end) in starts.iter().zip(starts.iter().skip(1).chain([&item.len()])) {
+        let property = &item[*start..*end];
+        let is_json = |check: &definitions::Check<'_, '_>| {
+            is_json_check(tokens::parenthesis(check.tokens), &widening.column.name)
+        };
+        match property {
+            // What the new type cannot have.
+            [first, ..]
+                if first.is("ON")
+                    || is_binary(widening) && first.is_any(&["CHARACTER", "COLLATE"]) => {}
+            _ if definitions::checks(property).iter().any(is_json) => {}
+            [first, b, bits] if first.is("DEFAULT") && b.is("b") => {
+                modify += &format!(
+                    " DEFAULT ({})",
+                    u64::from_str_radix(&bits.unquoted(), 2).unwrap_or(0)
+                );
+            }
+            // Oracle MySQL gives text and blobs a default only in parentheses.
+            [first, value @ ..]
+                if first.is("DEFAULT")
+                    && new_type.starts_with("long")
+                    && !value.iter().all(|token| token.is("NULL")) =>
+            {
+                modify += &format!(" DEFAULT ({})", &definition[tokens::span(value)]);
+            }
+            _ => modify += &format!(" {}", &definition[tokens::span(property)]),
+        }
+    }
+    modify
+}
+
+/// Makes an index anew over a prefix of each `long` column. A prefix would change what a unique
+/// index means, so that one is left to the server: MariaDB hashes it, and MySQL refuses.
+fn with_prefixes(definition: &str, index: &Index<'_, '_>, long: &[&Column]) -> Option<String> {
+    let is_long = |part: &&&[Token<'_>]| {
+        is_whole_column(part) && long.iter().any(|column| column.quoted == part[0].text)
     };
-    // Straight to text, a float keeps six digits and a bit field becomes raw bytes.
-    let via = match base_type(column) {
-        "float" => Some("double"),
-        "bit" => Some("bigint unsigned"),
-        _ => None,
-    };
-    let modify = |to: &str| {
-        format!("ALTER TABLE {} MODIFY {} {to}{keywords}{comment}", table.quoted, column.quoted)
-    };
-    let utc = (base_type(column) == "timestamp").then(|| "SET time_zone = '+00:00'".to_owned());
-    Ok(utc.into_iter().chain(via.map(modify)).chain([modify(&new_type)]).collect())
+    let ends: Vec<_> = index.parts.iter().filter(is_long).map(|part| part[0].end()).collect();
+    let Range { start, end } = tokens::span(index.item);
+    let mut again = definition[start..end].to_owned();
+    ends.iter().rev().for_each(|at| again.insert_str(at - start, &format!("({PREFIX})")));
+    (!ends.is_empty() && !index.is_unique())
+        .then(|| format!("DROP INDEX {}, ADD {again}", quote(BACKEND, &index.name)))
 }

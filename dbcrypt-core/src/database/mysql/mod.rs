@@ -1,10 +1,12 @@
 //! MySQL and MariaDB.
 
 mod altering;
+mod dependents;
 mod guards;
 mod rewriting;
 mod schema;
 mod server;
+mod session;
 mod state_tables;
 mod values;
 mod writers;

@@ -14,16 +14,7 @@ const BY_KEY: &str = "FORCE INDEX (PRIMARY)";
 impl Rewriting for MySql {
     /// Spelled out, because MariaDB uses no index for a comparison of rows.
     fn compare_key(&self, sql: &mut Sql, table: &Table, operator: &str, key: &[Cell]) {
-        for (index, (part, cell)) in table.key.iter().zip(key).enumerate() {
-            let is_last = index + 1 == key.len();
-            let operator = if is_last { operator } else { operator.trim_end_matches('=') };
-            part.bind(sql.push(&format!("({} {operator} ", part.sql)), cell);
-            if !is_last {
-                part.bind(sql.push(&format!(" OR {} = ", part.sql)), cell);
-                sql.push(" AND ");
-            }
-        }
-        sql.push(&")".repeat(key.len()));
+        table.compare_parts(sql, operator, key);
     }
 
     fn row_lock(&self, wait: bool) -> &'static str {

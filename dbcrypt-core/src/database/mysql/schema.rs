@@ -4,8 +4,9 @@ use async_trait::async_trait;
 use sea_orm::DbErr;
 
 use super::{BACKEND, MySql};
-use crate::database::jobs::{Inventory, Schema, Values};
-use crate::database::statement::quote;
+use crate::ColumnName;
+use crate::database::jobs::{Absence, Inventory, Schema};
+use crate::database::tokens::{self, Token};
 use crate::database::{
     CellType, Class, Column, Db, Failure, ForeignKey, KeyPart, Table, TableName,
 };
@@ -27,22 +28,28 @@ impl Schema for MySql {
 
     async fn foreign_keys(&self, db: Db<'_>) -> Result<Vec<ForeignKey>, DbErr> {
         let query = "
-            SELECT k.table_schema, k.table_name, k.column_name, k.referenced_table_schema,
+            SELECT k.constraint_name, k.table_schema, k.table_name, k.column_name, k.referenced_table_schema,
                 k.referenced_table_name, k.referenced_column_name, r.delete_rule
-            FROM information_schema.key_column_usage k JOIN information_schema.referential_constraints r
+            FROM information_schema.key_column_usage k LEFT JOIN information_schema.referential_constraints r
                 ON r.constraint_schema = k.constraint_schema AND r.constraint_name = k.constraint_name
                 AND r.table_name = k.table_name
-            WHERE k.referenced_table_name IS NOT NULL";
-        Ok(db.query(query, vec![]).await?.into_iter().map(ForeignKey::from_row).collect())
+            WHERE k.referenced_table_name IS NOT NULL ORDER BY 2, 3, 1, k.ordinal_position";
+        Ok(ForeignKey::from_rows(db.query(query, vec![]).await?, true))
     }
 
-    fn hides_ungranted(&self) -> bool {
-        true
+    async fn hides_foreign_keys(&self, db: Db<'_>) -> Result<bool, DbErr> {
+        is_denied(db, "1 FROM dbcrypt_no_such_database.dbcrypt_no_such_table").await
+    }
+
+    async fn absence(&self, db: Db<'_>, name: &ColumnName) -> Result<Absence, DbErr> {
+        let column =
+            format!("{} FROM {}", db.quote(&name.column), TableName::of(name).quoted(BACKEND));
+        Ok(if is_denied(db, &column).await? { Absence::Denied } else { Absence::Missing })
     }
 }
 const COLUMNS: &str = "
     SELECT column_name, column_type, data_type, CAST(character_maximum_length AS SIGNED),
-        is_nullable, extra, privileges
+        is_nullable, extra, privileges, character_set_name
     FROM information_schema.columns WHERE table_schema = ? AND table_name = ? ORDER BY ordinal_position";
 
 const INDEXES: &str = "
@@ -50,7 +57,7 @@ const INDEXES: &str = "
     FROM information_schema.statistics WHERE table_schema = ? AND table_name = ? AND column_name IS NOT NULL";
 
 type TableRow = (String, String, String, Option<String>, i64, Option<i64>);
-type ColumnRow = (String, String, String, Option<i64>, String, String, String);
+type ColumnRow = (String, String, String, Option<i64>, String, String, String, Option<String>);
 
 async fn describe(db: Db<'_>, name: &TableName) -> Result<Option<Table>, DbErr> {
     let query = "
@@ -70,9 +77,7 @@ async fn describe(db: Db<'_>, name: &TableName) -> Result<Option<Table>, DbErr> 
     table.estimated_rows = rows.unwrap_or(0).unsigned_abs();
     table.is_view = kind.contains("VIEW");
     table.transactional = transactions.as_deref() == Some("YES");
-    if kind == "SYSTEM VERSIONED" {
-        table.scan_source = format!("{} FOR SYSTEM_TIME ALL AS t", table.quoted);
-    }
+    table.keeps_history = kind == "SYSTEM VERSIONED";
 
     let indexes: Vec<(String, String, i64, i64)> = db.query(INDEXES, arguments()).await?;
     let rows: Vec<ColumnRow> = db.query(COLUMNS, arguments()).await?;
@@ -81,12 +86,17 @@ async fn describe(db: Db<'_>, name: &TableName) -> Result<Option<Table>, DbErr> 
     let is_mariadb = db.number("SELECT CAST(VERSION() LIKE '%MariaDB%' AS SIGNED)").await? != 0;
     let checks: Vec<String> =
         if is_mariadb { db.query(checks, arguments()).await? } else { Vec::new() };
-    for (name, declared, base, capacity, nullable, extra, privileges) in rows {
+    for (name, declared, base, capacity, nullable, extra, privileges, charset) in rows {
         let mut own = indexes.iter().filter(|index| index.0 == name);
         let extra = extra.to_lowercase();
         table.columns.push(Column {
             class: match base.as_str() {
-                _ if checks.contains(&json_check(&name)) => Class::Structured,
+                _ if checks
+                    .iter()
+                    .any(|check| is_json_check(&tokens::split(BACKEND, check), &name)) =>
+                {
+                    Class::Structured
+                }
                 "json" => Class::Structured,
                 _ if base.ends_with("char") || base.ends_with("text") => Class::Text,
                 _ if base.ends_with("binary") || base.ends_with("blob") => Class::Binary,
@@ -103,17 +113,18 @@ async fn describe(db: Db<'_>, name: &TableName) -> Result<Option<Table>, DbErr> 
             generated: extra.contains("virtual generated") || extra.contains("stored generated"),
             auto_updated: extra.contains("on update"),
             readable: privileges.contains("select"),
+            charset,
             ..Column::named(BACKEND, name, declared)
         });
     }
     table.key = table.primary_key().into_iter().map(key_part).collect();
-    let triggers = "SELECT trigger_name FROM information_schema.triggers WHERE event_object_schema = ? AND event_object_table = ?";
-    table.triggers = db.query(triggers, arguments()).await?;
     Ok(Some(table))
 }
 
-pub(super) fn json_check(column: &str) -> String {
-    format!("json_valid({})", quote(BACKEND, column))
+/// Whether an expression is the one that makes a column JSON on MariaDB.
+pub(super) fn is_json_check(expression: &[Token<'_>], column: &str) -> bool {
+    let words: Vec<_> = expression.iter().filter(|token| !token.is_any(&["(", ")"])).collect();
+    matches!(&words[..], [function, name] if function.is("json_valid") && name.is_named(column))
 }
 
 pub(super) fn base_type(column: &Column) -> &str {
@@ -169,16 +180,20 @@ async fn inventory(db: Db<'_>, schemas: &[String]) -> Result<Inventory, DbErr> {
         inventory.tables.push(TableName::new(schema.clone(), table.clone()));
     }
     for schema in ours {
-        // The server hides tables that the role has no grant on. It admits that a table does not
-        // exist only to a role that may read the whole database.
-        let probe = format!("SELECT 1 FROM {}.dbcrypt_no_such_table", quote(BACKEND, &schema));
-        match db.run(&probe).await {
-            Err(error) if Failure::of(db, &error) == Failure::Denied => {
-                inventory.unlisted.push(schema)
-            }
-            Err(error) if Failure::of(db, &error) != Failure::Missing => return Err(error),
-            _ => {}
+        if is_denied(db, &format!("1 FROM {}.dbcrypt_no_such_table", db.quote(&schema))).await? {
+            inventory.unlisted.push(schema);
         }
     }
     Ok(inventory)
+}
+
+/// The server hides what the role has no grant on. It admits that something does not exist only to
+/// a role that could read it if it did.
+async fn is_denied(db: Db<'_>, selection: &str) -> Result<bool, DbErr> {
+    let Err(error) = db.run(&format!("SELECT {selection} LIMIT 0")).await else { return Ok(false) };
+    match Failure::of(db, &error) {
+        Failure::Denied => Ok(true),
+        Failure::Missing => Ok(false),
+        _ => Err(error),
+    }
 }

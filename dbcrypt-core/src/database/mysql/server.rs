@@ -12,8 +12,24 @@ const PACKET_RESERVE: u64 = 16 << 10;
 
 #[async_trait]
 impl Server for MySql {
+    async fn name(&self, db: Db<'_>) -> Result<String, DbErr> {
+        let query = "SELECT DATABASE(), @@hostname, CAST(@@port AS SIGNED), VERSION()";
+        let (database, host, port, version): (Option<String>, String, i64, String) =
+            db.query(query, vec![]).await?.pop().unwrap_or_default();
+        let product = if version.contains("MariaDB") { "MariaDB" } else { "MySQL" };
+        Ok(format!("{} on {host}:{port} ({product})", database.unwrap_or_default()))
+    }
+
+    async fn foreign_encoding(&self, db: Db<'_>) -> Result<Option<(String, &'static str)>, DbErr> {
+        let query = "SELECT @@character_set_client UNION SELECT @@character_set_connection UNION SELECT @@character_set_results";
+        let mut charsets = db.query::<Option<String>>(query, vec![]).await?.into_iter();
+        let foreign = charsets.find(|charset| charset.as_deref() != Some("utf8mb4"));
+        Ok(foreign
+            .map(|charset| (charset.unwrap_or("binary".into()), "connect with charset=utf8mb4")))
+    }
+
     async fn limits(&self, db: Db<'_>) -> Result<Limits, DbErr> {
-        let query = "SELECT CAST(@@max_allowed_packet AS SIGNED), CAST(@@sql_mode NOT LIKE '%STRICT%' AS SIGNED)";
+        let query = "SELECT CAST(@@max_allowed_packet AS SIGNED), CAST((@@sql_mode LIKE '%STRICT%') IS NOT TRUE AS SIGNED)";
         let (packet, lenient): (i64, i64) =
             db.query(query, vec![]).await?.pop().unwrap_or_default();
         let packet = packet.unsigned_abs();

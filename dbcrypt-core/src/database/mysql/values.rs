@@ -4,6 +4,7 @@ use super::MySql;
 use crate::ColumnName;
 use crate::database::jobs::Values;
 use crate::database::{Class, Column};
+
 /// An expression that is NULL, and on MySQL fails the statement if `length` bytes would be cut
 /// short, padded or coerced in `column`. An overflow is an error in every `sql_mode`, and its
 /// message quotes the name. Other databases see a comment.
@@ -22,6 +23,22 @@ pub fn width_check(column: &ColumnName, length: usize) -> String {
 impl Values for MySql {
     fn slice(&self, column: &Column, start: usize, length: usize) -> String {
         as_bytes(column, &format!("SUBSTRING({}, {start}, {length})", column.sql))
+    }
+
+    fn as_text(&self, column: &Column) -> String {
+        if column.class == Class::Binary {
+            format!("HEX({})", column.sql)
+        } else {
+            format!("CAST({} AS CHAR)", column.sql)
+        }
+    }
+
+    fn is_lost_in_utf8(&self, column: &Column) -> Option<String> {
+        let (value, charset) =
+            (&column.sql, column.charset.as_ref().filter(|name| !name.starts_with("utf8"))?);
+        Some(format!(
+            "CAST(CONVERT(CONVERT({value} USING utf8mb4) USING {charset}) AS BINARY) <> CAST({value} AS BINARY)"
+        ))
     }
 
     fn contains(&self, column: &Column, ascii: &[u8]) -> String {

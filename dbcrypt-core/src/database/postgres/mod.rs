@@ -1,6 +1,7 @@
 //! PostgreSQL.
 
 mod altering;
+mod dependents;
 mod guards;
 mod rewriting;
 mod schema;

@@ -60,7 +60,11 @@ impl Rewriting for Postgres {
         }
         sql.push(&format!(") u({}) WHERE ", names.join(", ")));
         for (index, part) in table.key.iter().enumerate() {
-            sql.separate(index, " AND ").push(&format!("{} = u.c{index}{}", part.sql, part.cast.1));
+            sql.separate(index, " AND ").push(&format!(
+                "{}u.c{index}{}",
+                part.compared("="),
+                part.cast.1
+            ));
         }
         sql
     }

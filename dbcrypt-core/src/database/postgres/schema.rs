@@ -13,17 +13,30 @@ const COLUMNS: &str = "
     SELECT a.attname::text, format_type(a.atttypid, a.atttypmod), b.typname::text, b.typcategory::text,
         (CASE WHEN d.typtype = 'd' THEN d.typtypmod ELSE a.atttypmod END)::bigint,
         NOT a.attnotnull, a.attgenerated <> '', has_column_privilege(a.attrelid, a.attnum, 'SELECT'),
-        (SELECT k.place FROM pg_index i, unnest(i.indkey::int2[]) WITH ORDINALITY k(attnum, place)
-            WHERE i.indrelid = a.attrelid AND i.indisprimary AND k.attnum = a.attnum
-            AND k.place <= i.indnkeyatts),
+        p.place, nullif(p.operators, 'pg_catalog'),
         (SELECT bool_or(i.indisunique) FROM pg_index i
-            WHERE i.indrelid = a.attrelid AND a.attnum = ANY (i.indkey::int2[]))
+            WHERE i.indrelid = a.attrelid AND a.attnum = ANY ((i.indkey::int2[])[0:i.indnkeyatts - 1]))
     FROM pg_attribute a
     JOIN pg_type d ON d.oid = a.atttypid
     JOIN pg_type b ON b.oid = CASE WHEN d.typtype = 'd' THEN d.typbasetype ELSE d.oid END
+    LEFT JOIN LATERAL (SELECT k.place, o.opcnamespace::regnamespace::text AS operators
+        FROM pg_index i, unnest(i.indkey::int2[], i.indclass::oid[]) WITH ORDINALITY k(attnum, class, place), pg_opclass o
+        WHERE i.indrelid = a.attrelid AND i.indisprimary AND k.attnum = a.attnum AND o.oid = k.class) p ON true
     WHERE a.attrelid = ?::bigint::oid AND a.attnum > 0 AND NOT a.attisdropped ORDER BY a.attnum";
 
-type ColumnRow = (String, String, String, String, i64, bool, bool, bool, Option<i64>, Option<bool>);
+type ColumnRow = (
+    String,
+    String,
+    String,
+    String,
+    i64,
+    bool,
+    bool,
+    bool,
+    Option<i64>,
+    Option<String>,
+    Option<bool>,
+);
 
 impl Postgres {
     fn column(&self, row: ColumnRow) -> (Column, KeyPart) {
@@ -37,6 +50,7 @@ impl Postgres {
             generated,
             readable,
             primary,
+            operators,
             unique,
         ) = row;
         let column = Column {
@@ -69,6 +83,8 @@ impl Postgres {
             select: format!("{}::{via}", column.sql),
             cell_type,
             cast: (String::new(), back),
+            // An extension that is off the search path sorts its type, and does not compare it.
+            operators,
         };
         (column, key)
     }
@@ -81,23 +97,30 @@ impl Schema for Postgres {
         let query = format!(
             "SELECT c.oid::bigint, n.nspname::text, c.relname::text, c.relkind::text,
                 pg_table_is_visible(c.oid), row_security_active(c.oid), has_schema_privilege(n.oid, 'USAGE'),
-                greatest(c.reltuples, 0)::bigint
+                greatest(c.reltuples, 0)::bigint, c.relhassubclass
             FROM {RELATIONS} WHERE c.relname = ?::name AND c.relkind IN ('r', 'p', 'v', 'm', 'f')
             AND CASE WHEN ? = '' THEN pg_table_is_visible(c.oid) ELSE n.nspname = ?::name END"
         );
-        let found: Vec<(i64, String, String, String, bool, bool, bool, i64)> = db
+        let found: Vec<(i64, String, String, String, bool, bool, bool, i64, bool)> = db
             .query(&query, vec![name.table.as_str().into(), schema.into(), schema.into()])
             .await?;
-        let Some((oid, schema, name, kind, visible, filtered, usable, rows)) =
+        let Some((oid, schema, name, kind, visible, filtered, usable, rows, has_children)) =
             found.into_iter().next()
         else {
             return Ok(None);
         };
         let mut table = Table::new(BACKEND, TableName::new(schema, name), visible);
         if kind == "r" {
-            // An inheriting table may repeat this one's keys, so it counts as a table of its own.
+            // An inheriting table may repeat this one's keys, so its rows are addressed through it.
             table.source.insert_str(0, "ONLY ");
-            table.scan_source.clone_from(&table.source);
+            let query = format!(
+                "SELECT n.nspname::text, c.relname::text FROM {RELATIONS} JOIN pg_inherits i ON i.inhrelid = c.oid
+                WHERE i.inhparent = ?::bigint::oid AND c.relpersistence <> 't' ORDER BY 1, 2"
+            );
+            let children =
+                if has_children { db.query(&query, vec![oid.into()]).await? } else { Vec::new() };
+            table.children =
+                children.into_iter().map(|(schema, name)| TableName::new(schema, name)).collect();
         }
         table.is_view = kind == "v" || kind == "m";
         table.case_sensitive = true;
@@ -115,8 +138,6 @@ impl Schema for Postgres {
         }
         key.sort_by_key(|(place, _)| *place);
         table.key = key.into_iter().map(|(_, part)| part).collect();
-        let triggers = "SELECT tgname::text FROM pg_trigger WHERE tgrelid = ?::bigint::oid AND NOT tgisinternal";
-        table.triggers = db.query(triggers, vec![oid.into()]).await?;
         Ok(Some(table))
     }
 
@@ -142,14 +163,15 @@ impl Schema for Postgres {
 
     async fn foreign_keys(&self, db: Db<'_>) -> Result<Vec<ForeignKey>, DbErr> {
         let query = "
-            SELECT cn.nspname::text, c.relname::text, ca.attname::text,
+            SELECT f.conname::text, cn.nspname::text, c.relname::text, ca.attname::text,
                 pn.nspname::text, p.relname::text, pa.attname::text, f.confdeltype::text
-            FROM pg_constraint f CROSS JOIN LATERAL unnest(f.conkey, f.confkey) k(child, parent)
+            FROM pg_constraint f CROSS JOIN LATERAL unnest(f.conkey, f.confkey) WITH ORDINALITY k(child, parent, place)
             JOIN pg_class c ON c.oid = f.conrelid JOIN pg_namespace cn ON cn.oid = c.relnamespace
-            JOIN pg_class p ON p.oid = f.confrelid JOIN pg_namespace pn ON pn.oid = p.relnamespace
+            JOIN pg_class p ON p.oid = coalesce(pg_partition_root(f.confrelid), f.confrelid)
+            JOIN pg_namespace pn ON pn.oid = p.relnamespace
             JOIN pg_attribute ca ON ca.attrelid = c.oid AND ca.attnum = k.child
-            JOIN pg_attribute pa ON pa.attrelid = p.oid AND pa.attnum = k.parent
-            WHERE f.contype = 'f' AND f.conparentid = 0";
-        Ok(db.query(query, vec![]).await?.into_iter().map(ForeignKey::from_row).collect())
+            JOIN pg_attribute pa ON pa.attrelid = f.confrelid AND pa.attnum = k.parent
+            WHERE f.contype = 'f' AND f.conparentid = 0 ORDER BY f.oid, k.place";
+        Ok(ForeignKey::from_rows(db.query(query, vec![]).await?, true))
     }
 }

@@ -1,6 +1,7 @@
 //! SQLite.
 
 mod altering;
+mod dependents;
 mod guards;
 mod packed;
 mod rewriting;

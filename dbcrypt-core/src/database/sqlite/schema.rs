@@ -4,7 +4,9 @@ use async_trait::async_trait;
 use sea_orm::DbErr;
 
 use super::{BACKEND, Sqlite};
-use crate::database::jobs::{Inventory, Schema};
+use crate::ColumnName;
+use crate::database::Affinity;
+use crate::database::jobs::{Absence, Inventory, Schema};
 use crate::database::{CellType, Class, Column, Db, ForeignKey, KeyPart, Table, TableName};
 
 const COLUMNS: &str = "
@@ -36,7 +38,8 @@ impl Schema for Sqlite {
             .into_iter()
             .map(|(name, declared, not_null, primary, hidden, unique)| Column {
                 class: match (strict, declared.as_str()) {
-                    (0, _) | (_, "any") => Class::Any,
+                    (0, declared) => Class::Any(affinity(declared)),
+                    (_, "any") => Class::Any(Affinity::None),
                     (_, "text") => Class::Text,
                     (_, "blob") => Class::Binary,
                     _ => Class::Scalar,
@@ -46,23 +49,27 @@ impl Schema for Sqlite {
                 unique: unique == Some(1),
                 indexed: unique.is_some(),
                 generated: hidden != 0,
+                sql: format!("t.{} COLLATE BINARY", db.quote(&name)),
                 ..Column::named(BACKEND, name, declared)
             })
             .collect();
         // The rowid is the cheapest key, and a table without a primary key has one too.
         let rowid =
             ["_rowid_", "rowid", "oid"].into_iter().find(|name| table.column(name).is_none());
-        table.key = match rowid.filter(|_| without_rowid == 0) {
-            Some(rowid) => vec![KeyPart::plain(&format!("t.{rowid}"), CellType::Int)],
+        table.key = match rowid.filter(|_| without_rowid == 0 && !table.is_view) {
+            Some(rowid) => {
+                // An index may need a collation that only the application has.
+                table.source.push_str(if kind == "table" { " NOT INDEXED" } else { "" });
+                table.with_children.clone_from(&table.source);
+                vec![KeyPart::plain(&format!("t.{rowid}"), CellType::Int)]
+            }
             None => {
-                table.primary_key().iter().map(|c| KeyPart::plain(&c.sql, c.cell_type())).collect()
+                let part = |column: &Column| {
+                    KeyPart::plain(&format!("t.{}", column.quoted), column.cell_type())
+                };
+                table.primary_key().into_iter().map(part).collect()
             }
         };
-        let master = table.name.sibling("sqlite_master").quoted(BACKEND);
-        let mut triggers =
-            db.sql(format!("SELECT name FROM {master} WHERE type = 'trigger' AND tbl_name = "));
-        triggers.bind(name).push(" COLLATE NOCASE");
-        table.triggers = db.fetch_as(triggers).await?;
         Ok(Some(table))
     }
 
@@ -83,9 +90,30 @@ impl Schema for Sqlite {
 
     async fn foreign_keys(&self, db: Db<'_>) -> Result<Vec<ForeignKey>, DbErr> {
         let query = "
-            SELECT c.schema, c.name, f.\"from\", p.schema, p.name, coalesce(f.\"to\", ''), f.on_delete
+            SELECT CAST(f.id AS text), c.schema, c.name, f.\"from\", p.schema, p.name,
+                coalesce(f.\"to\", (SELECT name FROM pragma_table_info(p.name, p.schema) WHERE pk = f.seq + 1), ''), f.on_delete
             FROM pragma_table_list c, pragma_foreign_key_list(c.name, c.schema) f, pragma_table_list p
-            WHERE c.type = 'table' AND p.schema = c.schema AND p.name = f.\"table\" COLLATE NOCASE";
-        Ok(db.query(query, vec![]).await?.into_iter().map(ForeignKey::from_row).collect())
+            WHERE c.type = 'table' AND p.schema = c.schema AND p.name = f.\"table\" COLLATE NOCASE
+            ORDER BY 2, 3, f.id, f.seq";
+        Ok(ForeignKey::from_rows(db.query(query, vec![]).await?, false))
+    }
+
+    async fn absence(&self, db: Db<'_>, name: &ColumnName) -> Result<Absence, DbErr> {
+        let query = "SELECT seq FROM pragma_database_list WHERE name = ? COLLATE NOCASE";
+        let attached: Vec<i64> =
+            db.query(query, vec![name.schema.as_deref().unwrap_or("main").into()]).await?;
+        Ok(if attached.is_empty() { Absence::Detached } else { Absence::Missing })
+    }
+}
+
+/// By the rules of SQLite's manual, in their order.
+fn affinity(declared: &str) -> Affinity {
+    let has = |words: &[&str]| words.iter().any(|word| declared.contains(word));
+    match () {
+        () if has(&["int"]) => Affinity::Numeric,
+        () if has(&["char", "clob", "text"]) => Affinity::Text,
+        () if has(&["blob"]) || declared.is_empty() => Affinity::None,
+        () if has(&["real", "floa", "doub"]) => Affinity::Real,
+        () => Affinity::Numeric,
     }
 }

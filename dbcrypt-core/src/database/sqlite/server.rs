@@ -1,6 +1,22 @@
 //! The server, and those of its settings that bear on values.
 
+use async_trait::async_trait;
+use sea_orm::DbErr;
+
 use super::Sqlite;
+use crate::database::Db;
 use crate::database::jobs::Server;
 
-impl Server for Sqlite {}
+#[async_trait]
+impl Server for Sqlite {
+    async fn name(&self, db: Db<'_>) -> Result<String, DbErr> {
+        let query = "SELECT coalesce(nullif(file, ''), ':memory:') || ' (SQLite)' FROM pragma_database_list WHERE name = 'main'";
+        Ok(db.query(query, vec![]).await?.pop().unwrap_or_default())
+    }
+
+    async fn foreign_encoding(&self, db: Db<'_>) -> Result<Option<(String, &'static str)>, DbErr> {
+        let query = "SELECT encoding FROM pragma_encoding WHERE encoding <> 'UTF-8'";
+        let remedy = "copy it to a UTF-8 file: sqlite3 OLD.db .dump | sqlite3 NEW.db";
+        Ok(db.query(query, vec![]).await?.pop().map(|encoding| (encoding, remedy)))
+    }
+}

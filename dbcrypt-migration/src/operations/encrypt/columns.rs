@@ -57,8 +57,9 @@ impl EncryptColumns {
         foreign_keys: &[ForeignKey],
     ) -> Option<String> {
         let joins = |key: &ForeignKey| {
-            [(&key.child, &key.child_column), (&key.parent, &key.parent_column)]
-                .contains(&(&table.name, &column.name))
+            key.columns.iter().any(|(child, parent)| {
+                [(&key.child, child), (&key.parent, parent)].contains(&(&table.name, &column.name))
+            })
         };
         let why = if dbcrypt_core::state::TABLES.contains(&table.name.table.as_str()) {
             "it belongs to dbcrypt"
@@ -107,7 +108,13 @@ impl EncryptColumns {
                     {
                         names.push(format!("{} ({})", target.entry.name, column.declared));
                         statements.extend(
-                            db.altering().widen(db, &unit.table, column, storage, needed).await?,
+                            db.altering()
+                                .widen(
+                                    db,
+                                    &unit.table,
+                                    &[dbcrypt_core::database::Widening { column, storage, needed }],
+                                )
+                                .await?,
                         );
                     } else if let Some(capacity @ ..4096) = column.capacity {
                         let room = (0..capacity).rfind(|length| {
@@ -132,12 +139,7 @@ impl EncryptColumns {
                 statements.iter().for_each(|statement| run.note(format!("would run: {statement}")));
                 return Ok(None);
             }
-            // One connection, since a statement may set up the session for the next.
-            let transaction = db.begin().await?;
-            for statement in &statements {
-                Db::from(&transaction).run(statement).await?;
-            }
-            transaction.commit().await?;
+            db.altering().run(db, &statements).await?;
             statements.iter().for_each(|statement| run.note(format!("ran: {statement}")));
             plan = self.plan(run).await?;
         }

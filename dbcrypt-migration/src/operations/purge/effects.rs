@@ -88,7 +88,7 @@ impl Reach {
                 .iter()
                 .filter(|key| key.child == table.name && key.on_delete == OnDelete::Detach);
             let nulls: Vec<_> =
-                detaching.map(|key| format!("t.{} IS NULL", db.quote(&key.child_column))).collect();
+                detaching.map(|key| format!("t.{} IS NULL", db.quote(&key.columns[0].0))).collect();
             let rows = db.number(format!("SELECT count(*) FROM {}", table.source)).await?;
             let mut detached = 0;
             for condition in nulls {

@@ -1,0 +1,215 @@
+//! What depends on a table's columns, from `SHOW CREATE TABLE` and `information_schema`.
+
+use async_trait::async_trait;
+use sea_orm::DbErr;
+
+use super::schema::is_json_check;
+use super::{BACKEND, MySql, session};
+use crate::database::jobs::{
+    Dependent, DependentKind, Dependents, Firing, Surroundings, UniqueIndex, Uses,
+};
+use crate::database::statement::quote;
+use crate::database::tokens::{self, Token};
+use crate::database::{Db, Failure, Table, definitions};
+
+const TRIGGERS: &str = "
+    SELECT trigger_name, event_manipulation, action_statement FROM information_schema.triggers
+    WHERE event_object_schema = ? AND event_object_table = ?";
+
+const VIEWS: &str =
+    "SELECT table_name, view_definition FROM information_schema.views WHERE table_schema = ?";
+
+/// Both servers hide a table's triggers, or their bodies, from a role without this grant. One that
+/// comes through another role does not show here, which errs on the safe side.
+const TRIGGER_GRANTS: &str = "
+    SELECT grantee FROM information_schema.user_privileges WHERE privilege_type = 'TRIGGER'
+    UNION SELECT grantee FROM information_schema.schema_privileges WHERE privilege_type = 'TRIGGER' AND ? LIKE table_schema
+    UNION SELECT grantee FROM information_schema.table_privileges WHERE privilege_type = 'TRIGGER' AND table_schema = ? AND table_name = ?";
+
+const COLLATIONS: &str = "
+    SELECT c.column_name, c.collation_name, t.table_collation FROM information_schema.columns c, information_schema.tables t
+    WHERE c.table_schema = ? AND c.table_name = ? AND t.table_schema = ? AND t.table_name = ? AND RIGHT(c.collation_name, 3) = '_ci'";
+
+/// An index, as `SHOW CREATE TABLE` prints it.
+pub(super) struct Index<'a, 't> {
+    pub name: String,
+    pub item: &'a [Token<'t>],
+    /// Each is a column, a column and its prefix length, or an expression in parentheses.
+    pub parts: Vec<&'a [Token<'t>]>,
+}
+
+impl<'a, 't> Index<'a, 't> {
+    pub fn parse(item: &'a [Token<'t>]) -> Option<Self> {
+        let name = item.get(tokens::find(item, &["KEY"])? + 1)?;
+        item[0].is_any(&["KEY", "UNIQUE", "FULLTEXT"]).then(|| Self {
+            name: name.unquoted(),
+            item,
+            parts: tokens::items(item),
+        })
+    }
+
+    pub fn is_unique(&self) -> bool {
+        self.item[0].is("UNIQUE")
+    }
+
+    pub fn is_full_text(&self) -> bool {
+        self.item[0].is("FULLTEXT")
+    }
+}
+
+pub(super) fn is_whole_column(part: &[Token<'_>]) -> bool {
+    !part.iter().any(|token| token.is("("))
+}
+
+#[async_trait]
+impl Dependents for MySql {
+    async fn of(&self, db: Db<'_>, table: &Table) -> Result<Surroundings, DbErr> {
+        let (schema, name) =
+            (table.name.schema.as_deref().unwrap_or_default(), table.name.table.as_str());
+        let arguments =
+            |parts: &[&str]| parts.iter().map(|part| (*part).into()).collect::<Vec<_>>();
+        let definition = match session::definition(db, table).await {
+            // A role with grants on single columns.
+            Err(error) if Failure::of(db, &error) == Failure::Denied => String::new(),
+            definition => definition?,
+        };
+        let mut found = from_definition(table, &definition);
+
+        let user: Vec<String> = db.query("SELECT CURRENT_USER()", vec![]).await?;
+        let grantees: Vec<String> =
+            db.query(TRIGGER_GRANTS, arguments(&[schema, schema, name])).await?;
+        found.hides_triggers =
+            !grantees.iter().any(|grantee| user.contains(&grantee.replace('\'', "")));
+        let triggers: Vec<(String, String, Option<String>)> =
+            db.query(TRIGGERS, arguments(&[schema, name])).await?;
+        for (trigger, event, body) in triggers {
+            let uses =
+                definitions::trigger_uses(BACKEND, name, &body.unwrap_or_default(), Vec::new());
+            let remedy = format!("DROP TRIGGER {}", table.name.sibling(&trigger).quoted(BACKEND));
+            found.dependents.push(Dependent::new(
+                DependentKind::Trigger(Firing::on(&event)),
+                trigger,
+                uses,
+                remedy,
+            ));
+        }
+
+        for (view, query) in db.query::<(String, String)>(VIEWS, arguments(&[schema])).await? {
+            let remedy = format!("DROP VIEW {}", table.name.sibling(&view).quoted(BACKEND));
+            let uses = definitions::view_uses(BACKEND, name, &query);
+            found
+                .dependents
+                .extend(uses.map(|uses| Dependent::new(DependentKind::View, view, uses, remedy)));
+        }
+
+        let collations: Vec<(String, String, String)> =
+            db.query(COLLATIONS, arguments(&[schema, name, schema, name])).await?;
+        for (column, collation, default) in collations {
+            let Some(column) = table.column(&column) else { continue };
+            let kind = DependentKind::Collation {
+                in_unique_index: column.unique,
+                is_default: collation == default,
+            };
+            let remedy = with_binary_collation(table, &definition, &column.name, &collation);
+            found.dependents.push(Dependent::new(
+                kind,
+                collation,
+                Uses::Columns(vec![column.name.clone()]),
+                remedy,
+            ));
+        }
+        Ok(found)
+    }
+}
+
+fn from_definition(table: &Table, definition: &str) -> Surroundings {
+    let (all, alter) =
+        (tokens::split(BACKEND, definition), format!("ALTER TABLE {}", table.quoted));
+    let mut found = Surroundings::default();
+    for item in tokens::items(&all) {
+        let is_column = item[0].text.starts_with('`');
+        for check in definitions::checks(item) {
+            let (whole, own) = (tokens::span(item), tokens::span(check.tokens));
+            let remedy = match &check.name {
+                Some(name) if !is_column => {
+                    format!("{alter} DROP CONSTRAINT {}", quote(BACKEND, name))
+                }
+                // It is what makes the column JSON, and goes with that type.
+                _ if is_json_check(tokens::parenthesis(check.tokens), &item[0].unquoted()) => {
+                    continue;
+                }
+                _ => format!(
+                    "{alter} MODIFY {}{}",
+                    definition[whole.start..own.start].trim_end(),
+                    &definition[own.end..whole.end]
+                ),
+            };
+            found.dependents.push(check.dependent(item[0].unquoted(), remedy));
+        }
+        if is_column {
+            found.dependents.extend(definitions::of_column(item, &alter));
+        } else if let Some(index) = Index::parse(item) {
+            add_index(
+                &mut found,
+                &index,
+                format!("{alter} DROP INDEX {}", quote(BACKEND, &index.name)),
+            );
+        }
+    }
+    if table.keeps_history {
+        let remedy = format!("{alter} DROP SYSTEM VERSIONING");
+        found.dependents.push(Dependent::new(
+            DependentKind::History,
+            table.name.table.clone(),
+            Uses::Every,
+            remedy,
+        ));
+    }
+    found
+}
+
+fn add_index(found: &mut Surroundings, index: &Index<'_, '_>, remedy: String) {
+    let (whole, partial): (Vec<&[Token<'_>]>, Vec<_>) =
+        index.parts.iter().partition(|part| is_whole_column(part) && !index.is_full_text());
+    let used =
+        partial.iter().flat_map(|part| [vec![part[0].unquoted()], tokens::names(part)].concat());
+    let kind = match (index.is_unique(), index.is_full_text()) {
+        (true, _) => DependentKind::UniqueExpression,
+        (_, true) => DependentKind::FullTextIndex,
+        _ => DependentKind::ExpressionIndex,
+    };
+    found.dependents.push(Dependent::new(
+        kind,
+        index.name.clone(),
+        Uses::Columns(used.collect()),
+        remedy.clone(),
+    ));
+    if index.is_unique() {
+        found.unique_indexes.push(UniqueIndex {
+            name: index.name.clone(),
+            columns: whole.iter().map(|part| part[0].unquoted()).collect(),
+            // Rows whose other parts differ are no duplicates, and which those are is not known.
+            condition: (!partial.is_empty()).then(|| "1 = 0".into()),
+            remedy,
+        });
+    }
+}
+
+fn with_binary_collation(table: &Table, definition: &str, column: &str, collation: &str) -> String {
+    let all = tokens::split(BACKEND, definition);
+    let item =
+        tokens::items(&all).into_iter().find(|item| item[0].is_named(column)).unwrap_or_default();
+    let (own, binary) = (
+        &definition[tokens::span(item)],
+        format!("{}_bin", collation.split('_').next().unwrap_or_default()),
+    );
+    let changed = match tokens::find(item, &["COLLATE"]) {
+        Some(_) => own.replacen(collation, &binary, 1),
+        None => {
+            let type_end = tokens::find(item, &["NOT", "DEFAULT", "COMMENT", "CHECK"])
+                .map_or(own.len(), |at| item[at].start - item[0].start);
+            format!("{} COLLATE {binary} {}", own[..type_end].trim_end(), &own[type_end..])
+        }
+    };
+    format!("ALTER TABLE {} MODIFY {}", table.quoted, changed.trim_end())
+}
