@@ -1,16 +1,16 @@
 //! Key rotation and the other bulk operations of `dbcrypt`. Depend on that crate, not on this one.
 
+mod columns;
 mod engine;
 mod error;
 mod guards;
 #[cfg(feature = "import")]
 pub mod import;
-mod instances;
+mod inspect;
 mod operations;
-mod plan;
+mod proof;
 mod report;
 mod run;
-mod scan;
 mod settings;
 #[doc(hidden)]
 pub mod testing;

@@ -3,10 +3,10 @@
 use dbcrypt_core::database::{Cell, Db};
 use dbcrypt_core::state::keys;
 
-use super::pace::Stride;
+use super::pace::BatchSize;
 use super::page::{Oversized, Page};
 use super::write::Changes;
-use super::{Tally, Verdict, Walk};
+use super::{RunningPass, Tally, Verdict};
 use crate::{Error, FaultCause};
 
 pub(super) struct Batch {
@@ -20,12 +20,12 @@ pub(super) struct Batch {
     pub tally: Tally,
 }
 
-impl Walk<'_> {
+impl RunningPass<'_> {
     pub(super) async fn batch(
         &self,
         after: Option<&[Cell]>,
         until: Option<&[Cell]>,
-        stride: &Stride,
+        size: &BatchSize,
     ) -> Result<Batch, Error> {
         let transaction = if self.pass.writes && !self.db.is_transaction() {
             Some(self.db.begin().await?)
@@ -36,8 +36,8 @@ impl Walk<'_> {
         if let Some(setting) = db.rewriting().lock_timeout().filter(|_| transaction.is_some()) {
             db.run(setting).await?;
         }
-        let page = self.page(db, after, until, stride).await?;
-        let (batch, changes) = self.judge(page, stride);
+        let page = self.page(db, after, until, size).await?;
+        let (batch, changes) = self.judge(page, size);
         if self.pass.writes && !changes.is_empty() {
             changes.write(db, self.pass, self.limits).await?;
             // After the write: a retirement closes the key and then waits for open writers.
@@ -55,9 +55,9 @@ impl Walk<'_> {
         Ok(batch)
     }
 
-    fn judge(&self, page: Page, stride: &Stride) -> (Batch, Changes) {
+    fn judge(&self, page: Page, size: &BatchSize) -> (Batch, Changes) {
         let work = &self.pass.work;
-        let exhausted = (page.rows.len() as u64) < stride.rows && page.oversized.is_none();
+        let exhausted = (page.rows.len() as u64) < size.rows && page.oversized.is_none();
         let mut batch =
             Batch { rows: 0, last: None, exhausted, longest: 0, tally: Tally::new(work.len()) };
         let (mut changes, mut verdicts) = (Changes::default(), Vec::new());
@@ -79,7 +79,7 @@ impl Walk<'_> {
         }
         match page.oversized {
             // The next batch starts at it, small enough to read it.
-            Some(oversized) if stride.rows > 1 => batch.longest = oversized.length,
+            Some(oversized) if size.rows > 1 => batch.longest = oversized.length,
             Some(Oversized { key, column, .. }) => {
                 batch.tally.fault(column.min(work.len() - 1), &key, FaultCause::TooLarge, None);
                 (batch.rows, batch.last) = (1, Some(key));

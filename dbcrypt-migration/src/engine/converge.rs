@@ -5,7 +5,7 @@ use dbcrypt_core::database::Db;
 use dbcrypt_core::database::Table;
 use dbcrypt_core::state::catalog::{self, Pin};
 
-use super::{Pass, Tally, Work};
+use super::{Pass, Tally, Task};
 use crate::Error;
 use crate::error::retrying;
 use crate::run::Run;
@@ -17,7 +17,7 @@ const ROUNDS: u32 = 4;
 pub(crate) struct Conversion<'a> {
     pub table: &'a Table,
     /// Each with the pin it has to move to, if it has to be rewritten in one transaction.
-    pub work: Vec<(Work<'a>, Option<Pin>)>,
+    pub work: Vec<(Task<'a>, Option<Pin>)>,
     /// The key being written under.
     pub key: Option<Checksum>,
 }

@@ -8,7 +8,7 @@ mod batch;
 mod converge;
 mod pace;
 mod page;
-mod shares;
+mod ranges;
 mod tally;
 mod write;
 
@@ -25,12 +25,12 @@ pub(crate) use converge::{Conversion, await_writers, converge};
 pub(crate) use pace::Pace;
 pub(crate) use tally::Tally;
 
+use crate::columns::EncryptedColumn;
 use crate::error::retrying;
-use crate::plan::Target;
 use crate::run::Run;
 use crate::{Error, FaultCause, Phase};
-use pace::Stride;
-use shares::{Share, Shares};
+use pace::BatchSize;
+use ranges::{KeyRange, Ranges};
 
 /// Below this many rows, counting is cheap and statistics are unreliable.
 const TRUSTED_ESTIMATE: u64 = 200_000;
@@ -47,12 +47,12 @@ pub(crate) enum Verdict {
     Fault(FaultCause, Option<Checksum>),
 }
 
-/// Judges a value that is not NULL. It also gets the cell of [`Work::sibling`], or NULL.
+/// Judges a value that is not NULL. It also gets the cell of [`Task::sibling`], or NULL.
 pub(crate) type Visitor<'a> = Box<dyn Fn(&Cell, &Cell) -> Verdict + Send + Sync + 'a>;
 
 /// One column's part in a pass.
-pub(crate) struct Work<'a> {
-    pub target: &'a Target,
+pub(crate) struct Task<'a> {
+    pub target: &'a EncryptedColumn,
     pub visit: Visitor<'a>,
     /// SQL that holds for every value that may need writing, so that a rerun skips the rest.
     pub candidates: Option<String>,
@@ -63,7 +63,7 @@ pub(crate) struct Work<'a> {
 /// One walk over one table.
 pub(crate) struct Pass<'a> {
     pub table: &'a Table,
-    pub work: Vec<&'a Work<'a>>,
+    pub work: Vec<&'a Task<'a>>,
     /// If not, verdicts are only counted, and no row is locked or skipped.
     pub writes: bool,
     /// The key being written under. A batch is rolled back if it has been closed.
@@ -73,7 +73,7 @@ pub(crate) struct Pass<'a> {
 }
 
 impl<'a> Pass<'a> {
-    pub fn reading(table: &'a Table, work: impl IntoIterator<Item = &'a Work<'a>>) -> Self {
+    pub fn reading(table: &'a Table, work: impl IntoIterator<Item = &'a Task<'a>>) -> Self {
         Self { table, work: work.into_iter().collect(), writes: false, key: None, shared: false }
     }
 
@@ -105,12 +105,12 @@ impl<'a> Pass<'a> {
                 db.number(format!("SELECT count(*) FROM {}", self.table.source))
             )?),
         };
-        let walk = Walk {
+        let walk = RunningPass {
             pass: self,
             run,
             db,
             limits: retrying!(db, db.server().limits(db))?,
-            shares: retrying!(db, Shares::open(db, self, run.pace.share_rows()))?,
+            ranges: retrying!(db, Ranges::open(db, self, run.pace.range_rows()))?,
             tally,
             done: AtomicU64::new(0),
             total,
@@ -125,12 +125,12 @@ impl<'a> Pass<'a> {
 }
 
 /// What the workers of one pass have in common.
-struct Walk<'a> {
+struct RunningPass<'a> {
     pass: &'a Pass<'a>,
     run: &'a Run<'a>,
     db: Db<'a>,
     limits: Limits,
-    shares: Shares<'a>,
+    ranges: Ranges<'a>,
     tally: &'a Mutex<Tally>,
     done: AtomicU64,
     total: Option<u64>,
@@ -138,37 +138,37 @@ struct Walk<'a> {
     large: tokio::sync::Mutex<()>,
 }
 
-impl Walk<'_> {
+impl RunningPass<'_> {
     async fn work(&self) -> Result<(), Error> {
-        let mut stride = self.run.pace.stride(self.pass.writes, self.pass.work.len());
+        let mut size = self.run.pace.size(self.pass.writes, self.pass.work.len());
         let outcome = async {
-            while let Some(share) = retrying!(self.db, self.shares.claim())? {
-                if self.cover(&share, &mut stride).await? {
-                    retrying!(self.db, self.shares.finish(&share))?;
+            while let Some(share) = retrying!(self.db, self.ranges.claim())? {
+                if self.cover(&share, &mut size).await? {
+                    retrying!(self.db, self.ranges.finish(&share))?;
                 }
             }
             Ok(())
         };
-        outcome.await.inspect_err(|_| self.shares.abandon())
+        outcome.await.inspect_err(|_| self.ranges.abandon())
     }
 
     /// Returns `false` if it left off because another worker failed.
-    async fn cover(&self, share: &Share, stride: &mut Stride) -> Result<bool, Error> {
+    async fn cover(&self, share: &KeyRange, size: &mut BatchSize) -> Result<bool, Error> {
         let (mut after, mut seen, mut retry) = (share.after.clone(), 0, Retry::default());
-        while !self.shares.is_abandoned() {
+        while !self.ranges.is_abandoned() {
             self.run.check_stop()?;
             let started = Instant::now();
-            let alone = if stride.is_large() { Some(self.large.lock().await) } else { None };
-            let batch = self.batch(after.as_deref(), share.until.as_deref(), stride).await;
+            let alone = if size.is_large() { Some(self.large.lock().await) } else { None };
+            let batch = self.batch(after.as_deref(), share.until.as_deref(), size).await;
             drop(alone);
             let batch = match batch {
                 Ok(batch) => batch,
                 Err(Error::Core(dbcrypt_core::Error::Database(error))) => {
                     // A batch gives way to any lock, until it is down to one row, which waits.
                     let gave_way =
-                        Failure::of(self.db, &error) == Failure::Locked && !self.waits(stride);
+                        Failure::of(self.db, &error) == Failure::Locked && !self.waits(size);
                     if gave_way {
-                        stride.shrink()
+                        size.shrink()
                     } else {
                         retry.after(self.db, error).await?
                     }
@@ -177,7 +177,7 @@ impl Walk<'_> {
                 Err(error) => return Err(error),
             };
             retry = Retry::default();
-            stride.adapt(batch.longest);
+            size.adapt(batch.longest);
             self.tally.lock().unwrap_or_else(PoisonError::into_inner).add(batch.tally);
             seen += batch.rows;
             self.advance(batch.rows);
@@ -185,7 +185,7 @@ impl Walk<'_> {
             after = batch.last.or(after);
             if batch.exhausted {
                 let skipped = if share.until.is_some() {
-                    self.run.pace.share_rows().saturating_sub(seen)
+                    self.run.pace.range_rows().saturating_sub(seen)
                 } else {
                     0
                 };
@@ -197,8 +197,8 @@ impl Walk<'_> {
     }
 
     /// A batch that holds no other row's lock cannot be part of a deadlock.
-    fn waits(&self, stride: &Stride) -> bool {
-        stride.rows == 1 || self.db.is_transaction() || self.db.is_embedded()
+    fn waits(&self, size: &BatchSize) -> bool {
+        size.rows == 1 || self.db.is_transaction() || self.db.is_embedded()
     }
 
     fn advance(&self, rows: u64) {

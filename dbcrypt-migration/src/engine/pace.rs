@@ -14,7 +14,7 @@ use crate::settings::Settings;
 const DEFAULT_BATCH: u32 = 5000;
 const DEFAULT_JOBS: u32 = 2;
 const MAX_JOBS: u32 = 256;
-const BATCHES_PER_SHARE: u64 = 16;
+const BATCHES_PER_RANGE: u64 = 16;
 /// The most bytes of values that one batch reads, unless it is a single row.
 const BATCH_BYTES: u64 = 2 << 20;
 const READS_PER_WRITE: u64 = 10;
@@ -57,19 +57,19 @@ impl Pace {
         self.alone.store(alone, Ordering::Relaxed);
     }
 
-    pub(super) fn share_rows(&self) -> u64 {
-        self.batch * BATCHES_PER_SHARE
+    pub(super) fn range_rows(&self) -> u64 {
+        self.batch * BATCHES_PER_RANGE
     }
 
     fn rate(&self, writes: bool) -> Option<u64> {
         self.rate.map(|rate| if writes { rate } else { rate * READS_PER_WRITE })
     }
 
-    pub(super) fn stride(&self, writes: bool, columns: usize) -> Stride {
+    pub(super) fn size(&self, writes: bool, columns: usize) -> BatchSize {
         let most = self
             .rate(writes)
             .map_or(self.batch, |rate| (rate / BATCHES_PER_SECOND).clamp(1, self.batch));
-        Stride { rows: most, most, budget: BATCH_BYTES / columns.max(1) as u64, longest: 0 }
+        BatchSize { rows: most, most, budget: BATCH_BYTES / columns.max(1) as u64, longest: 0 }
     }
 
     pub(super) async fn rest(&self, db: Db<'_>, writes: bool, rows: u64, started: Instant) {
@@ -90,7 +90,7 @@ impl Pace {
 }
 
 /// One worker's batch size. It follows the size of the values and the contention for rows.
-pub(super) struct Stride {
+pub(super) struct BatchSize {
     pub rows: u64,
     most: u64,
     /// Bytes per column.
@@ -98,7 +98,7 @@ pub(super) struct Stride {
     longest: u64,
 }
 
-impl Stride {
+impl BatchSize {
     /// The longest value that a batch of this size may read.
     pub fn value_limit(&self) -> u64 {
         if self.rows == 1 { LONGEST } else { self.budget / self.rows }

@@ -1,13 +1,13 @@
-//! Reads one page of rows. A value over the stride's limit stays on the server, which bounds the
+//! Reads one page of rows. A value over the size's limit stays on the server, which bounds the
 //! page in bytes.
 
 use dbcrypt_core::database::{Cell, Db, Sql};
 use dbcrypt_core::database::{Column, Row};
 use sea_orm::DbErr;
 
-use super::Walk;
-use super::pace::Stride;
-use super::shares::push_range;
+use super::RunningPass;
+use super::pace::BatchSize;
+use super::ranges::push_range;
 
 /// An oversized value is announced as its column's index times this, plus its length.
 const COLUMN_FACTOR: u64 = 10_000_000_000;
@@ -25,24 +25,24 @@ pub(super) struct Oversized {
     pub length: u64,
 }
 
-impl Walk<'_> {
+impl RunningPass<'_> {
     pub(super) async fn page(
         &self,
         db: Db<'_>,
         after: Option<&[Cell]>,
         until: Option<&[Cell]>,
-        stride: &Stride,
+        size: &BatchSize,
     ) -> Result<Page, DbErr> {
-        let (table, limit) = (self.pass.table, stride.value_limit());
+        let (table, limit) = (self.pass.table, size.value_limit());
         let work = self.pass.work.iter();
         let columns: Vec<&Column> = work
             .clone()
             .map(|work| &work.target.column)
             .chain(work.filter_map(|work| work.sibling))
             .collect();
-        let rest = self.rows_of(after, until, stride);
+        let rest = self.rows_of(after, until, size);
         // Packing makes one more copy, which a single large row cannot afford.
-        if stride.rows > 1
+        if size.rows > 1
             && let Some(rows) =
                 db.rewriting().fetch_packed(db, table, &columns, limit, rest.clone()).await?
         {
@@ -87,7 +87,7 @@ impl Walk<'_> {
     }
 
     /// The page's query, from `FROM` on.
-    fn rows_of(&self, after: Option<&[Cell]>, until: Option<&[Cell]>, stride: &Stride) -> Sql {
+    fn rows_of(&self, after: Option<&[Cell]>, until: Option<&[Cell]>, size: &BatchSize) -> Sql {
         let (db, table) = (self.db, self.pass.table);
         let mut sql = self.db.sql(format!("FROM {}", table.source));
         push_range(&mut sql, db, table, after, until);
@@ -96,9 +96,9 @@ impl Walk<'_> {
         if let Some(candidates) = candidates.filter(|_| self.pass.writes) {
             sql.push(&format!(" AND (({}))", candidates.join(") OR (")));
         }
-        sql.push(&format!(" ORDER BY {} LIMIT {}", table.key_list(|part| &part.sql), stride.rows));
+        sql.push(&format!(" ORDER BY {} LIMIT {}", table.key_list(|part| &part.sql), size.rows));
         if self.pass.writes {
-            sql.push(db.rewriting().row_lock(self.waits(stride)));
+            sql.push(db.rewriting().row_lock(self.waits(size)));
         }
         sql
     }

@@ -15,12 +15,12 @@ use sea_orm::prelude::Uuid;
 use sha2::{Digest, Sha256};
 
 use super::{guard, looks_encrypted, unreadable, without_keys};
-use crate::engine::{Conversion, Verdict, Work, converge};
+use crate::columns::{Columns, EncryptedColumn};
+use crate::engine::{Conversion, Task, Verdict, converge};
 use crate::error::retrying;
-use crate::plan::{Plan, Target};
 use crate::run::{self, Run};
 use crate::settings::{Settings, operation, options};
-use crate::{EncryptColumns, Error, FaultCause, instances};
+use crate::{EncryptColumns, Error, FaultCause, inspect::instances};
 
 /// Decrypts columns in place, removes their guards, and takes them out of the catalog.
 ///
@@ -65,7 +65,7 @@ impl DecryptColumns {
             return without_keys(run, &plan, |target| looks_encrypted(db, target)).await;
         };
         let objection = |lease: &Lease, own: bool| {
-            let strict = |target: &&Target| {
+            let strict = |target: &&EncryptedColumn| {
                 lease.usage(&target.entry.name).is_some_and(|usage| !usage.accept_plaintext)
             };
             let name = &plan.targets().find(strict).filter(|_| !own)?.entry.name;
@@ -98,12 +98,12 @@ impl DecryptColumns {
     }
 
     /// A named column that is outside the catalog and holds no ciphertext is done already.
-    async fn plan(&self, run: &Run<'_>) -> Result<Plan, Error> {
+    async fn plan(&self, run: &Run<'_>) -> Result<Columns, Error> {
         let db = run.db;
-        let plan = Plan::load(db, &self.settings).await?;
+        let plan = Columns::load(db, &self.settings).await?;
         let mut names = Vec::new();
         for name in &self.columns {
-            let (table, column) = crate::plan::locate(db, &name.parse()?).await?;
+            let (table, column) = crate::columns::locate(db, &name.parse()?).await?;
             let is_cataloged = plan.find(&table.name, &column.name).is_some();
             if is_cataloged
                 || column.holds_values()
@@ -115,14 +115,14 @@ impl DecryptColumns {
             }
         }
         if names.is_empty() && !self.columns.is_empty() {
-            Ok(Plan::default())
+            Ok(Columns::default())
         } else {
             plan.narrow(db, &names).await
         }
     }
 }
 
-fn work<'a>(db: Db<'_>, keyring: &Keyring, target: &'a Target) -> Work<'a> {
+fn work<'a>(db: Db<'_>, keyring: &Keyring, target: &'a EncryptedColumn) -> Task<'a> {
     let cipher = ColumnCipher::new(keyring, &target.entry.label);
     let holds_nul = db.values().text_holds_nul();
     // A secret may itself look like a stored value, and must not be decrypted a second time.
@@ -156,7 +156,7 @@ fn work<'a>(db: Db<'_>, keyring: &Keyring, target: &'a Target) -> Work<'a> {
             None => Verdict::Fault(FaultCause::NotText, None),
         }
     };
-    Work {
+    Task {
         target,
         visit: Box::new(visit),
         candidates: Some(looks_encrypted(db, target)),
@@ -165,11 +165,11 @@ fn work<'a>(db: Db<'_>, keyring: &Keyring, target: &'a Target) -> Work<'a> {
 }
 
 /// Takes the columns out of the catalog, unless an instance may still encrypt into one.
-async fn forget(run: &Run<'_>, plan: &Plan) -> Result<(), Error> {
+async fn forget(run: &Run<'_>, plan: &Columns) -> Result<(), Error> {
     let transaction = state::lock(run.db).await?;
     let db = Db::from(&transaction);
     let (leases, process) = (leases::live(db).await?, scope::process()?);
-    for name in plan.targets().flat_map(Target::names) {
+    for name in plan.targets().flat_map(EncryptedColumn::names) {
         let encrypts = |lease: &&Lease| {
             lease.process != process
                 && lease.usage(name).is_some_and(|usage| !usage.write_plaintext)

@@ -11,12 +11,12 @@ use dbcrypt_core::state::catalog::{self, Pin};
 use dbcrypt_core::{Cause, Keyring, state};
 
 use super::{seal, unreadable, without_keys};
-use crate::engine::{Conversion, Verdict, Work, converge};
+use crate::columns::{self as plan, Columns, EncryptedColumn, EncryptedTable};
+use crate::engine::{Conversion, Task, Verdict, converge};
 use crate::error::retrying;
-use crate::plan::{self, Plan, Target, Unit};
 use crate::run::{self, Run};
 use crate::settings::{Settings, operation, options};
-use crate::{DecryptColumns, Error, instances};
+use crate::{DecryptColumns, Error, inspect::instances};
 
 /// Encrypts the existing values of columns under the first key, and adds the columns to the
 /// catalog. Values that are encrypted already stay as they are, so it can be run again.
@@ -136,7 +136,7 @@ impl EncryptColumns {
     }
 
     /// Catalogs the columns before any value changes, so that a rotation cannot miss them.
-    async fn record(&self, run: &Run<'_>, keyring: &Keyring) -> Result<Plan, Error> {
+    async fn record(&self, run: &Run<'_>, keyring: &Keyring) -> Result<Columns, Error> {
         let transaction = state::lock(run.db).await?;
         let db = Db::from(&transaction);
         plan::record(db, &self.settings, keyring).await?;
@@ -154,7 +154,7 @@ impl EncryptColumns {
     fn conversion<'a>(
         &'a self,
         db: Db<'_>,
-        unit: &'a Unit,
+        unit: &'a EncryptedTable,
         keyring: &Keyring,
     ) -> Result<Conversion<'a>, Error> {
         let key = keyring.first().checksum();
@@ -176,7 +176,7 @@ impl EncryptColumns {
 /// What becomes of a value that is ours already. A unique column must end up under one key.
 fn already_ours(
     cipher: &ColumnCipher,
-    target: &Target,
+    target: &EncryptedColumn,
     stored: &[u8],
     plaintext: &[u8],
 ) -> Verdict {
@@ -194,7 +194,7 @@ fn storage_of(cell: &Cell) -> Storage {
     if matches!(cell, Cell::Bytes(_)) { Storage::Binary } else { Storage::Text }
 }
 
-fn from_plaintext<'a>(db: Db<'_>, target: &'a Target, keyring: &Keyring) -> Work<'a> {
+fn from_plaintext<'a>(db: Db<'_>, target: &'a EncryptedColumn, keyring: &Keyring) -> Task<'a> {
     let cipher = ColumnCipher::new(keyring, &target.entry.label);
     let mut settled = keyring.checksums();
     if target.is_pinned() {
@@ -210,7 +210,7 @@ fn from_plaintext<'a>(db: Db<'_>, target: &'a Target, keyring: &Keyring) -> Work
             Err(error) => unreadable(error),
         }
     };
-    Work {
+    Task {
         target,
         visit: Box::new(visit),
         candidates: Some(target.is_stale_sql(db, &settled)),

@@ -4,8 +4,8 @@ use dbcrypt_core::database::Db;
 use dbcrypt_core::database::{Column, Table, TableName};
 use sha2::Digest;
 
+use crate::columns::Columns;
 use crate::error::retrying;
-use crate::plan::Plan;
 use crate::run::{self, Run};
 use crate::settings::{Settings, operation, options};
 use crate::{Error, guards};
@@ -49,7 +49,7 @@ impl GuardColumns {
 
     async fn execute(&self, run: &Run<'_>) -> Result<(), Error> {
         let db = run.db;
-        let plan = Plan::load(db, &self.settings).await?.narrow(db, &self.columns).await?;
+        let plan = Columns::load(db, &self.settings).await?.narrow(db, &self.columns).await?;
         if !self.settings.dry_run {
             run.begin().await?;
         }

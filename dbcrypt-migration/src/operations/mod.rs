@@ -17,13 +17,18 @@ use dbcrypt_core::database::Db;
 use dbcrypt_core::state::catalog::StoredAs;
 use sea_orm::prelude::Uuid;
 
+use crate::columns::{Columns, EncryptedColumn};
 use crate::engine::Verdict;
-use crate::plan::{Plan, Target};
 use crate::run::{self, Run};
 use crate::{Error, FaultCause};
 
 /// Encrypts a plaintext for `target` under the first key. `found` is the storage that the value had.
-fn seal(cipher: &ColumnCipher, target: &Target, plaintext: &[u8], found: Storage) -> Verdict {
+fn seal(
+    cipher: &ColumnCipher,
+    target: &EncryptedColumn,
+    plaintext: &[u8],
+    found: Storage,
+) -> Verdict {
     let uuid =
         Uuid::from_slice(plaintext).ok().filter(|_| target.entry.stored_as == Some(StoredAs::Uuid));
     let uuid = uuid.map(|uuid| uuid.to_string());
@@ -43,7 +48,7 @@ fn unreadable(error: Unreadable) -> Verdict {
     Verdict::Fault(FaultCause::Unreadable(error.cause), error.checksum)
 }
 
-fn looks_encrypted(db: Db<'_>, target: &Target) -> String {
+fn looks_encrypted(db: Db<'_>, target: &EncryptedColumn) -> String {
     db.values().starts_with(&target.column, MAGIC)
 }
 
@@ -51,8 +56,8 @@ fn looks_encrypted(db: Db<'_>, target: &Target) -> String {
 /// row satisfies `needs_key`, and otherwise fails with the reason why there is no key.
 async fn without_keys(
     run: &Run<'_>,
-    plan: &Plan,
-    needs_key: impl Fn(&Target) -> String + Sync,
+    plan: &Columns,
+    needs_key: impl Fn(&EncryptedColumn) -> String + Sync,
 ) -> Result<(), Error> {
     for unit in &plan.units {
         if unit.any(run.db, &needs_key).await? {

@@ -13,12 +13,12 @@ use dbcrypt_core::{Cause, Checksum, Keyring};
 use sea_orm::{DbErr, IsolationLevel};
 
 use super::{looks_encrypted, unreadable};
-use crate::engine::{Pass, Verdict, Work};
+use crate::columns::{Columns, EncryptedColumn};
+use crate::engine::{Pass, Task, Verdict};
 use crate::error::retrying;
-use crate::plan::{Plan, Target};
 use crate::run::{self, Run};
 use crate::settings::{Settings, operation, options};
-use crate::{Error, instances};
+use crate::{Error, inspect::instances};
 use effects::Reach;
 
 /// Removes, in one transaction, the values that no configured key opens, and retires the keys that
@@ -71,7 +71,7 @@ impl PurgeUnreadable {
 
     async fn execute(&self, run: &Run<'_>) -> Result<(), Error> {
         let db = run.db;
-        let mut plan = retrying!(db, Plan::load(db, &self.settings))?;
+        let mut plan = retrying!(db, Columns::load(db, &self.settings))?;
         plan.announce(run, db).await?;
         let keyring = if self.all { None } else { run::keys(&self.settings)? };
         if !self.all && keyring.is_none() {
@@ -118,10 +118,10 @@ impl PurgeUnreadable {
     }
 
     /// The action for each of the plan's targets, in order.
-    async fn actions(&self, db: Db<'_>, plan: &Plan) -> Result<Vec<PurgeAction>, Error> {
+    async fn actions(&self, db: Db<'_>, plan: &Columns) -> Result<Vec<PurgeAction>, Error> {
         let mut chosen = Vec::new();
         for (name, action) in &self.choices {
-            let (table, column) = crate::plan::locate(db, &name.parse()?).await?;
+            let (table, column) = crate::columns::locate(db, &name.parse()?).await?;
             let refuse = |why| Error::refused(format!("{name} {why}"));
             let target = plan
                 .find(&table.name, &column.name)
@@ -134,19 +134,21 @@ impl PurgeUnreadable {
             }
             chosen.push((&target.entry.name, *action));
         }
-        let action =
-            |target: &Target| match chosen.iter().find(|(name, _)| **name == target.entry.name) {
-                Some((_, action)) => *action,
-                None if target.column.nullable => PurgeAction::SetNull,
-                None => PurgeAction::DeleteRow,
-            };
+        let action = |target: &EncryptedColumn| match chosen
+            .iter()
+            .find(|(name, _)| **name == target.entry.name)
+        {
+            Some((_, action)) => *action,
+            None if target.column.nullable => PurgeAction::SetNull,
+            None => PurgeAction::DeleteRow,
+        };
         Ok(plan.targets().map(action).collect())
     }
 
     async fn purge(
         &self,
         run: &Run<'_>,
-        plan: &Plan,
+        plan: &Columns,
         keyring: Option<&Keyring>,
         actions: &[PurgeAction],
     ) -> Result<(), Error> {
@@ -193,10 +195,10 @@ impl PurgeUnreadable {
 
 fn work<'a>(
     db: Db<'_>,
-    target: &'a Target,
+    target: &'a EncryptedColumn,
     keyring: Option<&Keyring>,
     action: PurgeAction,
-) -> Work<'a> {
+) -> Task<'a> {
     let cipher = keyring.map(|keyring| ColumnCipher::new(keyring, &target.entry.label));
     let visit = move |cell: &Cell, _: &_| {
         let stored = cell.bytes().unwrap_or_default();
@@ -209,7 +211,7 @@ fn work<'a>(
             _ => Verdict::DeleteRow,
         }
     };
-    Work {
+    Task {
         target,
         visit: Box::new(visit),
         candidates: Some(looks_encrypted(db, target)),

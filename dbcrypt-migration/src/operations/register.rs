@@ -8,7 +8,7 @@ use dbcrypt_core::state::catalog::{self, Entry};
 use dbcrypt_core::state::{self, counts};
 
 use crate::Error;
-use crate::plan::{self, Plan};
+use crate::columns::{self as plan, Columns};
 use crate::run::{self, Run};
 use crate::settings::{Settings, operation, options};
 
@@ -55,7 +55,7 @@ impl RegisterColumn {
         if table.key.is_empty() {
             return refuse(&format!("table {} has no primary key; add one", table.short_name()));
         }
-        let known = Plan::load(db, &self.settings)
+        let known = Columns::load(db, &self.settings)
             .await?
             .find(&table.name, &column.name)
             .map(|target| target.entry.clone());

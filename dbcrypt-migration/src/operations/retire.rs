@@ -6,13 +6,13 @@ use dbcrypt_core::state::catalog::{self, Pin};
 use dbcrypt_core::state::leases::Lease;
 use dbcrypt_core::state::{self, keys};
 
+use crate::columns::Columns;
 use crate::engine::await_writers;
 use crate::error::retrying;
-use crate::plan::Plan;
+use crate::proof::scan::{self, Scan};
 use crate::run::{self, Run};
-use crate::scan::{self, Scan};
 use crate::settings::{Settings, operation, options};
-use crate::{Error, instances};
+use crate::{Error, inspect::instances};
 
 /// Retires a key that no value and no instance uses, so that applications start without it. The key
 /// itself is not needed.
@@ -90,7 +90,7 @@ impl RetireKey {
         let (db, key) = (run.db, self.key);
         let closed = retrying!(db, self.mark(db))?;
         instances::wait(run, &|lease, _| self.objection(lease)).await?;
-        let plan = retrying!(db, Plan::load(db, &self.settings))?;
+        let plan = retrying!(db, Columns::load(db, &self.settings))?;
         await_writers(run, db, &plan.units.iter().map(|unit| &unit.table).collect::<Vec<_>>())
             .await?;
         let ignored = scan::parse_ignored(&self.ignored)?;

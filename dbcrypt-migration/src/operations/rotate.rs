@@ -9,11 +9,11 @@ use dbcrypt_core::Checksum;
 use dbcrypt_core::database::{Db, Failure};
 
 use super::{looks_encrypted, without_keys};
+use crate::columns::{self as plan, Columns};
 use crate::error::retrying;
-use crate::plan::{self, Plan};
 use crate::run::{self, Run};
 use crate::settings::{Settings, operation, options};
-use crate::{Error, instances, scan};
+use crate::{Error, inspect::instances, proof::scan};
 use steps::Rotation;
 
 /// Re-encrypts every column of the registry and the catalog under the first key, verifies every
@@ -82,7 +82,7 @@ impl RotateKeys {
         if self.atomic {
             refuse_if_locked(db).await?;
         }
-        let mut plan = retrying!(db, Plan::load(db, &self.settings))?;
+        let mut plan = retrying!(db, Columns::load(db, &self.settings))?;
         let Some(keyring) = run::keys(&self.settings)? else {
             return without_keys(run, &plan, |target| looks_encrypted(db, target)).await;
         };

@@ -10,8 +10,8 @@ use dbcrypt_core::{Checksum, ColumnName};
 use sea_orm::DatabaseConnection;
 use serde::Serialize;
 
+use crate::columns::Columns;
 use crate::guards;
-use crate::plan::Plan;
 use crate::settings::{Settings, options};
 use crate::{Error, run};
 
@@ -157,7 +157,7 @@ impl Status {
         let newest =
             records.iter().rfind(|record| record.is_active()).map(|record| record.checksum);
         let current_key = configured.first().copied().or(newest);
-        let plan = Plan::load(db, &self.settings).await?;
+        let plan = Columns::load(db, &self.settings).await?;
         let mut notes: Vec<_> = plan
             .skipped
             .iter()
@@ -167,8 +167,10 @@ impl Status {
         let mut columns = Vec::new();
         for unit in &plan.units {
             for target in &unit.targets {
-                if let Some(why) =
-                    unit.table.hidden.or((!target.column.readable).then_some(crate::plan::DENIED))
+                if let Some(why) = unit
+                    .table
+                    .hidden
+                    .or((!target.column.readable).then_some(crate::columns::DENIED))
                 {
                     notes.push(format!("{} is not proven: {why}", target.entry.name));
                     complete = false;

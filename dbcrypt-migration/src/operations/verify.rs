@@ -5,9 +5,9 @@ use dbcrypt_core::database::Cell;
 use dbcrypt_core::{Cause, Keyring, registry};
 
 use super::unreadable;
-use crate::engine::{Conversion, Verdict, Work};
+use crate::columns::{Columns, EncryptedColumn};
+use crate::engine::{Conversion, Task, Verdict};
 use crate::error::retrying;
-use crate::plan::{Plan, Target};
 use crate::run::{self, Run};
 use crate::settings::{Settings, operation, options};
 use crate::{Error, FaultCause};
@@ -40,7 +40,7 @@ impl Verify {
     async fn execute(&self, run: &Run<'_>) -> Result<(), Error> {
         let (db, keyring) = (run.db, run::required_keys(&self.settings)?);
         let mut plan =
-            retrying!(db, Plan::load(db, &self.settings))?.narrow(db, &self.columns).await?;
+            retrying!(db, Columns::load(db, &self.settings))?.narrow(db, &self.columns).await?;
         if plan.units.is_empty() && plan.skipped.is_empty() {
             run.note("the catalog has no columns: is this the right database, and has the application started on it?".into());
         }
@@ -53,7 +53,7 @@ impl Verify {
         Ok(())
     }
 
-    fn work<'a>(&'a self, keyring: &Keyring, target: &'a Target) -> Work<'a> {
+    fn work<'a>(&'a self, keyring: &Keyring, target: &'a EncryptedColumn) -> Task<'a> {
         let cipher = ColumnCipher::new(keyring, &target.entry.label);
         let field = registry::fields()
             .iter()
@@ -72,6 +72,6 @@ impl Verify {
             }
             Err(error) => unreadable(error),
         };
-        Work { target, visit: Box::new(visit), candidates: None, sibling: None }
+        Task { target, visit: Box::new(visit), candidates: None, sibling: None }
     }
 }

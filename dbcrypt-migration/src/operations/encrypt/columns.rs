@@ -8,22 +8,22 @@ use dbcrypt_core::{Keyring, MAX_VALUE_BYTES};
 
 use super::EncryptColumns;
 use crate::Error;
+use crate::columns::{self as plan, Columns, EncryptedColumn, EncryptedTable};
 use crate::engine::Pass;
-use crate::plan::{self, Plan, Target, Unit};
 use crate::run::Run;
 
 /// A change of type may show that the column is also too narrow.
 const ALTER_ROUNDS: u32 = 2;
 
 impl EncryptColumns {
-    pub(super) async fn plan(&self, run: &Run<'_>) -> Result<Plan, Error> {
+    pub(super) async fn plan(&self, run: &Run<'_>) -> Result<Columns, Error> {
         self.plan_on(run, run.db).await
     }
 
-    pub(super) async fn plan_on(&self, run: &Run<'_>, db: Db<'_>) -> Result<Plan, Error> {
+    pub(super) async fn plan_on(&self, run: &Run<'_>, db: Db<'_>) -> Result<Columns, Error> {
         let (known, foreign_keys) =
-            (Plan::load(db, &self.settings).await?, db.schema().foreign_keys(db).await?);
-        let mut plan = Plan::default();
+            (Columns::load(db, &self.settings).await?, db.schema().foreign_keys(db).await?);
+        let mut plan = Columns::default();
         for name in &self.columns {
             let name = name.parse()?;
             let (table, column) = plan::locate(db, &name).await?;
@@ -42,7 +42,7 @@ impl EncryptColumns {
             if let Some(why) = self.obstacle(&table, &column, &entry, &foreign_keys) {
                 return Err(Error::refused(format!("cannot encrypt {}: {why}", entry.name)));
             }
-            plan.add(&table, Target { entry, column, aliases: Vec::new() })?;
+            plan.add(&table, EncryptedColumn { entry, column, aliases: Vec::new() })?;
         }
         plan.require_transactions("a rewrite could lose a concurrent write")?;
         plan.announce(run, db).await?;
@@ -87,9 +87,9 @@ impl EncryptColumns {
     pub(super) async fn make_room(
         &self,
         run: &Run<'_>,
-        mut plan: Plan,
+        mut plan: Columns,
         keyring: Option<&Keyring>,
-    ) -> Result<Option<Plan>, Error> {
+    ) -> Result<Option<Columns>, Error> {
         let db = run.db;
         for round in 0.. {
             let (mut names, mut statements) = (Vec::new(), Vec::new());
@@ -150,11 +150,11 @@ impl EncryptColumns {
     async fn widths(
         &self,
         run: &Run<'_>,
-        unit: &Unit,
+        unit: &EncryptedTable,
         keyring: Option<&Keyring>,
     ) -> Result<Vec<u64>, Error> {
         let ample = Storage::Text.stored_len(MAX_VALUE_BYTES) as u64;
-        let is_bounded = |target: &Target| {
+        let is_bounded = |target: &EncryptedColumn| {
             target.column.holds_values()
                 && target.column.capacity.is_some_and(|capacity| capacity < ample)
         };

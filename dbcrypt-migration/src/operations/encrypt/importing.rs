@@ -11,10 +11,10 @@ use dbcrypt_core::{Cause, Keyring};
 use zeroize::Zeroizing;
 
 use super::{EncryptColumns, already_ours, storage_of};
-use crate::engine::{Pass, Verdict, Work};
+use crate::columns::{Columns, EncryptedColumn};
+use crate::engine::{Pass, Task, Verdict};
 use crate::import::{Format, Opened, Source};
 use crate::operations::{seal, unreadable};
-use crate::plan::{Plan, Target};
 use crate::run::Run;
 use crate::{Error, FaultCause};
 
@@ -66,10 +66,10 @@ impl Import {
     pub fn work<'a>(
         &'a self,
         table: &'a Table,
-        target: &'a Target,
+        target: &'a EncryptedColumn,
         keyring: &Keyring,
         spare_proof: bool,
-    ) -> Result<Option<Work<'a>>, Error> {
+    ) -> Result<Option<Task<'a>>, Error> {
         self.watched_work(table, target, keyring, move |plaintext| {
             !(spare_proof && self.is_known(plaintext))
         })
@@ -79,10 +79,10 @@ impl Import {
     fn watched_work<'a>(
         &'a self,
         table: &'a Table,
-        target: &'a Target,
+        target: &'a EncryptedColumn,
         keyring: &Keyring,
         wanted: impl Fn(&[u8]) -> bool + Send + Sync + 'a,
-    ) -> Result<Option<Work<'a>>, Error> {
+    ) -> Result<Option<Task<'a>>, Error> {
         let Some(format) = &self.format else { return Ok(None) };
         let sibling = format.sibling(&target.column.name).map(|name| {
             table.column(&name).ok_or_else(|| {
@@ -120,7 +120,7 @@ impl Import {
                 Opened::Failed => Verdict::Fault(FaultCause::Foreign, ours.checksum),
             }
         };
-        Ok(Some(Work {
+        Ok(Some(Task {
             target,
             visit: Box::new(visit),
             candidates: None,
@@ -132,7 +132,7 @@ impl Import {
     pub async fn prove_key(
         &self,
         run: &Run<'_>,
-        plan: &Plan,
+        plan: &Columns,
         keyring: &Keyring,
     ) -> Result<(), Error> {
         if !self.needs_proof() {
@@ -172,7 +172,7 @@ impl Import {
     pub async fn convert_all_but_the_proof(
         &self,
         run: &Run<'_>,
-        plan: &Plan,
+        plan: &Columns,
         keyring: &Keyring,
     ) -> Result<(), Error> {
         if !self.needs_proof() || run.settings.dry_run {

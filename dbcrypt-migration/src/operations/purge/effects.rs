@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use dbcrypt_core::database::Db;
 use dbcrypt_core::database::{ForeignKey, OnDelete, Table, TableName};
 
-use crate::plan::{self, Plan, Unit};
+use crate::columns::{self as plan, Columns, EncryptedTable};
 use crate::{Error, TableReport};
 
 /// The tables that deleting from the plan's tables can change.
@@ -21,7 +21,7 @@ pub(super) struct Measure {
 }
 
 impl Reach {
-    pub async fn of(db: Db<'_>, plan: &Plan) -> Result<Self, Error> {
+    pub async fn of(db: Db<'_>, plan: &Columns) -> Result<Self, Error> {
         let mut reach =
             Self { foreign_keys: db.schema().foreign_keys(db).await?, tables: Vec::new() };
         let starts = plan.units.iter().map(|unit| &unit.table.name);
@@ -64,10 +64,10 @@ impl Reach {
     }
 
     /// So that a row which is purged anyway does not block its parent.
-    pub fn children_first<'a>(&self, plan: &'a Plan) -> Vec<&'a Unit> {
+    pub fn children_first<'a>(&self, plan: &'a Columns) -> Vec<&'a EncryptedTable> {
         let (mut left, mut ordered): (Vec<_>, _) = (plan.units.iter().collect(), Vec::new());
         while !left.is_empty() {
-            let is_leaf = |unit: &&Unit| {
+            let is_leaf = |unit: &&EncryptedTable| {
                 let below = self.descendants([&unit.table.name].into_iter());
                 !left.iter().any(|other| {
                     other.table.name != unit.table.name && below.contains(&other.table.name)

@@ -9,7 +9,7 @@ use dbcrypt_core::state::keys;
 
 use super::steps::Rotation;
 use crate::Error;
-use crate::plan::{self, Plan};
+use crate::columns::{self as plan, Columns};
 
 impl Rotation<'_> {
     /// Returns the key records as they then are.
@@ -19,7 +19,7 @@ impl Rotation<'_> {
             keys::close(db, key).await?;
         }
         // These have no values to move along with their pin.
-        for entry in Plan::load(db, &self.options.settings).await?.without_values() {
+        for entry in Columns::load(db, &self.options.settings).await?.without_values() {
             if matches!(entry.pin, Some(Pin::Key(_))) {
                 catalog::set_pin(db, &entry.name, Some(Pin::Key(self.key()))).await?;
             }
@@ -31,7 +31,7 @@ impl Rotation<'_> {
     pub(super) async fn retire(
         &self,
         db: Db<'_>,
-        plan: &Plan,
+        plan: &Columns,
         closed: &[keys::Record],
     ) -> Result<Vec<Checksum>, Error> {
         let key = self.key();

@@ -12,13 +12,13 @@ use dbcrypt_core::state::{self, counts};
 use dbcrypt_core::{Cause, Checksum, ColumnName, Keyring};
 
 use super::RotateKeys;
-use crate::engine::{Conversion, Verdict, Work, converge};
+use crate::columns::{Columns, EncryptedColumn, EncryptedTable};
+use crate::engine::{Conversion, Task, Verdict, converge};
 use crate::error::retrying;
 use crate::operations::{seal, unreadable};
-use crate::plan::{Plan, Target, Unit};
+use crate::proof::scan::Scan;
 use crate::run::Run;
-use crate::scan::Scan;
-use crate::{Error, instances};
+use crate::{Error, inspect::instances};
 
 /// How often values that only the scan saw, because they came so late, are picked up.
 const LATE_ROUNDS: u32 = 3;
@@ -41,9 +41,9 @@ impl Rotation<'_> {
         self.keyring.checksums().split_off(1)
     }
 
-    pub(super) fn objection(&self, plan: &Plan, lease: &Lease, own: bool) -> Option<String> {
+    pub(super) fn objection(&self, plan: &Columns, lease: &Lease, own: bool) -> Option<String> {
         let (key, old) = (self.key(), lease.write_key);
-        let disagrees = |target: &&Target| {
+        let disagrees = |target: &&EncryptedColumn| {
             lease
                 .usage(&target.entry.name)
                 .is_some_and(|usage| usage.searchable != target.entry.searchable)
@@ -61,7 +61,7 @@ impl Rotation<'_> {
         }
     }
 
-    pub(super) async fn preview(&self, plan: &Plan) -> Result<(), Error> {
+    pub(super) async fn preview(&self, plan: &Columns) -> Result<(), Error> {
         let (run, db) = (self.run, self.run.db);
         converge(run, db, &self.conversions(db, plan).await?, false).await?;
         let mut findings = self.scan(plan).run(run, db).await?;
@@ -151,17 +151,17 @@ impl Rotation<'_> {
     }
 
     /// The plan as it is once this program's fields are recorded.
-    async fn plan(&self, db: Db<'_>) -> Result<Plan, Error> {
-        let mut plan = Plan::load(db, &self.options.settings).await?;
+    async fn plan(&self, db: Db<'_>) -> Result<Columns, Error> {
+        let mut plan = Columns::load(db, &self.options.settings).await?;
         plan.announce(self.run, db).await?;
         Ok(plan)
     }
 
-    fn scan<'a>(&'a self, plan: &'a Plan) -> Scan<'a> {
+    fn scan<'a>(&'a self, plan: &'a Columns) -> Scan<'a> {
         Scan { plan, keys: self.old_keys(), ignored: self.ignored, verified: true }
     }
 
-    async fn rewrite_and_prove(&self, db: Db<'_>, plan: &Plan) -> Result<(), Error> {
+    async fn rewrite_and_prove(&self, db: Db<'_>, plan: &Columns) -> Result<(), Error> {
         let run = self.run;
         let conversions = self.conversions(db, plan).await?;
         for round in 0..LATE_ROUNDS {
@@ -182,7 +182,7 @@ impl Rotation<'_> {
     async fn conversions<'a>(
         &'a self,
         db: Db<'_>,
-        plan: &'a Plan,
+        plan: &'a Columns,
     ) -> Result<Vec<Conversion<'a>>, Error> {
         let mut conversions = Vec::new();
         for unit in &plan.units {
@@ -195,7 +195,7 @@ impl Rotation<'_> {
         Ok(conversions)
     }
 
-    fn work<'a>(&'a self, db: Db<'_>, target: &'a Target) -> Work<'a> {
+    fn work<'a>(&'a self, db: Db<'_>, target: &'a EncryptedColumn) -> Task<'a> {
         let (cipher, key) = (ColumnCipher::new(self.keyring, &target.entry.label), self.key());
         let visit = move |cell: &Cell, _: &_| {
             let stored = cell.bytes().unwrap_or_default();
@@ -213,7 +213,7 @@ impl Rotation<'_> {
                 (Err(error), _) => unreadable(error),
             }
         };
-        Work {
+        Task {
             target,
             visit: Box::new(visit),
             candidates: Some(target.is_stale_sql(db, &[key])),
@@ -224,8 +224,8 @@ impl Rotation<'_> {
     async fn new_pin(
         &self,
         db: Db<'_>,
-        unit: &Unit,
-        target: &Target,
+        unit: &EncryptedTable,
+        target: &EncryptedColumn,
     ) -> Result<Option<Pin>, Error> {
         let wanted = Pin::Key(self.key());
         Ok(match target.entry.pin {

@@ -1,6 +1,6 @@
 //! Cuts a table into disjoint key ranges, and hands them to workers.
 //!
-//! For a shared pass the cursor and the unfinished shares are rows of `dbcrypt_work`. A share has
+//! For a shared pass the cursor and the unfinished ranges are rows of `dbcrypt_work`. A share has
 //! no owner: working on it twice is harmless, so whoever runs out of new ones takes over the rest.
 
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -22,13 +22,13 @@ const GRACE: (u32, Duration) = (10, Duration::from_millis(100));
 type Key = Vec<Cell>;
 
 /// The rows with `after < key <= until`.
-pub(super) struct Share {
+pub(super) struct KeyRange {
     number: i64,
     pub after: Option<Key>,
     pub until: Option<Key>,
 }
 
-pub(super) struct Shares<'a> {
+pub(super) struct Ranges<'a> {
     db: Db<'a>,
     table: &'a Table,
     rows: u64,
@@ -41,7 +41,7 @@ pub(super) struct Shares<'a> {
 struct Local {
     cursor: Option<Key>,
     handed_out: bool,
-    /// Shares that this process has taken.
+    /// Ranges that this process has taken.
     taken: Vec<i64>,
 }
 
@@ -70,7 +70,7 @@ fn restore(text: Option<String>) -> Option<Key> {
     serde_json::from_str(&text?).ok()
 }
 
-impl<'a> Shares<'a> {
+impl<'a> Ranges<'a> {
     pub async fn open(db: Db<'a>, pass: &Pass<'a>, rows: u64) -> Result<Self, DbErr> {
         let job = (pass.shared && !db.is_transaction() && !db.is_embedded()).then(|| {
             let key: Vec<_> = pass
@@ -108,7 +108,7 @@ impl<'a> Shares<'a> {
         self.abandoned.load(Ordering::Relaxed)
     }
 
-    pub async fn claim(&self) -> Result<Option<Share>, DbErr> {
+    pub async fn claim(&self) -> Result<Option<KeyRange>, DbErr> {
         let mut local = self.local.lock().await;
         if self.is_abandoned() {
             return Ok(None);
@@ -120,7 +120,7 @@ impl<'a> Shares<'a> {
             let until = self.boundary(self.db, local.cursor.as_deref()).await?;
             local.handed_out = until.is_none();
             let after = std::mem::replace(&mut local.cursor, until.clone());
-            return Ok(Some(Share { number: 0, after, until }));
+            return Ok(Some(KeyRange { number: 0, after, until }));
         };
         let share = match self.cut(job).await? {
             Some(share) => Some(share),
@@ -130,7 +130,7 @@ impl<'a> Shares<'a> {
         Ok(share)
     }
 
-    pub async fn finish(&self, share: &Share) -> Result<(), DbErr> {
+    pub async fn finish(&self, share: &KeyRange) -> Result<(), DbErr> {
         let Some(job) = &self.job else { return Ok(()) };
         self.db
             .execute(
@@ -163,7 +163,7 @@ impl<'a> Shares<'a> {
     }
 
     /// Moves the job's cursor on by one share.
-    async fn cut(&self, job: &str) -> Result<Option<Share>, DbErr> {
+    async fn cut(&self, job: &str) -> Result<Option<KeyRange>, DbErr> {
         let transaction = self.db.begin().await?;
         let db = Db::from(&transaction);
         let query = format!(
@@ -189,14 +189,14 @@ impl<'a> Shares<'a> {
                 "UPDATE dbcrypt_work SET lower_key = ?, upper_key = ? WHERE job = ? AND share = {CURSOR}"
             );
             db.execute(&update, vec![store(until.as_ref()), next.into(), job.into()]).await?;
-            share = Some(Share { number, after, until });
+            share = Some(KeyRange { number, after, until });
         }
         transaction.commit().await?;
         Ok(share)
     }
 
     /// A share that another process took and has not finished.
-    async fn take_over(&self, job: &str, ours: &[i64]) -> Result<Option<Share>, DbErr> {
+    async fn take_over(&self, job: &str, ours: &[i64]) -> Result<Option<KeyRange>, DbErr> {
         let query = format!(
             "SELECT share, lower_key, upper_key FROM dbcrypt_work WHERE job = ? AND share <> {CURSOR} ORDER BY share"
         );
@@ -213,7 +213,7 @@ impl<'a> Shares<'a> {
                 return Ok(None);
             };
             if waited == GRACE.0 {
-                return Ok(Some(Share { number, after: restore(after), until: restore(until) }));
+                return Ok(Some(KeyRange { number, after: restore(after), until: restore(until) }));
             }
             waited += 1;
             tokio::time::sleep(GRACE.1).await;

@@ -8,8 +8,8 @@ use dbcrypt_core::database::{Db, Failure};
 use dbcrypt_core::{Checksum, ColumnName, state};
 use sea_orm::DbErr;
 
+use crate::columns::Columns;
 use crate::error::retrying;
-use crate::plan::Plan;
 use crate::run::Run;
 use crate::{Error, Finding, Phase};
 
@@ -17,7 +17,7 @@ use crate::{Error, Finding, Phase};
 const COUNTS_PER_QUERY: usize = 500;
 
 pub(crate) struct Scan<'a> {
-    pub plan: &'a Plan,
+    pub plan: &'a Columns,
     pub keys: Vec<Checksum>,
     /// `TABLE.COLUMN`, `TABLE.*` or `SCHEMA.*.*`.
     pub ignored: &'a [ColumnName],

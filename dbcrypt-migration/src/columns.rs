@@ -14,7 +14,7 @@ use crate::settings::Settings;
 
 /// An encrypted column.
 #[derive(Clone)]
-pub(crate) struct Target {
+pub(crate) struct EncryptedColumn {
     pub entry: Entry,
     pub column: Column,
     /// Other names under which the catalog has it, such as with its schema spelled out.
@@ -23,14 +23,14 @@ pub(crate) struct Target {
 
 /// The encrypted columns of one table. They are rewritten together.
 #[derive(Clone)]
-pub(crate) struct Unit {
+pub(crate) struct EncryptedTable {
     pub table: Table,
-    pub targets: Vec<Target>,
+    pub targets: Vec<EncryptedColumn>,
 }
 
 #[derive(Default)]
-pub(crate) struct Plan {
-    pub units: Vec<Unit>,
+pub(crate) struct Columns {
+    pub units: Vec<EncryptedTable>,
     /// Declared columns that hold no values of their own, and why.
     pub skipped: Vec<(Entry, &'static str)>,
 }
@@ -96,7 +96,7 @@ pub(crate) async fn locate(db: Db<'_>, name: &ColumnName) -> Result<(Table, Colu
     Ok((table, column))
 }
 
-impl Plan {
+impl Columns {
     pub async fn load(db: Db<'_>, settings: &Settings) -> Result<Self, Error> {
         let entries = entries(db, settings).await?;
         let tables =
@@ -112,17 +112,18 @@ impl Plan {
                 Some((_, column)) if !column.holds_values() => {
                     plan.skipped.push((entry, "it is not a text or binary column yet"))
                 }
-                Some((table, column)) => {
-                    plan.add(table, Target { entry, column: column.clone(), aliases: Vec::new() })?
-                }
+                Some((table, column)) => plan.add(
+                    table,
+                    EncryptedColumn { entry, column: column.clone(), aliases: Vec::new() },
+                )?,
             }
         }
         Ok(plan)
     }
 
-    pub fn add(&mut self, table: &Table, target: Target) -> Result<(), Error> {
+    pub fn add(&mut self, table: &Table, target: EncryptedColumn) -> Result<(), Error> {
         let Some(unit) = self.units.iter_mut().find(|unit| unit.table.name == table.name) else {
-            self.units.push(Unit { table: table.clone(), targets: vec![target] });
+            self.units.push(EncryptedTable { table: table.clone(), targets: vec![target] });
             return Ok(());
         };
         match unit.targets.iter_mut().find(|known| known.column.name == target.column.name) {
@@ -144,7 +145,7 @@ impl Plan {
         Ok(())
     }
 
-    pub fn find(&self, table: &TableName, column: &str) -> Option<&Target> {
+    pub fn find(&self, table: &TableName, column: &str) -> Option<&EncryptedColumn> {
         let unit = self.units.iter().find(|unit| unit.table.name == *table)?;
         unit.targets.iter().find(|target| target.column.name == column)
     }
@@ -180,7 +181,7 @@ impl Plan {
         absent.chain(keyless.flat_map(|unit| unit.targets).map(|target| target.entry)).collect()
     }
 
-    pub fn targets(&self) -> impl Iterator<Item = &Target> {
+    pub fn targets(&self) -> impl Iterator<Item = &EncryptedColumn> {
         self.units.iter().flat_map(|unit| &unit.targets)
     }
 
@@ -250,12 +251,12 @@ async fn why_absent(db: Db<'_>, name: &ColumnName) -> &'static str {
     "it does not exist"
 }
 
-impl Unit {
+impl EncryptedTable {
     /// Whether a row satisfies `condition` for any of the columns.
     pub async fn any(
         &self,
         db: Db<'_>,
-        condition: impl Fn(&Target) -> String,
+        condition: impl Fn(&EncryptedColumn) -> String,
     ) -> Result<bool, Error> {
         let query = format!(
             "SELECT count(*) FROM (SELECT 1 AS one FROM {} WHERE {} LIMIT 1) x",
@@ -269,7 +270,7 @@ impl Unit {
         self.any(db, |target| format!("{} IS NOT NULL", target.column.sql)).await
     }
 
-    pub fn filter(&self, condition: impl Fn(&Target) -> String) -> String {
+    pub fn filter(&self, condition: impl Fn(&EncryptedColumn) -> String) -> String {
         self.targets
             .iter()
             .map(|target| format!("({})", condition(target)))
@@ -278,7 +279,7 @@ impl Unit {
     }
 }
 
-impl Target {
+impl EncryptedColumn {
     pub fn names(&self) -> impl Iterator<Item = &ColumnName> {
         std::iter::once(&self.entry.name).chain(&self.aliases)
     }

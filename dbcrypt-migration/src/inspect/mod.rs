@@ -1,0 +1,3 @@
+//! The checks that come before any write.
+
+pub(crate) mod instances;

@@ -1,0 +1,3 @@
+//! The proof that a key is no longer needed.
+
+pub(crate) mod scan;
