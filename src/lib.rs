@@ -20,9 +20,9 @@ pub mod migration {
     pub use dbcrypt_migration::import;
     pub use dbcrypt_migration::{
         AuditEntry, ColumnReport, ColumnStatus, CreateStateTables, DecryptColumns, EncryptColumns,
-        Error, Fault, FaultCause, Finding, GuardColumns, Instance, KeyStatus, KeyVerdict, Phase,
-        Progress, PurgeAction, PurgeUnreadable, RegisterColumn, Report, RetireKey, RotateKeys,
-        Status, StatusReport, TableReport, Verify, audit,
+        Error, Fault, FaultCause, Finding, GuardColumns, Instance, KeyStatus, KeyVerdict, Loss,
+        Phase, Progress, PurgeAction, PurgeUnreadable, RegisterColumn, RelabelColumn, Report,
+        RetireKey, RotateKeys, Status, StatusReport, TableReport, Verify, audit,
     };
 }
 

@@ -149,6 +149,6 @@ async fn partitions_and_inheritance(db: TestDb) {
     .await;
     let mut keys = db.keys();
     cycle(&db, "parted", "secret", &mut keys).await;
-    EncryptColumns::new("test").column("parent.secret").keys(keys).run(&db).await.unwrap();
-    assert_eq!(db.value("SELECT secret FROM child").await, "of the child");
+    EncryptColumns::new("test").column("parent.secret").keys(keys.clone()).run(&db).await.unwrap();
+    db.assert_under("child", "secret", keys.first()).await;
 }

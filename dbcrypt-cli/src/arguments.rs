@@ -38,6 +38,9 @@ pub struct Global {
     /// Do not ask before rewriting or removing data; required without a terminal
     #[arg(long, short, global = true)]
     pub yes: bool,
+    /// Accept the obstacle of this name, as a refusal gives it; audited
+    #[arg(long, global = true, value_name = "NAME")]
+    pub allow: Vec<String>,
     /// Print the report as JSON
     #[arg(long, global = true)]
     pub json: bool,
@@ -80,6 +83,9 @@ pub enum Command {
         #[arg(long)]
         label: String,
     },
+    /// Re-encrypt a column's values from another label to its own, after a rename or a copy
+    #[command(after_help = "Example:\n  dbcrypt relabel accounts.mail --from users.email")]
+    Relabel(Relabel),
     /// Encrypt columns in place, from plaintext or from another tool's ciphertext
     #[command(
         after_help = "With --from, the other tool's secret comes from DBCRYPT_IMPORT_KEY. `rails` also needs
@@ -240,6 +246,20 @@ pub struct Decrypt {
     /// The columns; all encrypted columns if none is named
     #[arg(value_name = "TABLE.COLUMN")]
     pub columns: Vec<ColumnName>,
+    /// Print the plan and change nothing
+    #[arg(long)]
+    pub dry_run: bool,
+    #[command(flatten)]
+    pub pace: Pace,
+}
+
+#[derive(Args)]
+pub struct Relabel {
+    #[arg(value_name = "TABLE.COLUMN")]
+    pub column: ColumnName,
+    /// The label that the values have now: usually the TABLE.COLUMN they came from
+    #[arg(long, value_name = "OLD_LABEL")]
+    pub from: String,
     /// Print the plan and change nothing
     #[arg(long)]
     pub dry_run: bool,

@@ -2,11 +2,11 @@
 
 use dbcrypt::migration::{
     self, DecryptColumns, EncryptColumns, Error, GuardColumns, PurgeAction, PurgeUnreadable,
-    RegisterColumn, Report, RetireKey, RotateKeys, Status, Verify,
+    RegisterColumn, RelabelColumn, Report, RetireKey, RotateKeys, Status, Verify,
 };
 use dbcrypt::{ColumnName, Key, Keyring};
 
-use crate::arguments::{Decrypt, Encrypt, Global, Guard, Ignore, Pace, Purge, Rotate};
+use crate::arguments::{Decrypt, Encrypt, Global, Guard, Ignore, Pace, Purge, Relabel, Rotate};
 use crate::{Failure, connect, display, formats, progress, terminal};
 
 /// What the audit trail has in place of a migration's name.
@@ -68,21 +68,41 @@ pub async fn audit(global: &Global, limit: u32) -> Result<(), Failure> {
     terminal::show(global, &migration::audit(&db, limit).await?, |entries| display::audit(entries))
 }
 
-/// For a command that rewrites data: everything that can be refused before asking.
-async fn prepare(
-    global: &Global,
-    dry_run: bool,
-    pace: &Pace,
-    question: String,
-) -> Result<sea_orm::DatabaseConnection, Failure> {
-    if !dry_run {
-        terminal::require_consent_possible(global)?;
+/// Runs a command that rewrites data. On a terminal, its dry run is the prompt.
+macro_rules! rewrite {
+    ($operation:expr, $global:expr, $arguments:expr, $question:expr) => {{
+        let (global, dry_run) = ($global, $arguments.dry_run);
+        if !dry_run {
+            terminal::require_consent_possible(global)?;
+        }
+        let db = connect::open(global, $arguments.pace.jobs).await?;
+        let operation =
+            global.allow.iter().fold($operation, |operation, name| operation.allow(name));
+        if dry_run {
+            return conclude(global, watch!(operation.dry_run(), &db, $arguments.pace));
+        }
+        if !global.yes {
+            let preview = operation
+                .clone()
+                .catalog_only()
+                .dry_run()
+                .on_progress(progress::observer())
+                .run(&db)
+                .await;
+            ask(global, preview, &$question)?;
+        }
+        conclude(global, watch!(operation, &db, $arguments.pace))
+    }};
+}
+
+/// Shows a dry run, and asks. One that falls short may still be worth doing in part.
+fn ask(global: &Global, preview: Result<Report, Error>, question: &str) -> Result<(), Failure> {
+    match preview {
+        Ok(report) => terminal::tell(report),
+        Err(Error::Incomplete(report)) => terminal::tell(report),
+        Err(error) => return Err(error.into()),
     }
-    let db = connect::open(global, pace.jobs).await?;
-    if !dry_run {
-        terminal::confirm(global, &question)?;
-    }
-    Ok(db)
+    terminal::confirm(global, question)
 }
 
 fn keys_from_flags(old: &str, new: &str) -> Result<Keyring, Failure> {
@@ -107,30 +127,22 @@ pub async fn rotate(global: &Global, arguments: &Rotate) -> Result<(), Failure> 
         "Re-encrypt every value under key {} and retire the other keys?",
         keyring.first().checksum()
     );
-    let db = prepare(global, arguments.dry_run, &arguments.pace, question).await?;
     let rotate = names(&arguments.ignore.columns)
         .fold(RotateKeys::new(NAME).keys(keyring), RotateKeys::ignore);
-    let rotate = when(
-        arguments.dry_run,
-        when(arguments.atomic, rotate, RotateKeys::atomic),
-        RotateKeys::dry_run,
-    );
-    conclude(global, watch!(rotate, &db, arguments.pace))
+    rewrite!(when(arguments.atomic, rotate, RotateKeys::atomic), global, arguments, question)
 }
 
 pub async fn retire(global: &Global, checksum: &str, ignore: &Ignore) -> Result<(), Failure> {
     let retire = names(&ignore.columns)
         .fold(RetireKey::new(checksum.parse().map_err(Failure::usage)?), RetireKey::ignore);
     let db = connect::open(global, None).await?;
-    conclude(global, watch!(retire, &db))
+    conclude(global, watch!(global.allow.iter().fold(retire, RetireKey::allow), &db))
 }
 
 pub async fn register(global: &Global, column: &ColumnName, label: &str) -> Result<(), Failure> {
     let db = connect::open(global, None).await?;
-    conclude(
-        global,
-        RegisterColumn::new(NAME, column.to_string(), label).catalog_only().run(&db).await,
-    )
+    let register = RegisterColumn::new(NAME, column.to_string(), label).catalog_only();
+    conclude(global, global.allow.iter().fold(register, RegisterColumn::allow).run(&db).await)
 }
 
 pub async fn encrypt(global: &Global, arguments: &Encrypt) -> Result<(), Failure> {
@@ -141,15 +153,11 @@ pub async fn encrypt(global: &Global, arguments: &Encrypt) -> Result<(), Failure
         names(&arguments.columns).collect::<Vec<_>>().join(", "),
         keyring.first().checksum()
     );
-    let db = prepare(global, arguments.dry_run, &arguments.pace, question).await?;
     let encrypt = names(&arguments.columns).fold(encrypt.keys(keyring), EncryptColumns::column);
     let encrypt = arguments.label.iter().fold(encrypt, EncryptColumns::label);
     let encrypt = when(arguments.searchable, encrypt, EncryptColumns::searchable);
     let encrypt = when(arguments.alter, encrypt, EncryptColumns::alter_columns);
-    conclude(
-        global,
-        watch!(when(arguments.dry_run, encrypt, EncryptColumns::dry_run), &db, arguments.pace),
-    )
+    rewrite!(encrypt, global, arguments, question)
 }
 
 pub async fn decrypt(global: &Global, arguments: &Decrypt) -> Result<(), Failure> {
@@ -158,17 +166,25 @@ pub async fn decrypt(global: &Global, arguments: &Decrypt) -> Result<(), Failure
         .filter(|names| !names.is_empty());
     let question =
         format!("Store {} as plaintext?", what.as_deref().unwrap_or("EVERY encrypted column"));
-    let db = prepare(global, arguments.dry_run, &arguments.pace, question).await?;
     let decrypt = names(&arguments.columns)
         .fold(DecryptColumns::new(NAME).keys(keyring), DecryptColumns::column);
-    conclude(
+    rewrite!(decrypt, global, arguments, question)
+}
+
+pub async fn relabel(global: &Global, arguments: &Relabel) -> Result<(), Failure> {
+    let relabel = RelabelColumn::new(NAME, arguments.column.to_string(), &arguments.from)
+        .keys(Keyring::from_env()?);
+    rewrite!(
+        relabel,
         global,
-        watch!(when(arguments.dry_run, decrypt, DecryptColumns::dry_run), &db, arguments.pace),
+        arguments,
+        format!("Re-encrypt these values of {} under its own label?", arguments.column)
     )
 }
 
 pub async fn purge(global: &Global, arguments: &Purge) -> Result<(), Failure> {
-    let mut purge = PurgeUnreadable::new(NAME).catalog_only();
+    let mut purge =
+        global.allow.iter().fold(PurgeUnreadable::new(NAME).catalog_only(), PurgeUnreadable::allow);
     purge = if arguments.all {
         purge.all()
     } else {

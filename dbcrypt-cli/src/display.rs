@@ -6,7 +6,11 @@ pub const TIME: &str = "%Y-%m-%d %H:%M:%SZ";
 
 /// Columns of text. One that holds only numbers is set flush right.
 pub fn table(header: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> String {
-    let mut rows: Vec<_> = rows.into_iter().collect();
+    // Anyone who can write to the database can choose what an instance or an actor is called.
+    let printable = |row: Vec<String>| {
+        row.iter().map(|cell| dbcrypt::__private::escape::line(cell)).collect::<Vec<_>>()
+    };
+    let mut rows: Vec<_> = rows.into_iter().map(printable).collect();
     let is_numeric: Vec<_> = (0..header.len())
         .map(|index| rows.iter().all(|row| row[index].parse::<u64>().is_ok()))
         .collect();

@@ -54,6 +54,7 @@ async fn run(Cli { global, command }: Cli) -> Result<(), Failure> {
         Command::Rotate(arguments) => data::rotate(&global, &arguments).await,
         Command::Retire { checksum, ignore } => data::retire(&global, &checksum, &ignore).await,
         Command::Register { column, label } => data::register(&global, &column, &label).await,
+        Command::Relabel(arguments) => data::relabel(&global, &arguments).await,
         Command::Encrypt(arguments) => data::encrypt(&global, &arguments).await,
         Command::Decrypt(arguments) => data::decrypt(&global, &arguments).await,
         Command::Purge(arguments) => data::purge(&global, &arguments).await,

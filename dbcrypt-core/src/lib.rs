@@ -35,6 +35,7 @@ pub mod __private {
     pub use {inventory, sea_orm};
 
     pub use crate::__column_traits as column_traits;
+    pub use crate::escape;
     pub use crate::field::glue::*;
     pub use crate::field::{
         Field, FieldType, Marker, Spec, Stored, TypedField, can_be_searchable, typed_field,

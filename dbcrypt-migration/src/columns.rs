@@ -1,99 +1,104 @@
-//! Which columns an operation works on: registry and catalog together, matched to the database.
+//! The encrypted columns: registry and catalog together, matched to the database.
 
-use dbcrypt_core::cipher::format::{Header, Storage};
-use dbcrypt_core::database::{Cell, Db};
-use dbcrypt_core::database::{Class, Column, Table, TableName};
-use dbcrypt_core::startup::reconcile::{self, Tables};
+use std::fmt;
+
+use dbcrypt_core::cipher::format::{Header, MAGIC, Storage};
+use dbcrypt_core::database::{Absence, Cell, Class, Column, Db, Table, TableName};
+use dbcrypt_core::startup::reconcile::Tables;
 use dbcrypt_core::state::catalog::{self, Entry};
-use dbcrypt_core::state::{self, keys};
-use dbcrypt_core::{Checksum, ColumnName, Keyring, registry, startup::scope};
+use dbcrypt_core::{Checksum, ColumnName, Keyring, registry, state};
 
 use crate::Error;
-use crate::run::Run;
 use crate::settings::Settings;
 
-/// An encrypted column.
+/// A column of one table, and what is declared of it.
 #[derive(Clone)]
 pub(crate) struct EncryptedColumn {
+    /// What reports call it. In an inheriting table that is not the entry's name.
+    pub name: ColumnName,
     pub entry: Entry,
     pub column: Column,
     /// Other names under which the catalog has it, such as with its schema spelled out.
     pub aliases: Vec<ColumnName>,
 }
 
-/// The encrypted columns of one table. They are rewritten together.
+/// A table and its encrypted columns, which are rewritten together.
 #[derive(Clone)]
 pub(crate) struct EncryptedTable {
     pub table: Table,
-    pub targets: Vec<EncryptedColumn>,
+    pub columns: Vec<EncryptedColumn>,
+    /// The table that it inherits them from, or its own name.
+    pub root: TableName,
+    /// Whether it has no primary key, and is addressed by its parent's.
+    pub borrows_key: bool,
+}
+
+/// A declared column that has no values of its own to work on.
+#[derive(Clone)]
+pub(crate) struct SkippedColumn {
+    pub name: ColumnName,
+    pub entry: Entry,
+    pub why: Skip,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Skip {
+    Absent(Absence),
+    /// Its rows are stored elsewhere.
+    Shown(&'static str),
+    NotTextYet,
 }
 
 #[derive(Default)]
 pub(crate) struct Columns {
-    pub units: Vec<EncryptedTable>,
-    /// Declared columns that hold no values of their own, and why.
-    pub skipped: Vec<(Entry, &'static str)>,
+    pub tables: Vec<EncryptedTable>,
+    pub skipped: Vec<SkippedColumn>,
+}
+
+impl fmt::Display for Skip {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Absent(Absence::Missing) => f.write_str("it does not exist"),
+            Self::Absent(Absence::Denied) => f.write_str("this role may not read it"),
+            Self::Absent(Absence::Detached) => f.write_str("its file is not attached to this connection; run this as a migration, on a connection that attaches it"),
+            Self::Shown(what) => write!(f, "it belongs to {what}"),
+            Self::NotTextYet => f.write_str("it is not a text or binary column yet"),
+        }
+    }
+}
+
+impl Skip {
+    /// Whether the column may well hold values that cannot be seen from here.
+    pub fn hides_values(self) -> bool {
+        matches!(self, Self::Absent(Absence::Denied | Absence::Detached))
+    }
 }
 
 /// The catalog, with what this program declares laid over it.
-pub(crate) async fn entries(db: Db<'_>, settings: &Settings) -> Result<Vec<Entry>, Error> {
+async fn entries(db: Db<'_>, settings: &Settings) -> Result<Vec<Entry>, Error> {
     let mut entries =
         if state::is_installed(db).await? { catalog::load(db).await? } else { Vec::new() };
     for field in registry::fields().iter().filter(|_| !settings.catalog_only) {
         match entries.iter_mut().find(|entry| entry.name == *field.name()) {
             Some(known) => {
-                *known = Entry { pending: known.pending, pin: known.pin, ..field.entry() }
+                *known = Entry {
+                    pending: known.pending,
+                    pin: known.pin,
+                    never_attached: known.never_attached,
+                    ..field.entry()
+                }
             }
-            None => entries.push(field.entry()),
+            None => entries.push(Entry {
+                never_attached: db.is_embedded() && field.name().schema.is_some(),
+                ..field.entry()
+            }),
         }
     }
     Ok(entries)
 }
 
-/// Checks keys and labels as `init` does, changing nothing.
-pub(crate) async fn check(db: Db<'_>, settings: &Settings, keyring: &Keyring) -> Result<(), Error> {
-    let installed = state::is_installed(db).await?;
-    if installed {
-        keys::check(&keys::load(db).await?, keyring)?;
-    }
-    if !settings.catalog_only {
-        let recorded = if installed { catalog::load(db).await? } else { Vec::new() };
-        reconcile::check(db, &Tables::of_registry(db).await?, &recorded, keyring).await?;
-    }
-    Ok(())
-}
-
-/// Records the write key and this program's fields. Call it under the state lock, after [`check`].
-pub(crate) async fn record(
-    db: Db<'_>,
-    settings: &Settings,
-    keyring: &Keyring,
-) -> Result<(), Error> {
-    keys::admit(db, keyring).await?;
-    if !settings.catalog_only {
-        let (tables, recorded) = (Tables::of_registry(db).await?, catalog::load(db).await?);
-        reconcile::record(db, &tables, &recorded, keyring, &scope::process()?).await?;
-    }
-    Ok(())
-}
-
-/// Finds a column that an operator named.
-pub(crate) async fn locate(db: Db<'_>, name: &ColumnName) -> Result<(Table, Column), Error> {
-    let table = db.schema().describe(db, &TableName::of(name)).await?;
-    let table = table.ok_or_else(|| {
-        Error::refused(format!("there is no table {} that this role can see", TableName::of(name)))
-    })?;
-    let column = table
-        .column(&name.column)
-        .cloned()
-        .ok_or_else(|| Error::refused(format!("there is no column {name}")))?;
-    if table.is_view {
-        return Err(Error::refused(format!(
-            "{} is a view; name the table behind it",
-            table.short_name()
-        )));
-    }
-    Ok((table, column))
+fn is_linked(entry: &Entry, settings: &Settings) -> bool {
+    !settings.catalog_only && registry::fields().iter().any(|field| *field.name() == entry.name)
 }
 
 impl Columns {
@@ -102,184 +107,180 @@ impl Columns {
         let tables =
             Tables::of(db, entries.iter().map(|entry| TableName::of(&entry.name)).collect())
                 .await?;
-        let mut plan = Self::default();
+        let mut columns = Self::default();
         for entry in entries {
-            match tables.find(&entry.name) {
-                None => plan.skipped.push((entry.clone(), why_absent(db, &entry.name).await)),
-                Some((table, _)) if table.is_view => {
-                    plan.skipped.push((entry, "it belongs to a view"))
+            let why = match tables.find(&entry.name) {
+                // A program may link an entity that it uses with another database alone.
+                None if entry.never_attached && is_linked(&entry, settings) => {
+                    Skip::Absent(Absence::Missing)
                 }
-                Some((_, column)) if !column.holds_values() => {
-                    plan.skipped.push((entry, "it is not a text or binary column yet"))
+                None => Skip::Absent(db.schema().absence(db, &entry.name).await?),
+                Some((Table { shows_only: Some(what), .. }, _)) => Skip::Shown(what),
+                Some((_, column)) if !column.holds_values() => Skip::NotTextYet,
+                Some((table, column)) => {
+                    columns.add(table, column, Entry { never_attached: false, ..entry })?;
+                    continue;
                 }
-                Some((table, column)) => plan.add(
-                    table,
-                    EncryptedColumn { entry, column: column.clone(), aliases: Vec::new() },
-                )?,
-            }
+            };
+            columns.skipped.push(SkippedColumn { name: entry.name.clone(), entry, why });
         }
-        Ok(plan)
+        columns.add_children(db).await?;
+        Ok(columns)
     }
 
-    pub fn add(&mut self, table: &Table, target: EncryptedColumn) -> Result<(), Error> {
-        let Some(unit) = self.units.iter_mut().find(|unit| unit.table.name == table.name) else {
-            self.units.push(EncryptedTable { table: table.clone(), targets: vec![target] });
-            return Ok(());
-        };
-        match unit.targets.iter_mut().find(|known| known.column.name == target.column.name) {
-            None => unit.targets.push(target),
+    pub fn add(&mut self, table: &Table, column: &Column, entry: Entry) -> Result<(), Error> {
+        let columns = &mut self.table(table, &table.name).columns;
+        match columns.iter_mut().find(|known| known.column.name == column.name) {
+            None => columns.push(EncryptedColumn {
+                name: entry.name.clone(),
+                entry,
+                column: column.clone(),
+                aliases: Vec::new(),
+            }),
             Some(known)
                 if (&known.entry.label, known.entry.searchable)
-                    == (&target.entry.label, target.entry.searchable) =>
+                    == (&entry.label, entry.searchable) =>
             {
-                known.aliases.push(target.entry.name);
+                known.aliases.push(entry.name)
             }
             Some(known) => {
-                let (a, b) = (&known.entry.name, &target.entry.name);
                 return Err(Error::refused(format!(
-                    "{a} and {b} are one column, declared with different `label` or `searchable`; \
-                     delete the outdated row of dbcrypt_columns"
+                    "{} and {} are one column, declared with different `label` or `searchable`; \
+                     delete the outdated row of dbcrypt_columns",
+                    known.entry.name, entry.name
                 )));
             }
         }
         Ok(())
+    }
+
+    fn table(&mut self, table: &Table, root: &TableName) -> &mut EncryptedTable {
+        let index =
+            self.tables.iter().position(|known| known.table.name == table.name).unwrap_or_else(
+                || {
+                    self.tables.push(EncryptedTable {
+                        table: table.clone(),
+                        columns: Vec::new(),
+                        root: root.clone(),
+                        borrows_key: false,
+                    });
+                    self.tables.len() - 1
+                },
+            );
+        &mut self.tables[index]
+    }
+
+    /// To the application, the rows of a table's children are rows of that table.
+    pub async fn add_children(&mut self, db: Db<'_>) -> Result<(), Error> {
+        let mut parents: Vec<_> = self
+            .tables
+            .iter()
+            .filter(|parent| !parent.table.children.is_empty())
+            .cloned()
+            .collect();
+        while let Some(parent) = parents.pop() {
+            for name in &parent.table.children {
+                if let Some(child) = db.schema().describe(db, name).await? {
+                    parents.extend(self.add_child(&parent, child).cloned());
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn add_child(&mut self, parent: &EncryptedTable, child: Table) -> Option<&EncryptedTable> {
+        if let Some(what) = child.shows_only {
+            for EncryptedColumn { entry, column, .. } in &parent.columns {
+                let name = child.name_of(&column.name);
+                self.skipped.retain(|known| known.name != name);
+                self.skipped.push(SkippedColumn {
+                    name,
+                    entry: entry.clone(),
+                    why: Skip::Shown(what),
+                });
+            }
+            return None;
+        }
+        let own = self.table(&child, &parent.root);
+        if own.table.key.is_empty() && !parent.table.key.is_empty() {
+            (own.table.key, own.borrows_key) = (parent.table.key.clone(), true);
+            for column in &mut own.table.columns {
+                column.primary = parent.table.column(&column.name).map_or(0, |same| same.primary);
+            }
+        }
+        for inherited in &parent.columns {
+            let is_known =
+                own.columns.iter().any(|known| known.column.name == inherited.column.name);
+            if let Some(column) = child.column(&inherited.column.name).filter(|_| !is_known) {
+                own.columns.push(EncryptedColumn {
+                    name: child.name_of(&column.name),
+                    column: column.clone(),
+                    ..inherited.clone()
+                });
+            }
+        }
+        Some(own)
     }
 
     pub fn find(&self, table: &TableName, column: &str) -> Option<&EncryptedColumn> {
-        let unit = self.units.iter().find(|unit| unit.table.name == *table)?;
-        unit.targets.iter().find(|target| target.column.name == column)
+        let table = self.tables.iter().find(|known| known.table.name == *table)?;
+        table.columns.iter().find(|known| known.column.name == column)
     }
 
-    /// Keeps only the named columns, each of which must be in the plan. No names keeps all.
-    pub async fn narrow(self, db: Db<'_>, names: &[String]) -> Result<Self, Error> {
-        if names.is_empty() {
-            return Ok(self);
-        }
-        let mut narrowed = Self::default();
-        for name in names {
-            let (table, column) = locate(db, &name.parse()?).await?;
-            let target = self.find(&table.name, &column.name).ok_or_else(|| {
-                Error::refused(format!(
-                    "{name} is not in the catalog of encrypted columns; `dbcrypt status` lists them"
-                ))
-            })?;
-            narrowed.add(&table, target.clone())?;
-        }
-        Ok(narrowed)
+    /// What is declared of every column, found or not.
+    pub fn entries(&self) -> impl Iterator<Item = &Entry> {
+        let found = self.tables.iter().flat_map(|table| &table.columns).map(|column| &column.entry);
+        found.chain(self.skipped.iter().map(|skipped| &skipped.entry))
     }
-
-    /// Whether a column was skipped that may well exist.
-    pub fn has_denied(&self) -> bool {
-        self.skipped.iter().any(|(_, why)| *why == DENIED)
-    }
-
-    /// The columns that are absent, or in a table that `announce` accepts only when it is empty.
-    pub fn without_values(self) -> Vec<Entry> {
-        let absent =
-            self.skipped.into_iter().filter(|(_, why)| *why != DENIED).map(|(entry, _)| entry);
-        let keyless = self.units.into_iter().filter(|unit| unit.table.key.is_empty());
-        absent.chain(keyless.flat_map(|unit| unit.targets).map(|target| target.entry)).collect()
-    }
-
-    pub fn targets(&self) -> impl Iterator<Item = &EncryptedColumn> {
-        self.units.iter().flat_map(|unit| &unit.targets)
-    }
-
-    /// Puts the plan into the report, and leaves out what this role cannot read.
-    pub async fn announce(&mut self, run: &Run<'_>, db: Db<'_>) -> Result<(), Error> {
-        for (entry, why) in &self.skipped {
-            match *why {
-                DENIED => run.problem(format!("{} is not proven: {why}", entry.name)),
-                _ => run.note(format!("skipped {}: {why}", entry.name)),
-            }
-        }
-        let mut usable = Vec::new();
-        for unit in std::mem::take(&mut self.units) {
-            let name = unit.table.short_name();
-            if let Some(why) = unit.table.hidden {
-                run.problem(format!("{name} is not proven: {why}"));
-            }
-            let mut needed =
-                unit.targets.iter().map(|target| &target.column).chain(unit.table.primary_key());
-            if needed.any(|column| !column.readable) {
-                run.problem(format!("{name} is not proven: {DENIED}"));
-                continue;
-            }
-            for target in &unit.targets {
-                run.report().column(&target.entry.name);
-            }
-            if !unit.table.key.is_empty() {
-                usable.push(unit);
-            } else if unit.has_values(db).await? {
-                return Err(Error::refused(format!(
-                    "table {name} has no primary key, so its rows cannot be addressed; add one"
-                )));
-            }
-        }
-        self.units = usable;
-        Ok(())
-    }
-
-    pub fn require_transactions(&self, why: &str) -> Result<(), Error> {
-        self.units.iter().try_for_each(|unit| require_transactions(&unit.table, why))
-    }
-}
-
-pub(crate) fn require_transactions(table: &Table, why: &str) -> Result<(), Error> {
-    if table.transactional {
-        return Ok(());
-    }
-    Err(Error::refused(format!(
-        "table {} is not transactional, so {why}; convert it: ALTER TABLE {} ENGINE = InnoDB",
-        table.short_name(),
-        table.quoted
-    )))
-}
-
-pub(crate) const DENIED: &str = "this role may not read it";
-
-/// MySQL lists only what a role has a grant on, so absence has to be told from refusal.
-async fn why_absent(db: Db<'_>, name: &ColumnName) -> &'static str {
-    if db
-        .schema()
-        .absence(db, name)
-        .await
-        .is_ok_and(|why| why == dbcrypt_core::database::Absence::Denied)
-    {
-        return DENIED;
-    }
-    "it does not exist"
 }
 
 impl EncryptedTable {
+    /// Whether this role may read the encrypted columns, and the key that addresses them.
+    pub fn is_readable(&self) -> bool {
+        self.columns
+            .iter()
+            .map(|own| &own.column)
+            .chain(self.table.primary_key())
+            .all(|column| column.readable)
+    }
+
+    /// Why this role may not see every value.
+    pub fn hidden(&self) -> Option<&'static str> {
+        self.table.hidden.or((!self.is_readable()).then_some("this role may not read it"))
+    }
+
     /// Whether a row satisfies `condition` for any of the columns.
     pub async fn any(
         &self,
         db: Db<'_>,
         condition: impl Fn(&EncryptedColumn) -> String,
     ) -> Result<bool, Error> {
-        let query = format!(
-            "SELECT count(*) FROM (SELECT 1 AS one FROM {} WHERE {} LIMIT 1) x",
-            self.table.source,
-            self.filter(condition)
-        );
-        Ok(db.number(query).await? > 0)
-    }
-
-    pub async fn has_values(&self, db: Db<'_>) -> Result<bool, Error> {
-        self.any(db, |target| format!("{} IS NOT NULL", target.column.sql)).await
-    }
-
-    pub fn filter(&self, condition: impl Fn(&EncryptedColumn) -> String) -> String {
-        self.targets
-            .iter()
-            .map(|target| format!("({})", condition(target)))
-            .collect::<Vec<_>>()
-            .join(" OR ")
+        let conditions: Vec<_> =
+            self.columns.iter().map(|column| format!("({})", condition(column))).collect();
+        Ok(db.any(&self.table.source, &conditions.join(" OR ")).await?)
     }
 }
 
 impl EncryptedColumn {
+    /// SQL for "is not NULL".
+    pub fn has_value_sql(&self) -> String {
+        format!("{} IS NOT NULL", self.column.sql)
+    }
+
+    /// SQL for "starts as our values do".
+    pub fn looks_encrypted_sql(&self, db: Db<'_>) -> String {
+        db.values().starts_with(&self.column, MAGIC)
+    }
+
+    /// SQL for "is not NULL, and not a value of one of these keys". It works on a column of any type.
+    pub fn needs_encrypting_sql(&self, db: Db<'_>, keyring: Option<&Keyring>) -> String {
+        match keyring.filter(|_| self.column.holds_values()) {
+            Some(keyring) => self.is_stale_sql(db, &keyring.checksums()),
+            None => self.has_value_sql(),
+        }
+    }
+
+    /// Its names in the catalog.
     pub fn names(&self) -> impl Iterator<Item = &ColumnName> {
         std::iter::once(&self.entry.name).chain(&self.aliases)
     }

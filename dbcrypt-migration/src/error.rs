@@ -1,6 +1,7 @@
 //! How an operation can fall short.
 
-use dbcrypt_core::KeyError;
+use dbcrypt_core::database::Db;
+use dbcrypt_core::{KeyError, escape};
 use sea_orm::DbErr;
 
 use crate::Report;
@@ -20,7 +21,7 @@ pub enum Error {
         reason: String,
     },
     /// Columns cannot hold ciphertext yet. Nothing was changed.
-    #[error("{columns} cannot hold ciphertext as declared, so nothing was changed. Run this first, or pass --alter (`alter_columns` in a migration):\n{};", .statements.join(";\n"))]
+    #[error("{}", needs_alter(.columns, .statements))]
     #[non_exhaustive]
     NeedsAlter {
         /// The columns.
@@ -36,9 +37,24 @@ pub enum Error {
     Interrupted(Box<Report>),
 }
 
+pub(crate) fn needs_alter(columns: &str, statements: &[String]) -> String {
+    escape::lines(&format!(
+        "{columns} cannot hold ciphertext as declared, so nothing was changed. Run this first, or pass --alter (`alter_columns` in a migration):\n{};",
+        statements.join(";\n")
+    ))
+}
+
 impl Error {
     pub(crate) fn refused(reason: impl Into<String>) -> Self {
-        Self::Refused { reason: reason.into() }
+        Self::Refused { reason: escape::lines(&reason.into()) }
+    }
+
+    /// Every error passes this on its way out.
+    pub(crate) fn scrubbed(self, db: Db<'_>) -> Self {
+        match self {
+            Self::Core(dbcrypt_core::Error::Database(error)) => db.scrub(error).into(),
+            other => other,
+        }
     }
 
     /// The report, if the operation got far enough to have one.

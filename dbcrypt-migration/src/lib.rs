@@ -1,12 +1,19 @@
 //! Key rotation and the other bulk operations of `dbcrypt`. Depend on that crate, not on this one.
+//!
+//! Every operation takes the same steps: `inspect` turns its request into a plan, the `engine`
+//! previews or applies that plan, and `proof` decides whether a key may go.
 
+mod cascade;
+mod changes;
 mod columns;
 mod engine;
 mod error;
+mod foreign;
 mod guards;
 #[cfg(feature = "import")]
 pub mod import;
 mod inspect;
+mod intent;
 mod operations;
 mod proof;
 mod report;
@@ -23,9 +30,10 @@ pub use operations::guard::GuardColumns;
 pub use operations::install::{CreateStateTables, audit};
 pub use operations::purge::{PurgeAction, PurgeUnreadable};
 pub use operations::register::RegisterColumn;
+pub use operations::relabel::RelabelColumn;
 pub use operations::retire::RetireKey;
 pub use operations::rotate::RotateKeys;
 pub use operations::status::{ColumnStatus, Instance, KeyStatus, KeyVerdict, Status, StatusReport};
 pub use operations::verify::Verify;
-pub use report::{ColumnReport, Fault, FaultCause, Finding, Report, TableReport};
+pub use report::{ColumnReport, Fault, FaultCause, Finding, Loss, Report, TableReport};
 pub use settings::{Phase, Progress};

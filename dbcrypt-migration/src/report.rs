@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use dbcrypt_core::{Cause, Checksum, ColumnName};
+use dbcrypt_core::{Cause, Checksum, ColumnName, escape};
 use serde::Serialize;
 
 /// The result of an operation. Its `Display` is the text that the command line prints.
@@ -13,10 +13,18 @@ pub struct Report {
     pub operation: &'static str,
     /// Whether the counts say what would change.
     pub dry_run: bool,
+    /// The database, and where it is.
+    pub database: String,
+    /// The configured keys, in order.
+    pub keyring: Vec<Checksum>,
     /// The key that values were written under.
     pub key: Option<Checksum>,
     /// Counts for each column.
     pub columns: Vec<ColumnReport>,
+    /// The values that a purge removes, by column, key and cause.
+    pub losses: Vec<Loss>,
+    /// The keys that a purge gives up.
+    pub given_up: Vec<Checksum>,
     /// What a purge does to each table.
     pub tables: Vec<TableReport>,
     /// The first hundred values that were left as they are. [`ColumnReport::failed`] counts them all.
@@ -59,6 +67,21 @@ pub struct TableReport {
     pub deleted: u64,
     /// Rows that stay and have a foreign key set to NULL.
     pub detached: u64,
+}
+
+/// Values of one column that a purge removes for one reason.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Loss {
+    /// The column.
+    pub column: ColumnName,
+    /// The key that they name.
+    pub checksum: Checksum,
+    /// Why they do not open.
+    #[serde(serialize_with = "as_reason")]
+    pub cause: Cause,
+    /// How many.
+    pub values: u64,
 }
 
 /// A value that was left as it is.
@@ -121,6 +144,19 @@ fn as_text<S: serde::Serializer>(
     serializer.collect_str(value)
 }
 
+/// A cause in a few words, without its remedy.
+fn reason(cause: Cause) -> &'static str {
+    match cause {
+        Cause::UnknownKey => "the key is not configured",
+        Cause::Malformed => "truncated or malformed",
+        _ => "altered, or under an unknown label",
+    }
+}
+
+fn as_reason<S: serde::Serializer>(cause: &Cause, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.serialize_str(reason(*cause))
+}
+
 impl Report {
     /// Values changed, in all columns.
     pub fn changed(&self) -> u64 {
@@ -159,11 +195,13 @@ impl Report {
     pub(crate) fn forget_changes(&mut self) {
         self.columns.iter_mut().for_each(|column| column.changed = 0);
         self.tables.clear();
+        self.losses.clear();
+        self.given_up.clear();
         self.retired.clear();
     }
 
     fn conclusion(&self) -> String {
-        let retired = self.retired.iter().map(Checksum::as_str).collect::<Vec<_>>().join(", ");
+        let retired = Checksum::list(&self.retired);
         let keys = if self.retired.len() == 1 { "key" } else { "keys" };
         match (self.operation, self.key) {
             ("rotate" | "retire", _) if !self.is_clean() => {
@@ -193,6 +231,20 @@ impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (verb, go) =
             if self.dry_run { ("to change", "will go") } else { ("changed", "deleted") };
+        if !self.database.is_empty() {
+            writeln!(f, "Database: {}", self.database)?;
+        }
+        if !self.keyring.is_empty() {
+            writeln!(f, "The keyring holds: {}", Checksum::list(&self.keyring))?;
+        }
+        if !self.given_up.is_empty() {
+            writeln!(
+                f,
+                "Keys {}given up: {}",
+                if self.dry_run { "to be " } else { "" },
+                Checksum::list(&self.given_up)
+            )?;
+        }
         for ColumnReport { column, changed, verified, failed } in &self.columns {
             let counts = [(changed, verb), (verified, "verified"), (failed, "failed")];
             let counts: Vec<_> = counts
@@ -205,6 +257,9 @@ impl fmt::Display for Report {
                 "{column}: {}",
                 if counts.is_empty() { "nothing to do".into() } else { counts.join(", ") }
             )?;
+        }
+        for Loss { column, checksum, cause, values } in &self.losses {
+            writeln!(f, "{column}: {values} values of key {checksum} {go}: {}", reason(*cause))?;
         }
         for TableReport { table, deleted, detached } in &self.tables {
             write!(f, "{table}: {deleted} rows {go}")?;
@@ -244,6 +299,7 @@ impl fmt::Display for Finding {
             return f
                 .write_str("Stop whatever still writes with that key, and run `dbcrypt rotate`");
         }
+        let column = escape::argument(column);
         write!(
             f,
             "To rotate them, run `dbcrypt register {column} --label LABEL` with the label of the column \

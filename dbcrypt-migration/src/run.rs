@@ -1,17 +1,18 @@
 //! One run of one operation: its keys, its report so far, and its audit entries.
 
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
 use dbcrypt_core::database::Db;
 use dbcrypt_core::state::{self, audit};
-use dbcrypt_core::{Keyring, startup::scope};
+use dbcrypt_core::{Keyring, escape, startup::scope};
 use sea_orm::DbErr;
 use serde_json::json;
 
 use crate::engine::Pace;
 use crate::error::retrying;
+use crate::proof::Doubt;
 use crate::settings::Settings;
 use crate::{Error, Phase, Progress, Report};
 
@@ -21,6 +22,8 @@ pub(crate) struct Run<'a> {
     pub pace: Pace,
     report: Mutex<Report>,
     started: Instant,
+    /// Whether a change may have been committed.
+    has_committed: AtomicBool,
 }
 
 /// The keys given, else the installed ones, else the environment's, else none.
@@ -53,6 +56,7 @@ impl<'a> Run<'a> {
             pace: Pace::new(settings)?,
             report: Mutex::new(report),
             started: Instant::now(),
+            has_committed: AtomicBool::new(false),
         })
     }
 
@@ -61,20 +65,33 @@ impl<'a> Run<'a> {
     }
 
     pub fn note(&self, note: String) {
-        push_once(&mut self.report().notes, note);
+        push_once(&mut self.report().notes, escape::lines(&note));
     }
 
-    pub fn problem(&self, problem: String) {
-        push_once(&mut self.report().problems, problem);
+    /// Reports what keeps the operation from its goal.
+    pub fn doubt(&self, doubts: &[Doubt]) {
+        for doubt in doubts {
+            match doubt {
+                Doubt::Found(finding) => push_once(&mut self.report().findings, finding.clone()),
+                other => push_once(&mut self.report().problems, escape::line(&other.to_string())),
+            }
+        }
     }
 
-    pub fn is_clean(&self) -> bool {
-        self.report().is_clean()
+    /// Says that a transaction of `db` is about to commit a change. One inside a transaction of
+    /// the operation's own does not count, since that one has yet to commit.
+    pub fn committing(&self, db: Db<'_>) {
+        self.has_committed
+            .fetch_or(!db.is_transaction() || self.db.is_transaction(), Ordering::Relaxed);
+    }
+
+    pub fn has_committed(&self) -> bool {
+        self.has_committed.load(Ordering::Relaxed)
     }
 
     pub fn progress(&self, phase: Phase, subject: &str, done: u64, total: Option<u64>) {
         if let Some(observer) = &self.settings.observer {
-            observer(&Progress { phase, subject, done, total });
+            observer(&Progress { phase, subject: &escape::line(subject), done, total });
         }
     }
 
@@ -86,21 +103,10 @@ impl<'a> Run<'a> {
         }
     }
 
-    /// Creates the state tables if need be, and records the start, which is all a killed run leaves.
-    pub async fn begin(&self) -> Result<(), Error> {
-        let operation = self.report().operation;
-        let details = json!({ "name": self.settings.name, "key": self.report().key });
-        retrying!(self.db, state::install(self.db))?;
-        retrying!(self.db, audit::record(self.db, operation, "started", &details))
-    }
-
     pub async fn finish(self, outcome: Result<(), Error>) -> Result<Report, Error> {
         let mut report = self.report().clone();
         report.seconds = self.started.elapsed().as_secs_f64();
-        let outcome = outcome.map_err(|error| match error {
-            Error::Core(dbcrypt_core::Error::Database(error)) => self.db.scrub(error).into(),
-            other => other,
-        });
+        let outcome = outcome.map_err(|error| error.scrubbed(self.db));
         let word = match &outcome {
             Ok(()) if report.is_clean() => "done",
             Ok(()) | Err(Error::Incomplete(_)) => "incomplete",
@@ -112,6 +118,7 @@ impl<'a> Run<'a> {
         let details = json!({
             "name": self.settings.name,
             "key": report.key,
+        "allowed": self.settings.allowed,
             "retired": report.retired,
             "changed": report.changed(),
             "verified": report.verified(),
@@ -132,7 +139,10 @@ impl<'a> Run<'a> {
                 record().await.map_err(Error::from)
             };
             if let Err(error) = recorded {
-                report.notes.push(format!("the audit entry could not be written: {error}"));
+                report.notes.push(format!(
+                    "the audit entry could not be written: {}",
+                    error.scrubbed(self.db)
+                ));
             }
             // The caller's transaction may hold the pool's only connection.
             if outcome.is_ok() && !self.db.is_transaction() {
@@ -150,7 +160,7 @@ impl<'a> Run<'a> {
     }
 }
 
-fn push_once(list: &mut Vec<String>, item: String) {
+fn push_once<T: PartialEq>(list: &mut Vec<T>, item: T) {
     if !list.contains(&item) {
         list.push(item);
     }

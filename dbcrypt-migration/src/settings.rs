@@ -57,6 +57,8 @@ pub(crate) struct Settings {
     pub rate_limit: Option<u32>,
     pub jobs: Option<u32>,
     pub dry_run: bool,
+    /// The names of obstacles that the operator accepts.
+    pub allowed: Vec<String>,
     pub observer: Option<Observer>,
     pub stop: Option<Arc<AtomicBool>>,
 }
@@ -64,6 +66,10 @@ pub(crate) struct Settings {
 impl Settings {
     pub fn named(name: impl Into<String>) -> Self {
         Self { name: name.into(), ..Self::default() }
+    }
+
+    pub fn allows(&self, name: &str) -> bool {
+        self.allowed.iter().any(|allowed| allowed.eq_ignore_ascii_case(name))
     }
 }
 
@@ -103,6 +109,14 @@ macro_rules! options {
             self
         }
     };
+    (@allow) => {
+        /// Accepts one obstacle, by the name that the refusal gives for `--allow`. The audit trail
+        /// records it.
+        pub fn allow(mut self, name: impl Into<String>) -> Self {
+            self.settings.allowed.push(name.into());
+            self
+        }
+    };
     (@watch) => {
         /// Calls `observer` as the work advances.
         pub fn on_progress(mut self, observer: impl Fn(&$crate::Progress<'_>) + Send + Sync + 'static) -> Self {
@@ -138,7 +152,7 @@ macro_rules! options {
 }
 pub(crate) use options;
 
-/// Gives a type with `execute(&Run)` its `run` method and, if `down` is given, makes it a migration.
+/// Gives an `Operation` its `run` method and, if `down` is given, makes it a migration.
 macro_rules! operation {
     ($type:ty) => {
         impl $type {
@@ -154,9 +168,7 @@ macro_rules! operation {
                 &self,
                 db: dbcrypt_core::database::Db<'_>,
             ) -> Result<$crate::Report, $crate::Error> {
-                let run = $crate::run::Run::new(db, &self.settings, self.operation())?;
-                let outcome = Box::pin(self.execute(&run)).await;
-                run.finish(outcome).await
+                $crate::operations::perform(self, &self.settings, db).await
             }
         }
     };

@@ -111,6 +111,14 @@ impl Db<'_> {
         }
     }
 
+    /// On a server's pool, opens a transaction for several reads.
+    pub async fn begin_reading(self) -> Result<Option<DatabaseTransaction>, DbErr> {
+        match self {
+            Self::Pool(pool) if !self.is_embedded() => pool.begin().await.map(Some),
+            _ => Ok(None),
+        }
+    }
+
     /// Starts a statement.
     pub fn sql(self, text: impl Into<String>) -> Sql {
         Sql::new(self.backend(), text)

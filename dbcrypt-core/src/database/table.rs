@@ -19,6 +19,8 @@ pub struct Table {
     /// With its schema, spelled as the database spells it.
     pub name: TableName,
     pub in_default_schema: bool,
+    /// What PostgreSQL's catalogs call it.
+    pub(super) oid: i64,
     /// `name`, quoted.
     pub quoted: String,
     /// The table with its alias, for `FROM` and `UPDATE`.
@@ -32,8 +34,8 @@ pub struct Table {
     pub columns: Vec<Column>,
     /// What rows are paged and addressed by. Empty if nothing identifies them.
     pub key: Vec<KeyPart>,
-    /// Whether it only shows rows that are stored elsewhere.
-    pub is_view: bool,
+    /// If it only shows rows that are stored elsewhere, what it is: "a view", for one.
+    pub shows_only: Option<&'static str>,
     pub transactional: bool,
     /// Why this role may not see every row.
     pub hidden: Option<&'static str>,
@@ -172,12 +174,13 @@ impl Table {
             in_default_schema,
             source: format!("{quoted} AS t"),
             with_children: format!("{quoted} AS t"),
+            oid: 0,
             children: Vec::new(),
             keeps_history: false,
             quoted,
             columns: Vec::new(),
             key: Vec::new(),
-            is_view: false,
+            shows_only: None,
             transactional: true,
             hidden: None,
             case_sensitive: false,
@@ -258,6 +261,24 @@ impl Table {
     pub fn keep_timestamps(&self) -> String {
         let stamped = self.columns.iter().filter(|column| column.auto_updated);
         stamped.map(|column| format!(", {} = {}", column.quoted, column.sql)).collect()
+    }
+}
+
+impl Affinity {
+    /// Whether this text would be stored as a number that reads back otherwise, as `007` would.
+    pub fn alters(self, text: &str) -> bool {
+        let digits = text.trim_matches([' ', '\t', '\n', '\u{b}', '\u{c}', '\r']);
+        let is_numeral = digits.bytes().all(|byte| b"0123456789+-.eE".contains(&byte));
+        let Some(real) = digits.parse::<f64>().ok().filter(|_| is_numeral) else { return false };
+        let stored = match (self, digits.parse::<i64>()) {
+            (Self::None | Self::Text, _) => return false,
+            (Self::Numeric, Ok(integer)) => integer.to_string(),
+            (Self::Numeric, _) if real.fract() == 0.0 && real.abs() < i64::MAX as f64 => {
+                (real as i64).to_string()
+            }
+            _ => format!("{real:?}"),
+        };
+        stored != text
     }
 }
 

@@ -6,7 +6,7 @@ use sea_orm::DbErr;
 
 use crate::cipher::ColumnCipher;
 use crate::database::Db;
-use crate::database::{Column, Table, TableName};
+use crate::database::{Absence, Column, Table, TableName};
 use crate::registry::{self, Field};
 use crate::state::catalog::{self, Entry, Pin};
 use crate::state::counts::{self, ValueCounts};
@@ -22,12 +22,17 @@ pub struct Tables(BTreeMap<TableName, Option<Table>>);
 
 impl Tables {
     pub async fn of(db: Db<'_>, names: Vec<TableName>) -> Result<Self, DbErr> {
-        let mut tables = BTreeMap::new();
+        // One transaction, where each statement would otherwise get its own.
+        let (mut tables, transaction) = (BTreeMap::new(), db.begin_reading().await?);
+        let db = transaction.as_ref().map_or(db, Db::from);
         for name in names {
             if let std::collections::btree_map::Entry::Vacant(slot) = tables.entry(name) {
                 let table = db.schema().describe(db, slot.key()).await?;
                 slot.insert(table);
             }
+        }
+        if let Some(transaction) = transaction {
+            transaction.commit().await?;
         }
         Ok(Self(tables))
     }
@@ -44,8 +49,9 @@ impl Tables {
 
     /// Like `find`, if this role can look at the column's values.
     fn readable(&self, name: &ColumnName) -> Option<(&Table, &Column)> {
-        self.find(name)
-            .filter(|(table, column)| column.readable && column.holds_values() && !table.is_view)
+        self.find(name).filter(|(table, column)| {
+            column.readable && column.holds_values() && table.shows_only.is_none()
+        })
     }
 }
 
@@ -147,6 +153,10 @@ pub async fn record(
             && (same_column.iter().any(|field| field.is_unique())
                 || column.is_some_and(|column| column.unique));
         entry.accept_plaintext = same_column.iter().any(|field| field.accepts_plaintext());
+        entry.never_attached = db.is_embedded()
+            && column.is_none()
+            && known.is_none_or(|known| known.never_attached)
+            && db.schema().absence(db, &entry.name).await? == Absence::Detached;
         entry.pending = known.is_some_and(|known| known.pending);
         entry.pin = known.and_then(|known| known.pin).filter(|_| entry.searchable);
 
@@ -165,7 +175,7 @@ pub async fn record(
             catalog::save(db, &entry).await?;
             let (counts, complete) = match tables.readable(&entry.name) {
                 Some((table, column)) => {
-                    (counts::take(db, table, column).await?, table.hidden.is_none())
+                    (counts::take(db, &table.with_children, column).await?, table.hidden.is_none())
                 }
                 None => (ValueCounts::default(), column.is_none_or(|column| column.readable)),
             };

@@ -64,3 +64,8 @@ pub async fn load(db: Db<'_>, limit: u32) -> Result<Vec<AuditEntry>, DbErr> {
         });
     Ok(entries.collect())
 }
+
+/// How many operations have started.
+pub async fn starts(db: Db<'_>) -> Result<u64, DbErr> {
+    db.number("SELECT count(*) FROM dbcrypt_audit WHERE outcome = 'started'").await
+}

@@ -7,6 +7,8 @@ use crate::database::Db;
 use crate::{Checksum, ColumnName};
 
 const WHERE_NAME: &str = "WHERE schema_name = ? AND table_name = ? AND column_name = ?";
+/// Ends `stored_as`. A release that does not know it takes the type for unknown, which is safe.
+const NEVER_ATTACHED: &str = ", never attached";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Entry {
@@ -19,6 +21,8 @@ pub struct Entry {
     /// Whether values of the other kind remain, after `searchable` was switched.
     pub pending: bool,
     pub pin: Option<Pin>,
+    /// Whether it is in a SQLite file that no program had attached when it started here.
+    pub never_attached: bool,
 }
 
 /// As much of a field's type as bulk operations need.
@@ -79,6 +83,7 @@ impl Entry {
             stored_as: None,
             pending: false,
             pin: None,
+            never_attached: false,
         }
     }
 
@@ -105,9 +110,13 @@ pub async fn load(db: Db<'_>) -> Result<Vec<Entry>, DbErr> {
             label,
             searchable: searchable != 0,
             accept_plaintext: accept != 0,
-            stored_as: [StoredAs::Text, StoredAs::Binary, StoredAs::Uuid]
-                .into_iter()
-                .find(|known| Some(known.as_str()) == stored_as.as_deref()),
+            stored_as: [StoredAs::Text, StoredAs::Binary, StoredAs::Uuid].into_iter().find(
+                |known| {
+                    Some(known.as_str())
+                        == stored_as.as_deref().map(|text| text.trim_end_matches(NEVER_ATTACHED))
+                },
+            ),
+            never_attached: stored_as.is_some_and(|text| text.ends_with(NEVER_ATTACHED)),
             pending: pending != 0,
             pin: pin.as_deref().map(Pin::parse),
         };
@@ -116,11 +125,12 @@ pub async fn load(db: Db<'_>) -> Result<Vec<Entry>, DbErr> {
 
 /// Inserts or updates an entry. An update waits for the open writes that have read its pin.
 pub async fn save(db: Db<'_>, entry: &Entry) -> Result<(), DbErr> {
+    let suffix = if entry.never_attached { NEVER_ATTACHED } else { "" };
     let mut values: Vec<Value> = vec![
         entry.label.as_str().into(),
         i64::from(entry.searchable).into(),
         i64::from(entry.accept_plaintext).into(),
-        entry.stored_as.map(StoredAs::as_str).into(),
+        entry.stored_as.map(|stored_as| format!("{}{suffix}", stored_as.as_str())).into(),
         i64::from(entry.pending).into(),
         entry.pin.as_ref().map(Pin::as_str).into(),
     ];

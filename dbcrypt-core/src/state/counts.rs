@@ -13,7 +13,8 @@ pub struct ValueCounts {
     pub encrypted: Vec<(Header, u64)>,
 }
 
-pub async fn take(db: Db<'_>, table: &Table, column: &Column) -> Result<ValueCounts, DbErr> {
+/// `source` is a table with its alias.
+pub async fn take(db: Db<'_>, source: &str, column: &Column) -> Result<ValueCounts, DbErr> {
     let query = format!(
         "SELECT head, count(*) FROM (SELECT CASE WHEN {value} IS NULL THEN NULL WHEN NOT ({ours}) THEN {empty} \
          WHEN {separator} = {hyphen} THEN {binary} ELSE {text} END AS head FROM {source}) heads GROUP BY head",
@@ -24,10 +25,9 @@ pub async fn take(db: Db<'_>, table: &Table, column: &Column) -> Result<ValueCou
         hyphen = db.values().literal(column, b"-"),
         binary = db.values().slice(column, 1, 17),
         text = db.values().slice(column, 1, 20),
-        source = table.with_children,
     );
     let mut counts = ValueCounts::default();
-    for row in db.fetch(db.sql(query)).await? {
+    for row in db.fetch_unhurried(db.sql(query)).await? {
         let count = row.try_get_by_index::<i64>(1)?.unsigned_abs();
         match Cell::read(&row, 0, CellType::Bytes)?.bytes().as_deref().map(Header::parse) {
             None => counts.null += count,
@@ -47,7 +47,10 @@ pub async fn sample(
 ) -> Result<Vec<Vec<u8>>, DbErr> {
     let rows = match within {
         Some(limit) => {
-            format!("(SELECT {} FROM {} LIMIT {limit}) AS t", column.sql, table.with_children)
+            format!(
+                "(SELECT {} AS {} FROM {} LIMIT {limit}) AS t",
+                column.sql, column.quoted, table.with_children
+            )
         }
         None => table.with_children.clone(),
     };
@@ -57,7 +60,7 @@ pub async fn sample(
         db.values().starts_with(column, MAGIC)
     );
     let mut values = Vec::new();
-    for row in db.fetch(db.sql(query)).await? {
+    for row in db.fetch_unhurried(db.sql(query)).await? {
         values.extend(Cell::read(&row, 0, column.cell_type())?.bytes().map(Vec::from));
     }
     values.retain(|value| Header::parse(value).is_some());

@@ -12,7 +12,7 @@ use crate::{Checksum, Error, Key, KeyError, Keyring};
 
 const SENTINEL_LABEL: &str = "dbcrypt sentinel";
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Record {
     pub checksum: Checksum,
     sentinel: String,
@@ -42,16 +42,23 @@ pub async fn load(db: Db<'_>) -> Result<Vec<Record>, DbErr> {
 
 /// Checks that the keyring may write here and can read all that is here.
 pub fn check(records: &[Record], keyring: &Keyring) -> Result<(), Error> {
+    check_held(records, keyring)?;
+    let held = keyring.checksums();
+    match records.iter().find(|record| record.is_active() && !held.contains(&record.checksum)) {
+        Some(missing) => Err(Error::MissingKey { checksum: missing.checksum, held }),
+        None => Ok(()),
+    }
+}
+
+/// Checks the keys that the keyring has, whatever it lacks.
+pub fn check_held(records: &[Record], keyring: &Keyring) -> Result<(), Error> {
     let first = keyring.first().checksum();
     if records.iter().any(|record| record.checksum == first && !record.is_active()) {
         return Err(Error::RetiredKey { checksum: first });
     }
     let cipher = ColumnCipher::new(keyring, SENTINEL_LABEL);
     for Record { checksum, sentinel, .. } in records.iter().filter(|record| record.is_active()) {
-        if keyring.find(*checksum).is_none() {
-            return Err(Error::MissingKey { checksum: *checksum, held: keyring.checksums() });
-        }
-        if cipher.open(sentinel.as_bytes()).is_err() {
+        if keyring.find(*checksum).is_some() && cipher.open(sentinel.as_bytes()).is_err() {
             return Err(Error::WrongKey { checksum: *checksum });
         }
     }
@@ -115,6 +122,13 @@ pub async fn retire(db: Db<'_>, checksum: Checksum) -> Result<(), DbErr> {
         db.state_tables().now()
     );
     db.execute(&statement, vec![checksum.as_str().into()]).await.map(drop)
+}
+
+/// Takes back the record of a key under which nothing was written. Call it under the state lock.
+pub async fn remove(db: Db<'_>, checksum: Checksum) -> Result<(), DbErr> {
+    db.execute("DELETE FROM dbcrypt_keys WHERE checksum = ?", vec![checksum.as_str().into()])
+        .await
+        .map(drop)
 }
 
 /// Whether values may be written under this key.

@@ -1,19 +1,20 @@
-//! One batch: read a page of rows, judge each value, write, commit.
+//! One batch: read a page of rows, judge each value, write, read back, commit.
 
 use dbcrypt_core::database::{Cell, Db};
 use dbcrypt_core::state::keys;
 
 use super::pace::BatchSize;
 use super::page::{Oversized, Page};
+use super::pass::{RunningPass, Writing};
+use super::tally::Tally;
 use super::write::Changes;
-use super::{RunningPass, Tally, Verdict};
+use crate::changes::Verdict;
 use crate::{Error, FaultCause};
 
 pub(super) struct Batch {
-    pub rows: u64,
     /// The key of the last row that was dealt with.
     pub last: Option<Vec<Cell>>,
-    /// Whether the share has no rows beyond it.
+    /// Whether the range has no rows beyond it.
     pub exhausted: bool,
     /// The longest value met, whether it was read or only announced.
     pub longest: u64,
@@ -27,62 +28,81 @@ impl RunningPass<'_> {
         until: Option<&[Cell]>,
         size: &BatchSize,
     ) -> Result<Batch, Error> {
-        let transaction = if self.pass.writes && !self.db.is_transaction() {
-            Some(self.db.begin().await?)
-        } else {
-            None
+        let Some(writing) = self.pass.writing else {
+            return Ok(self.judge(self.page(self.db, after, until, size).await?, size).0);
         };
-        let db = transaction.as_ref().map_or(self.db, Db::from);
-        if let Some(setting) = db.rewriting().lock_timeout().filter(|_| transaction.is_some()) {
-            db.run(setting).await?;
-        }
-        let page = self.page(db, after, until, size).await?;
-        let (batch, changes) = self.judge(page, size);
-        if self.pass.writes && !changes.is_empty() {
-            changes.write(db, self.pass, self.limits).await?;
-            // After the write: a retirement closes the key and then waits for open writers.
-            if let Some(key) = self.pass.key
-                && !keys::is_open(db, key).await?
-            {
-                return Err(Error::refused(format!(
-                    "stopped short of key {key}: another operation is retiring it. Nothing is lost; see `dbcrypt status`"
-                )));
+        // Inside a caller's transaction this is a savepoint: the caller may commit after an error.
+        let transaction = self.db.begin().await?;
+        let db = Db::from(&transaction);
+        let written = async {
+            let timeout = db.rewriting().lock_timeout().filter(|_| !self.db.is_transaction());
+            let settings: Vec<_> = timeout.into_iter().chain(db.rewriting().silence()).collect();
+            if !settings.is_empty() {
+                db.run(&settings.join("; ")).await?;
+            }
+            let (batch, changes) = self.judge(self.page(db, after, until, size).await?, size);
+            if !changes.is_empty() {
+                self.write(db, writing, changes).await?;
+                self.run.committing(self.db);
+            }
+            Ok(batch)
+        };
+        match written.await {
+            Ok(batch) => Ok(transaction.commit().await.map(|()| batch)?),
+            Err(error) => {
+                // If this fails, the transaction or the connection is gone, which rolls back too.
+                let _ = transaction.rollback().await;
+                Err(error)
             }
         }
-        if let Some(transaction) = transaction {
-            transaction.commit().await?;
+    }
+
+    async fn write(&self, db: Db<'_>, writing: Writing<'_>, changes: Changes) -> Result<(), Error> {
+        changes.write(db, self, writing).await?;
+        // After the write: a retirement closes the key and then waits for open writers.
+        if let Some(key) = writing.key
+            && !keys::is_open(db, key).await?
+        {
+            return Err(Error::refused(format!(
+                "stopped short of key {key}: another operation is retiring it. Nothing is lost; see `dbcrypt status`"
+            )));
         }
-        Ok(batch)
+        Ok(())
     }
 
     fn judge(&self, page: Page, size: &BatchSize) -> (Batch, Changes) {
-        let work = &self.pass.work;
+        let tasks = &self.pass.tasks;
         let exhausted = (page.rows.len() as u64) < size.rows && page.oversized.is_none();
-        let mut batch =
-            Batch { rows: 0, last: None, exhausted, longest: 0, tally: Tally::new(work.len()) };
+        let mut batch = Batch { last: None, exhausted, longest: 0, tally: Tally::new(tasks.len()) };
+        batch.tally.see(page.rows.len() as u64);
         let (mut changes, mut verdicts) = (Changes::default(), Vec::new());
         for row in page.rows {
-            let (values, siblings) = row.cells.split_at(work.len());
+            batch.longest =
+                row.cells.iter().map(|cell| cell.size() as u64).fold(batch.longest, u64::max);
+            let (values, siblings) = row.cells.split_at(tasks.len());
             let mut siblings = siblings.iter();
-            for (index, (work, value)) in work.iter().zip(values).enumerate() {
-                batch.longest = batch.longest.max(value.size() as u64);
-                let sibling = work.sibling.and_then(|_| siblings.next()).unwrap_or(&Cell::Null);
+            for (index, (task, value)) in tasks.iter().zip(values).enumerate() {
+                let sibling = task.sibling.and_then(|_| siblings.next()).unwrap_or(&Cell::Null);
                 let verdict =
-                    if value.is_null() { Verdict::Skip } else { (work.visit)(value, sibling) };
+                    if value.is_null() { Verdict::Skip } else { (task.visit)(value, sibling) };
                 verdicts.push(self.count(index, &row.key, verdict, &mut batch.tally));
             }
-            if self.pass.writes {
-                changes.add(&row.key, &mut verdicts);
+            if let Some(observer) = self.pass.observer {
+                observer(&row, &verdicts);
+            }
+            if self.writes() {
+                changes.add(&row, &mut verdicts);
             }
             verdicts.clear();
-            (batch.rows, batch.last) = (batch.rows + 1, Some(row.key));
+            batch.last = Some(row.key);
         }
         match page.oversized {
             // The next batch starts at it, small enough to read it.
             Some(oversized) if size.rows > 1 => batch.longest = oversized.length,
             Some(Oversized { key, column, .. }) => {
-                batch.tally.fault(column.min(work.len() - 1), &key, FaultCause::TooLarge, None);
-                (batch.rows, batch.last) = (1, Some(key));
+                batch.tally.fault(column.min(tasks.len() - 1), &key, FaultCause::TooLarge, None);
+                batch.tally.see(1);
+                batch.last = Some(key);
             }
             None => {}
         }
@@ -101,7 +121,7 @@ impl RunningPass<'_> {
                     Cell::Text(text) => size > capacity && text.chars().count() as u64 > capacity,
                     _ => size > capacity,
                 };
-                if self.pass.work[index].target.column.capacity.is_some_and(is_too_long) {
+                if self.pass.tasks[index].column.column.capacity.is_some_and(is_too_long) {
                     Verdict::Fault(FaultCause::TooLong, None)
                 } else if size > self.limits.statement_bytes {
                     Verdict::Fault(FaultCause::OverPacket, None)

@@ -1,19 +1,18 @@
-//! Reads one page of rows. A value over the size's limit stays on the server, which bounds the
+//! Reads one page of rows. A value over the batch's limit stays on the server, which bounds the
 //! page in bytes.
 
-use dbcrypt_core::database::{Cell, Db, Sql};
-use dbcrypt_core::database::{Column, Row};
+use dbcrypt_core::database::{Cell, Db, Row, Sql};
 use sea_orm::DbErr;
 
-use super::RunningPass;
 use super::pace::BatchSize;
+use super::pass::RunningPass;
 use super::ranges::push_range;
 
 /// An oversized value is announced as its column's index times this, plus its length.
 const COLUMN_FACTOR: u64 = 10_000_000_000;
 
 pub(super) struct Page {
-    /// Each has a cell for each piece of work, and then the siblings.
+    /// Each has a cell for each of the pass's columns.
     pub rows: Vec<Row>,
     /// The row after them, if it is what ended the page.
     pub oversized: Option<Oversized>,
@@ -33,18 +32,34 @@ impl RunningPass<'_> {
         until: Option<&[Cell]>,
         size: &BatchSize,
     ) -> Result<Page, DbErr> {
-        let (table, limit) = (self.pass.table, size.value_limit());
-        let work = self.pass.work.iter();
-        let columns: Vec<&Column> = work
-            .clone()
-            .map(|work| &work.target.column)
-            .chain(work.filter_map(|work| work.sibling))
-            .collect();
-        let rest = self.rows_of(after, until, size);
+        let table = self.pass.table;
+        let mut sql = db.sql(format!("FROM {}", table.source));
+        push_range(&mut sql, db, table, after, until);
+        let candidates: Option<Vec<_>> =
+            self.pass.tasks.iter().map(|task| task.candidates.as_deref()).collect();
+        if let Some(candidates) = candidates.filter(|_| self.writes()) {
+            sql.push(&format!(" AND (({}))", candidates.join(") OR (")));
+        }
+        sql.push(&format!(" ORDER BY {} LIMIT {}", table.key_list(|part| &part.sql), size.rows));
+        if self.writes() {
+            sql.push(db.rewriting().row_lock(self.waits(size)));
+        }
+        self.fetch(db, sql, size.rows, size.value_limit()).await
+    }
+
+    /// Reads up to `rows` rows, with values of up to `limit` bytes. `rest` is the query from `FROM` on.
+    pub(super) async fn fetch(
+        &self,
+        db: Db<'_>,
+        rest: Sql,
+        rows: u64,
+        limit: u64,
+    ) -> Result<Page, DbErr> {
+        let (table, columns) = (self.pass.table, &self.columns);
         // Packing makes one more copy, which a single large row cannot afford.
-        if size.rows > 1
+        if rows > 1
             && let Some(rows) =
-                db.rewriting().fetch_packed(db, table, &columns, limit, rest.clone()).await?
+                db.rewriting().fetch_packed(db, table, columns, limit, rest.clone()).await?
         {
             return Ok(Page { rows, oversized: None });
         }
@@ -84,22 +99,5 @@ impl RunningPass<'_> {
             page.rows.push(Row { cells: cells.collect::<Result<_, _>>()?, key });
         }
         Ok(page)
-    }
-
-    /// The page's query, from `FROM` on.
-    fn rows_of(&self, after: Option<&[Cell]>, until: Option<&[Cell]>, size: &BatchSize) -> Sql {
-        let (db, table) = (self.db, self.pass.table);
-        let mut sql = self.db.sql(format!("FROM {}", table.source));
-        push_range(&mut sql, db, table, after, until);
-        let candidates: Option<Vec<_>> =
-            self.pass.work.iter().map(|work| work.candidates.as_deref()).collect();
-        if let Some(candidates) = candidates.filter(|_| self.pass.writes) {
-            sql.push(&format!(" AND (({}))", candidates.join(") OR (")));
-        }
-        sql.push(&format!(" ORDER BY {} LIMIT {}", table.key_list(|part| &part.sql), size.rows));
-        if self.pass.writes {
-            sql.push(db.rewriting().row_lock(self.waits(size)));
-        }
-        sql
     }
 }

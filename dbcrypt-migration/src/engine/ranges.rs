@@ -1,6 +1,6 @@
 //! Cuts a table into disjoint key ranges, and hands them to workers.
 //!
-//! For a shared pass the cursor and the unfinished ranges are rows of `dbcrypt_work`. A share has
+//! For a shared pass the cursor and the unfinished ranges are rows of `dbcrypt_work`. A range has
 //! no owner: working on it twice is harmless, so whoever runs out of new ones takes over the rest.
 
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -13,10 +13,10 @@ use sha2::{Digest, Sha256};
 
 use super::Pass;
 
-/// The row of a job that holds its cursor in `lower_key`, and in `upper_key` the next share's
+/// The row of a job that holds its cursor in `lower_key`, and in `upper_key` the next range's
 /// number, or NULL once the table is handed out.
 const CURSOR: i64 = 0;
-/// How long a share's worker gets to finish before another joins in.
+/// How long a range's worker gets to finish before another joins in.
 const GRACE: (u32, Duration) = (10, Duration::from_millis(100));
 
 type Key = Vec<Cell>;
@@ -61,25 +61,46 @@ pub(super) fn push_range(
     }
 }
 
+/// The key of the row that is `rows` rows on from `after`, or `None` if the table ends first.
+pub(super) async fn boundary(
+    db: Db<'_>,
+    table: &Table,
+    after: Option<&[Cell]>,
+    rows: u64,
+) -> Result<Option<Key>, DbErr> {
+    let mut sql =
+        db.sql(format!("SELECT {} FROM {}", table.key_list(|part| &part.select), table.source));
+    push_range(&mut sql, db, table, after, None);
+    sql.push(&format!(
+        " ORDER BY {} LIMIT 1 OFFSET {}",
+        table.key_list(|part| &part.sql),
+        rows - 1
+    ));
+    db.fetch(sql).await?.first().map(|row| table.read_key(row)).transpose()
+}
+
 fn store(key: Option<&Key>) -> Value {
     key.and_then(|key| serde_json::to_string(key).ok()).into()
 }
 
-/// A bound that cannot be read widens the share, which is safe.
+/// A bound that cannot be read widens the range, which is safe.
 fn restore(text: Option<String>) -> Option<Key> {
     serde_json::from_str(&text?).ok()
 }
 
 impl<'a> Ranges<'a> {
     pub async fn open(db: Db<'a>, pass: &Pass<'a>, rows: u64) -> Result<Self, DbErr> {
-        let job = (pass.shared && !db.is_transaction() && !db.is_embedded()).then(|| {
+        let job = (pass.writing.is_some_and(|writing| writing.shared)
+            && !db.is_transaction()
+            && !db.is_embedded())
+        .then(|| {
             let key: Vec<_> = pass
                 .table
                 .primary_key()
                 .iter()
                 .map(|column| (&column.name, &column.declared))
                 .collect();
-            let work: Vec<_> = pass.work.iter().map(|work| &work.candidates).collect();
+            let work: Vec<_> = pass.tasks.iter().map(|task| &task.candidates).collect();
             hex::encode(&Sha256::digest(format!("{} {key:?} {work:?}", pass.table.quoted))[..16])
         });
         if let Some(job) = &job {
@@ -117,25 +138,25 @@ impl<'a> Ranges<'a> {
             if local.handed_out {
                 return Ok(None);
             }
-            let until = self.boundary(self.db, local.cursor.as_deref()).await?;
+            let until = boundary(self.db, self.table, local.cursor.as_deref(), self.rows).await?;
             local.handed_out = until.is_none();
             let after = std::mem::replace(&mut local.cursor, until.clone());
             return Ok(Some(KeyRange { number: 0, after, until }));
         };
-        let share = match self.cut(job).await? {
-            Some(share) => Some(share),
+        let range = match self.cut(job).await? {
+            Some(range) => Some(range),
             None => self.take_over(job, &local.taken).await?,
         };
-        local.taken.extend(share.as_ref().map(|share| share.number));
-        Ok(share)
+        local.taken.extend(range.as_ref().map(|range| range.number));
+        Ok(range)
     }
 
-    pub async fn finish(&self, share: &KeyRange) -> Result<(), DbErr> {
+    pub async fn finish(&self, range: &KeyRange) -> Result<(), DbErr> {
         let Some(job) = &self.job else { return Ok(()) };
         self.db
             .execute(
                 "DELETE FROM dbcrypt_work WHERE job = ? AND share = ?",
-                vec![job.into(), share.number.into()],
+                vec![job.into(), range.number.into()],
             )
             .await
             .map(drop)
@@ -148,21 +169,7 @@ impl<'a> Ranges<'a> {
         self.db.execute(&statement, vec![job.into()]).await.map(drop)
     }
 
-    /// The key that ends the share after `after`, or `None` if the table ends first.
-    async fn boundary(&self, db: Db<'_>, after: Option<&[Cell]>) -> Result<Option<Key>, DbErr> {
-        let table = self.table;
-        let mut sql =
-            db.sql(format!("SELECT {} FROM {}", table.key_list(|part| &part.select), table.source));
-        push_range(&mut sql, db, table, after, None);
-        sql.push(&format!(
-            " ORDER BY {} LIMIT 1 OFFSET {}",
-            table.key_list(|part| &part.sql),
-            self.rows - 1
-        ));
-        db.fetch(sql).await?.first().map(|row| table.read_key(row)).transpose()
-    }
-
-    /// Moves the job's cursor on by one share.
+    /// Moves the job's cursor on by one range.
     async fn cut(&self, job: &str) -> Result<Option<KeyRange>, DbErr> {
         let transaction = self.db.begin().await?;
         let db = Db::from(&transaction);
@@ -171,10 +178,10 @@ impl<'a> Ranges<'a> {
         );
         let cursor: Option<(Option<String>, Option<String>)> =
             db.query(&query, vec![job.into()]).await?.pop();
-        let mut share = None;
+        let mut range = None;
         if let Some((after, Some(number))) = cursor {
             let (after, number) = (restore(after), number.parse::<i64>().unwrap_or(1));
-            let until = self.boundary(db, after.as_deref()).await?;
+            let until = boundary(db, self.table, after.as_deref(), self.rows).await?;
             let insert = format!(
                 "INSERT INTO dbcrypt_work VALUES (?, ?, ?, ?) {}",
                 db.state_tables().if_absent("job")
@@ -189,13 +196,13 @@ impl<'a> Ranges<'a> {
                 "UPDATE dbcrypt_work SET lower_key = ?, upper_key = ? WHERE job = ? AND share = {CURSOR}"
             );
             db.execute(&update, vec![store(until.as_ref()), next.into(), job.into()]).await?;
-            share = Some(KeyRange { number, after, until });
+            range = Some(KeyRange { number, after, until });
         }
         transaction.commit().await?;
-        Ok(share)
+        Ok(range)
     }
 
-    /// A share that another process took and has not finished.
+    /// A range that another process took and has not finished.
     async fn take_over(&self, job: &str, ours: &[i64]) -> Result<Option<KeyRange>, DbErr> {
         let query = format!(
             "SELECT share, lower_key, upper_key FROM dbcrypt_work WHERE job = ? AND share <> {CURSOR} ORDER BY share"
@@ -208,7 +215,7 @@ impl<'a> Ranges<'a> {
                 self.forget(job).await?;
             }
             let Some((number, after, until)) =
-                left.into_iter().find(|share| !ours.contains(&share.0))
+                left.into_iter().find(|range| !ours.contains(&range.0))
             else {
                 return Ok(None);
             };

@@ -14,7 +14,14 @@ const LISTED_FAULTS: usize = 100;
 pub(crate) struct Tally {
     /// One for each of the pass's columns.
     pub counts: Vec<Counts>,
+    pub(super) seen: Seen,
     faults: Vec<(usize, Vec<Cell>, FaultCause, Option<Checksum>)>,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Seen {
+    pub rows: u64,
+    pub largest_page: u64,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -31,7 +38,12 @@ pub(crate) struct Counts {
 
 impl Tally {
     pub(super) fn new(columns: usize) -> Self {
-        Self { counts: vec![Counts::default(); columns], faults: Vec::new() }
+        Self { counts: vec![Counts::default(); columns], seen: Seen::default(), faults: Vec::new() }
+    }
+
+    pub(super) fn see(&mut self, rows: u64) {
+        self.seen =
+            Seen { rows: self.seen.rows + rows, largest_page: self.seen.largest_page.max(rows) };
     }
 
     pub(super) fn fault(
@@ -48,7 +60,9 @@ impl Tally {
         }
     }
 
+    /// Adds one batch.
     pub(super) fn add(&mut self, other: Self) {
+        self.see(other.seen.rows);
         for (sum, part) in self.counts.iter_mut().zip(other.counts) {
             sum.changed += part.changed;
             sum.good += part.good;
@@ -63,9 +77,13 @@ impl Tally {
         self.counts.iter().map(|counts| counts.changed).sum()
     }
 
+    pub(super) fn failed(&self) -> u64 {
+        self.counts.iter().map(|counts| counts.failed).sum()
+    }
+
     pub fn report_changes(&self, run: &Run<'_>, pass: &Pass<'_>) {
-        for (work, counts) in pass.work.iter().zip(&self.counts) {
-            run.report().column(&work.target.entry.name).changed += counts.changed;
+        for (task, counts) in pass.tasks.iter().zip(&self.counts) {
+            run.report().column(&task.column.name).changed += counts.changed;
         }
     }
 
@@ -76,27 +94,28 @@ impl Tally {
         db: Db<'_>,
         pass: &Pass<'_>,
     ) -> Result<(), Error> {
-        for (work, counts) in pass.work.iter().zip(&self.counts) {
+        for (task, counts) in pass.tasks.iter().zip(&self.counts) {
             let mut report = run.report();
-            report.faults.retain(|fault| fault.column != work.target.entry.name);
-            let column = report.column(&work.target.entry.name);
+            report.faults.retain(|fault| fault.column != task.column.name);
+            let column = report.column(&task.column.name);
             (column.verified, column.failed) = (counts.good, counts.failed);
         }
         let room = LISTED_FAULTS.saturating_sub(run.report().faults.len());
         for (index, key, cause, checksum) in self.faults.iter().take(room) {
             let row = retrying!(db, name_row(db, pass.table, key))?;
-            let column = pass.work[*index].target.entry.name.clone();
+            let column = pass.tasks[*index].column.name.clone();
             run.report().faults.push(Fault { column, row, checksum: *checksum, cause: *cause });
         }
         Ok(())
     }
 }
 
-async fn name_row(db: Db<'_>, table: &Table, key: &[Cell]) -> Result<String, Error> {
+/// A row by its primary key, as `id=7`.
+pub(crate) async fn name_row(db: Db<'_>, table: &Table, key: &[Cell]) -> Result<String, Error> {
     let primary = table.primary_key();
     let mut cells = key.to_vec();
     // SQLite's rows are addressed by rowid, which means little to an operator.
-    if primary.first().is_some_and(|column| column.sql != table.key[0].sql) {
+    if primary.first().is_some_and(|column| format!("t.{}", column.quoted) != table.key[0].sql) {
         let columns: Vec<_> = primary.iter().map(|column| column.sql.as_str()).collect();
         let mut query =
             db.sql(format!("SELECT {} FROM {} WHERE ", columns.join(", "), table.source));
@@ -117,5 +136,5 @@ async fn name_row(db: Db<'_>, table: &Table, key: &[Cell]) -> Result<String, Err
         };
         format!("{}={value}", primary.get(index).map_or("rowid", |column| &column.name))
     });
-    Ok(parts.collect::<Vec<_>>().join(", "))
+    Ok(dbcrypt_core::escape::line(&parts.collect::<Vec<_>>().join(", ")))
 }

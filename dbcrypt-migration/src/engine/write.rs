@@ -1,10 +1,11 @@
 //! Turns a batch's verdicts into as few statements as the server takes.
 
-use dbcrypt_core::database::{Cell, Db, Sql};
-use dbcrypt_core::database::{Column, Limits, Row};
+use dbcrypt_core::database::{Cell, Column, Db, DependentKind, Row, Sql};
 
-use super::{Pass, Verdict};
+use super::pass::{RunningPass, Writing};
+use super::read_back::{self, Meant};
 use crate::Error;
+use crate::changes::Verdict;
 
 /// A row with more than this is written a column at a time, to stay within a packet and in memory.
 const LARGE_ROW: usize = 256 << 10;
@@ -16,6 +17,8 @@ pub(super) struct Changes {
     /// Rows, grouped by which of the pass's columns they set.
     updates: Vec<(Vec<usize>, Vec<Row>)>,
     nulls: Vec<(usize, Vec<Cell>)>,
+    /// What each row of `updates` and `nulls` is to hold afterwards, in key order.
+    meant: Vec<Meant>,
     deletes: Vec<Vec<Cell>>,
     /// Kept between rows to spare an allocation.
     columns: Vec<usize>,
@@ -23,14 +26,19 @@ pub(super) struct Changes {
 
 impl Changes {
     pub fn is_empty(&self) -> bool {
-        self.updates.is_empty() && self.nulls.is_empty() && self.deletes.is_empty()
+        self.meant.is_empty() && self.deletes.is_empty()
     }
 
-    /// Takes one row's verdicts, in the order of the pass's columns.
-    pub fn add(&mut self, key: &[Cell], verdicts: &mut Vec<Verdict>) {
+    /// Takes one row's verdicts, in the order of the pass's tasks.
+    pub fn add(&mut self, row: &Row, verdicts: &mut Vec<Verdict>) {
+        let key = &row.key;
         if verdicts.iter().any(|verdict| matches!(verdict, Verdict::DeleteRow)) {
-            return self.deletes.push(key.to_vec());
+            return self.deletes.push(key.clone());
         }
+        if !verdicts.iter().any(|verdict| matches!(verdict, Verdict::Set(_) | Verdict::Null)) {
+            return;
+        }
+        self.meant.push(Meant::new(row, verdicts));
         let (mut columns, mut cells) = (std::mem::take(&mut self.columns), Vec::new());
         columns.clear();
         for (index, verdict) in verdicts.drain(..).enumerate() {
@@ -42,7 +50,7 @@ impl Changes {
                     columns.push(index);
                     cells.push(cell);
                 }
-                Verdict::Null => self.nulls.push((index, key.to_vec())),
+                Verdict::Null => self.nulls.push((index, key.clone())),
                 _ => {}
             }
         }
@@ -60,80 +68,93 @@ impl Changes {
         }
     }
 
-    pub async fn write(self, db: Db<'_>, pass: &Pass<'_>, limits: Limits) -> Result<(), Error> {
-        let table = pass.table;
+    /// Fails unless the rows then hold exactly what was meant.
+    pub async fn write(
+        self,
+        db: Db<'_>,
+        pass: &RunningPass<'_>,
+        writing: Writing<'_>,
+    ) -> Result<(), Error> {
+        let table = pass.pass.table;
+        let may_replace = writing
+            .table
+            .surroundings
+            .dependents
+            .iter()
+            .any(|dependent| dependent.kind == DependentKind::Replacement);
+        let count =
+            async || if may_replace { db.count(db.sql(&table.source)).await } else { Ok(0) };
+        let before = count().await?;
         for (indexes, rows) in self.updates {
-            let columns: Vec<&Column> =
-                indexes.iter().map(|index| &pass.work[*index].target.column).collect();
-            let most = db.rewriting().rows_per_statement(table.key.len() + columns.len());
-            let mut rows = rows.into_iter().peekable();
-            while let Some(first) = rows.next() {
-                let size = |row: &Row| {
-                    row.cells.iter().map(Cell::size).sum::<usize>()
-                        + (columns.len() + 1)
-                            * (ROW_OVERHEAD + row.key.iter().map(Cell::size).sum::<usize>())
-                };
-                let mut bytes = size(&first);
-                let mut chunk = vec![first];
-                while let Some(row) = rows.next_if(|row| {
-                    chunk.len() < most && (bytes + size(row)) as u64 <= limits.statement_bytes
-                }) {
-                    bytes += size(&row);
-                    chunk.push(row);
-                }
-                let expected = chunk.len();
-                apply(db, pass, db.rewriting().update(table, &columns, chunk), expected, limits)
-                    .await?;
-            }
+            let columns: Vec<&Column> = indexes.iter().map(|index| pass.columns[*index]).collect();
+            update(db, pass, writing, &columns, rows).await?;
         }
-        let most = db.rewriting().rows_per_statement(table.key.len()).min(200);
-        for (index, work) in pass.work.iter().enumerate() {
+        let most = read_back::keys_per_statement(db, table);
+        for (index, column) in pass.columns.iter().enumerate() {
             let keys: Vec<&[Cell]> = self
                 .nulls
                 .iter()
-                .filter(|(column, _)| *column == index)
+                .filter(|(own, _)| *own == index)
                 .map(|(_, key)| &key[..])
                 .collect();
             for keys in keys.chunks(most) {
-                let column = &work.target.column.quoted;
-                let mut sql = db.sql(format!(
-                    "UPDATE {} SET {column} = NULL{} WHERE ",
-                    table.source,
-                    table.keep_timestamps()
-                ));
+                let mut sql = db.sql(db.rewriting().update_set(table));
+                sql.push(&format!("{} = NULL{} WHERE ", column.quoted, table.keep_timestamps()));
                 table.match_keys(&mut sql, keys.iter().copied());
-                apply(db, pass, sql, keys.len(), limits).await?;
+                apply(db, writing, sql, keys.len()).await?;
             }
         }
+        if count().await? < before {
+            return Err(read_back::mismatch(writing.table, "an update deleted other rows"));
+        }
+        // Before the deletes, whose cascades may take these rows.
+        read_back::updated(db, pass, writing, &self.meant).await?;
         for keys in self.deletes.chunks(most) {
             let mut sql = db.sql(db.rewriting().delete_where(table));
             table.match_keys(&mut sql, keys.iter().map(Vec::as_slice));
             // Fewer rows is no surprise here: one may have gone in another's cascade.
             db.apply(sql).await?;
         }
-        Ok(())
+        read_back::deleted(db, writing, &self.deletes).await
     }
 }
 
-/// Runs an update of locked rows, and fails the batch unless it did exactly what it was meant to.
-async fn apply(
+async fn update(
     db: Db<'_>,
-    pass: &Pass<'_>,
-    sql: Sql,
-    expected: usize,
-    limits: Limits,
+    pass: &RunningPass<'_>,
+    writing: Writing<'_>,
+    columns: &[&Column],
+    rows: Vec<Row>,
 ) -> Result<(), Error> {
-    let matched = db.apply(sql).await?;
-    let table = pass.table.short_name();
-    if limits.lenient && db.number("SELECT CAST(@@warning_count AS SIGNED)").await? > 0 {
-        return Err(Error::refused(format!(
-            "the server would have altered a value of {table} to make it fit; check the column's width and character set"
-        )));
-    }
-    if matched != expected as u64 {
-        return Err(Error::refused(format!(
-            "an update of {expected} rows of {table} reached {matched}, and was rolled back; a trigger, rule or policy interferes"
-        )));
+    let table = pass.pass.table;
+    let most = db.rewriting().rows_per_statement(table.key.len() + columns.len());
+    let size = |row: &Row| {
+        let key = ROW_OVERHEAD + row.key.iter().map(Cell::size).sum::<usize>();
+        row.cells.iter().map(Cell::size).sum::<usize>() + (columns.len() + 1) * key
+    };
+    let mut rows = rows.into_iter().peekable();
+    while let Some(first) = rows.next() {
+        let mut bytes = size(&first);
+        let mut chunk = vec![first];
+        while let Some(row) = rows.next_if(|row| {
+            chunk.len() < most && (bytes + size(row)) as u64 <= pass.limits.statement_bytes
+        }) {
+            bytes += size(&row);
+            chunk.push(row);
+        }
+        let expected = chunk.len();
+        apply(db, writing, db.rewriting().update(table, columns, chunk), expected).await?;
     }
     Ok(())
+}
+
+/// Runs an update of locked rows, and fails the batch unless it reached just those.
+async fn apply(db: Db<'_>, writing: Writing<'_>, sql: Sql, expected: usize) -> Result<(), Error> {
+    match db.apply(sql).await? {
+        matched if matched == expected as u64 => Ok(()),
+        matched => Err(read_back::mismatch(
+            writing.table,
+            &format!("an update of {expected} rows reached {matched}"),
+        )),
+    }
 }

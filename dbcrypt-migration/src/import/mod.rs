@@ -25,57 +25,7 @@ pub use rails::Rails;
 pub use spotter::Spotter;
 
 use crate::Error;
-
-/// Another tool's way of encrypting a column.
-pub trait Format: Send + Sync {
-    /// Decrypts one value that is not NULL.
-    fn open(&self, source: &Source<'_>) -> Opened;
-
-    /// Whether a wrong key always fails. If not, the import demands a known plaintext.
-    fn is_authenticated(&self) -> bool;
-
-    /// The name of another column of the row that `open` needs, such as a nonce.
-    fn sibling(&self, _column: &str) -> Option<String> {
-        None
-    }
-}
-
-/// A stored value, and where it is.
-#[non_exhaustive]
-pub struct Source<'a> {
-    /// The table, without its schema.
-    pub table: &'a str,
-    /// The column.
-    pub column: &'a str,
-    /// The value's bytes.
-    pub stored: &'a [u8],
-    /// The value of [`Format::sibling`], unless it is NULL.
-    pub sibling: Option<&'a [u8]>,
-}
-
-impl<'a> Source<'a> {
-    /// A value with no sibling, for trying a format outside a database.
-    pub fn new(table: &'a str, column: &'a str, stored: &'a [u8]) -> Self {
-        Self { table, column, stored, sibling: None }
-    }
-}
-
-/// What a format makes of a value.
-#[non_exhaustive]
-pub enum Opened {
-    /// It decrypted to this.
-    Decrypted(Vec<u8>),
-    /// The format itself marks it as not encrypted.
-    Plaintext,
-    /// It does not decrypt.
-    Failed,
-}
-
-impl From<Option<Vec<u8>>> for Opened {
-    fn from(plaintext: Option<Vec<u8>>) -> Self {
-        plaintext.map_or(Self::Failed, Self::Decrypted)
-    }
-}
+pub use crate::foreign::{Format, Opened, Source};
 
 /// AES-256-GCM over nonce, ciphertext and tag, which most of the formats share.
 struct Gcm(Aes256Gcm);

@@ -4,70 +4,102 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use dbcrypt_core::database::Db;
-use dbcrypt_core::state::leases::{self, Lease};
-use dbcrypt_core::{Checksum, startup::scope, state};
+use dbcrypt_core::startup::scope;
+use dbcrypt_core::state::leases::{self, Lease, Usage};
 
-use crate::error::retrying;
+use super::Subject;
+use super::obstacle::{Concern, Obstacle};
+use crate::Error;
+use crate::Phase;
+use crate::columns::EncryptedColumn;
+use crate::intent::{Intent, RotationMode};
 use crate::run::Run;
-use crate::{Error, Phase};
 
-/// Why an instance stands in the way, if it does. The flag says that it is this very process.
-pub(crate) type Objection<'a> = dyn Fn(&Lease, bool) -> Option<String> + Sync + 'a;
-
-pub(crate) fn lacks(lease: &Lease, key: Checksum) -> Option<String> {
-    (!lease.keys.contains(&key))
-        .then(|| format!("lacks key {key}; add it to that instance's keys first"))
+/// Why an instance stands in the way, if it does. `is_own` if it is this very process.
+fn objection(subject: &Subject<'_>, lease: &Lease, is_own: bool) -> Option<String> {
+    let column = |test: fn(&Usage, &EncryptedColumn) -> bool| {
+        let (_, column) = subject
+            .columns()
+            .find(|(_, own)| lease.usage(&own.entry.name).is_some_and(|usage| test(usage, own)))?;
+        Some(&column.name)
+    };
+    let (old, mode) = (lease.write_key, subject.intent.rotation_mode());
+    match (&subject.intent, subject.first_key()) {
+        _ if subject.lacks_its_key() || mode == Some(RotationMode::Rehearsal) => None,
+        _ if mode == Some(RotationMode::Atomic) && !is_own => Some("is running; stop it, or rotate online".into()),
+        (intent, Some(key)) if intent.seals() && !lease.keys.contains(&key) => Some(format!("lacks key {key}; add it to that instance's keys first")),
+        (Intent::Rotate(_), Some(key)) if old != key => Some(format!("still writes with key {old}; make {key} its first key")),
+        (Intent::Rotate(_), _) => column(|usage, own| usage.searchable != own.entry.searchable)
+            .map(|name| format!("has another `searchable` setting for {name}; finish the deploy first")),
+        (Intent::Retire(key), _) if old == *key => Some(format!("still writes with key {key}")),
+        (Intent::Decrypt, _) if !is_own => column(|usage, _| !usage.accept_plaintext)
+            .map(|name| format!("could not read {name} as plaintext; stop it, or deploy the field with #[encrypted(write_plaintext)]")),
+        (Intent::Purge { .. }, _) if !is_own => {
+            let held = lease.keys.iter().find(|key| !subject.held_keys().contains(key))?;
+            Some(format!("is running with key {held}, so that key is not lost; rotate from that instance, or stop it"))
+        }
+        _ => None,
+    }
 }
 
-async fn objectors(db: Db<'_>, objection: &Objection<'_>) -> Result<Vec<(Lease, String)>, Error> {
+async fn objectors(db: Db<'_>, subject: &Subject<'_>) -> Result<Vec<(Lease, Obstacle)>, Error> {
     let process = scope::process()?;
     let objecting = |lease: Lease| {
-        let reason = objection(&lease, lease.process == process)?;
-        let reason = format!("instance {} {reason}", lease.name);
-        Some((lease, reason))
+        let objection = objection(subject, &lease, lease.process == process)?;
+        let name = lease.name.clone();
+        Some((lease, Obstacle::Instance { name, objection }))
     };
     Ok(leases::live(db).await?.into_iter().filter_map(objecting).collect())
 }
 
-fn refusal(objectors: Vec<(Lease, String)>) -> Error {
-    Error::refused(objectors.into_iter().map(|(_, reason)| reason).collect::<Vec<_>>().join("\n"))
+/// A dry run waits for nobody, and only warns.
+pub(super) async fn can_follow(
+    run: &Run<'_>,
+    subject: &Subject<'_>,
+) -> Result<Vec<Concern>, Error> {
+    Ok(match (subject.is_installed, run.settings.dry_run) {
+        (false, _) => Vec::new(),
+        (_, true) => objectors(run.db, subject)
+            .await?
+            .into_iter()
+            .map(|(_, why)| Obstacle::Later(why.into()).warn())
+            .collect(),
+        (_, false) => outwait(run, subject).await?.into_iter().map(Obstacle::refuse).collect(),
+    })
 }
 
-/// Refuses at once if a lease stands in the way.
-pub(crate) async fn check(db: Db<'_>, objection: &Objection<'_>) -> Result<(), Error> {
-    let objectors = objectors(db, objection).await?;
-    if objectors.is_empty() { Ok(()) } else { Err(refusal(objectors)) }
-}
-
-/// Waits for the leases that stand in the way to expire, and refuses as soon as one is renewed.
-/// A dry run only notes them.
-pub(crate) async fn wait(run: &Run<'_>, objection: &Objection<'_>) -> Result<(), Error> {
-    let db = run.db;
-    if !retrying!(db, state::is_installed(db))? {
-        return Ok(());
-    }
-    let process = scope::process()?;
-    let mut expiries: Option<HashMap<String, i64>> = None;
+/// Waits for the leases that stand in the way to expire, and gives up as soon as one is renewed.
+async fn outwait(run: &Run<'_>, subject: &Subject<'_>) -> Result<Vec<Obstacle>, Error> {
+    let (process, mut expiries) = (scope::process()?, None);
     loop {
-        let objectors = retrying!(db, objectors(db, objection))?;
-        if run.settings.dry_run {
-            objectors
-                .into_iter()
-                .for_each(|(_, reason)| run.note(format!("this would be refused while {reason}")));
-            return Ok(());
-        }
-        let Some((first, _)) = objectors.first() else { return Ok(()) };
-        let seen = expiries.get_or_insert_with(|| {
+        let objectors = objectors(run.db, subject).await?;
+        let seen: &HashMap<_, _> = expiries.get_or_insert_with(|| {
             objectors.iter().map(|(lease, _)| (lease.id.clone(), lease.expires_at)).collect()
         });
         let is_alive = |lease: &Lease| {
             lease.process == process || seen.get(&lease.id) != Some(&lease.expires_at)
         };
-        if objectors.iter().any(|(lease, _)| is_alive(lease)) {
-            return Err(refusal(objectors));
+        match objectors.first() {
+            Some((first, _)) if !objectors.iter().any(|(lease, _)| is_alive(lease)) => {
+                run.progress(Phase::Waiting, &format!("the lease of {}", first.name), 0, None);
+            }
+            _ => return Ok(objectors.into_iter().map(|(_, obstacle)| obstacle).collect()),
         }
-        run.progress(Phase::Waiting, &format!("the lease of {}", first.name), 0, None);
         run.check_stop()?;
         tokio::time::sleep(Duration::from_millis(100)).await;
     }
+}
+
+fn refuse(obstacles: Vec<Obstacle>) -> Result<(), Error> {
+    if obstacles.is_empty() { Ok(()) } else { Err(super::refusal(obstacles)) }
+}
+
+/// Looks again, since an instance may have started after the inspection.
+pub(crate) async fn await_again(run: &Run<'_>, subject: &Subject<'_>) -> Result<(), Error> {
+    refuse(outwait(run, subject).await?)
+}
+
+/// The same without waiting, under the state lock.
+pub(crate) async fn check_again(db: Db<'_>, subject: &Subject<'_>) -> Result<(), Error> {
+    refuse(objectors(db, subject).await?.into_iter().map(|(_, obstacle)| obstacle).collect())
 }

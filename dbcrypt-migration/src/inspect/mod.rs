@@ -1,3 +1,121 @@
-//! The checks that come before any write.
+//! The first step of every operation: from a request to a [`Plan`], or to every obstacle at once.
+//!
+//! It writes nothing. To add a check, write a function that returns concerns, and list it in
+//! [`inspect`]. Nothing else makes a `Plan`, so no operation can skip it.
 
+mod dependents;
+mod duplicates;
+mod import;
 pub(crate) mod instances;
+mod keys;
+mod obstacle;
+mod plan;
+mod purge;
+mod selection;
+mod server;
+mod tables;
+mod values;
+mod widths;
+
+pub(crate) use plan::{Plan, PlannedTable, Subject};
+
+use dbcrypt_core::escape;
+
+use crate::Error;
+use crate::error::retrying;
+use crate::intent::{Encryption, Intent, Request};
+use crate::run::Run;
+use obstacle::{Concern, Obstacle};
+
+pub(crate) async fn inspect<'a>(run: &Run<'_>, request: Request<'a>) -> Result<Plan<'a>, Error> {
+    let db = run.db;
+    let (subject, mut concerns) = selection::select(run, request).await?;
+    macro_rules! check {
+        ($($check:expr),+ $(,)?) => {$(
+            concerns.extend(retrying!(db, Box::pin($check(run, &subject)))?);
+        )+};
+    }
+    check!(
+        server::file_is_free,
+        server::text_is_utf8,
+        keys::fit_the_database,
+        keys::suit_the_request,
+        tables::are_in_sight,
+        tables::can_be_rewritten,
+        tables::columns_are_fit,
+        dependents::survive,
+    );
+    // These read values, which takes the right keys and tables that can be paged through.
+    let mut purge = None;
+    if !concerns.iter().any(Concern::hides_values) {
+        check!(
+            widths::suffice,
+            values::survive_utf8,
+            values::survive_affinity,
+            values::are_not_foreign,
+            values::have_their_label,
+            import::can_succeed,
+            duplicates::are_absent,
+        );
+        if let Some((forecast, more)) = retrying!(db, Box::pin(purge::forecast(run, &subject)))? {
+            purge = Some(forecast);
+            concerns.extend(more);
+        }
+    }
+    check!(instances::can_follow);
+    let alterations = weigh(run, &subject, concerns)?;
+    Ok(Plan::new(subject, alterations, purge))
+}
+
+/// Reports the warnings and what was allowed, and fails with all that is left. Returns the
+/// alterations that the request accepts.
+fn weigh(
+    run: &Run<'_>,
+    subject: &Subject<'_>,
+    concerns: Vec<Concern>,
+) -> Result<Vec<String>, Error> {
+    let may_alter = matches!(subject.intent, Intent::Encrypt(Encryption { alter: true, .. }));
+    let (mut obstacles, mut alterations) = (Vec::new(), Vec::new());
+    for Concern { obstacle, blocks } in concerns {
+        let allowed = obstacle.name().filter(|name| run.settings.allows(name));
+        match obstacle {
+            Obstacle::NeedsAlter { statements, .. } if may_alter => alterations = statements,
+            _ if !blocks => run.note(obstacle.to_string()),
+            _ if allowed.is_some() => run.note(format!("allowed on request: {obstacle}")),
+            _ => obstacles.push(obstacle),
+        }
+    }
+    if obstacles.is_empty() { Ok(alterations) } else { Err(refusal(obstacles)) }
+}
+
+/// An obstacle that stands alone keeps an error of its own type, which programs can match.
+fn refusal(obstacles: Vec<Obstacle>) -> Error {
+    let obstacles = match <[Obstacle; 1]>::try_from(obstacles) {
+        Ok([Obstacle::Keys(error)]) => return error.into(),
+        Ok([Obstacle::NeedsAlter { columns, statements }]) => {
+            return Error::NeedsAlter { columns, statements };
+        }
+        Ok(one) => one.into(),
+        Err(several) => several,
+    };
+    let mut lines: Vec<String> = Vec::new();
+    for obstacle in &obstacles {
+        let line = match obstacle.name() {
+            Some(name) => {
+                format!("{obstacle}. Or accept that with `--allow {}`", escape::argument(name))
+            }
+            None => obstacle.to_string(),
+        };
+        if !lines.contains(&line) {
+            lines.push(line);
+        }
+    }
+    Error::refused(match &lines[..] {
+        [only] => only.clone(),
+        _ => format!(
+            "{} things stand in the way, so nothing was changed:\n- {}",
+            lines.len(),
+            lines.join("\n- ")
+        ),
+    })
+}

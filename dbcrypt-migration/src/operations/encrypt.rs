@@ -1,22 +1,18 @@
 //! Encrypts columns in place, from plaintext or from another tool's ciphertext.
 
-mod columns;
-#[cfg(feature = "import")]
-mod importing;
+use async_trait::async_trait;
 
-use dbcrypt_core::cipher::ColumnCipher;
-use dbcrypt_core::cipher::format::{Header, Storage};
-use dbcrypt_core::database::{Cell, Db};
-use dbcrypt_core::state::catalog::{self, Pin};
-use dbcrypt_core::{Cause, Keyring, state};
-
-use super::{seal, unreadable, without_keys};
-use crate::columns::{self as plan, Columns, EncryptedColumn, EncryptedTable};
-use crate::engine::{Conversion, Task, Verdict, converge};
-use crate::error::retrying;
-use crate::run::{self, Run};
+use super::Operation;
+use crate::DecryptColumns;
+use crate::Error;
+use crate::changes::Import;
+use crate::foreign::Format;
+use crate::intent::{Encryption, Intent, Request};
+use crate::run::{self};
 use crate::settings::{Settings, operation, options};
-use crate::{DecryptColumns, Error, inspect::instances};
+use std::fmt;
+use std::sync::{Arc, Mutex};
+use zeroize::Zeroizing;
 
 /// Encrypts the existing values of columns under the first key, and adds the columns to the
 /// catalog. Values that are encrypted already stay as they are, so it can be run again.
@@ -31,14 +27,13 @@ pub struct EncryptColumns {
     label: Option<String>,
     searchable: bool,
     alter: bool,
-    #[cfg(feature = "import")]
-    import: importing::Import,
+    import: ImportOptions,
 }
 
-options!(EncryptColumns: keys, pace, watch, dry_run);
+options!(EncryptColumns: keys, pace, watch, dry_run, allow);
 operation!(EncryptColumns, down: |this, db| {
     // With no columns named, a decryption would take them all.
-    this.require_columns()?;
+    this.request()?;
     run::as_migration(DecryptColumns { settings: this.settings.clone(), columns: this.columns.clone() }.run_on(db).await)
 });
 
@@ -55,8 +50,7 @@ impl EncryptColumns {
             label: None,
             searchable: false,
             alter: false,
-            #[cfg(feature = "import")]
-            import: importing::Import::default(),
+            import: ImportOptions::default(),
         }
     }
 
@@ -85,135 +79,56 @@ impl EncryptColumns {
         self
     }
 
-    fn operation(&self) -> &'static str {
-        #[cfg(feature = "import")]
-        if self.import.is_set() {
-            return "import";
-        }
-        "encrypt"
+    /// Takes the columns to hold another tool's ciphertext. A value that does not decrypt is
+    /// reported and left alone.
+    #[cfg(feature = "import")]
+    pub fn from_format(mut self, format: impl Format + 'static) -> Self {
+        self.import.format = Some(Arc::new(format));
+        self
     }
 
-    fn require_columns(&self) -> Result<(), Error> {
-        match (self.columns.len(), &self.label) {
+    /// The plaintext of any one value, at least four bytes long. A format without authentication
+    /// writes nothing until a value has decrypted to it.
+    #[cfg(feature = "import")]
+    pub fn known_plaintext(mut self, plaintext: impl Into<Vec<u8>>) -> Self {
+        self.import.known = Some(Zeroizing::new(plaintext.into()));
+        self
+    }
+}
+
+#[async_trait]
+impl Operation for EncryptColumns {
+    fn operation(&self) -> &'static str {
+        if self.import.format.is_some() { "import" } else { "encrypt" }
+    }
+
+    fn request(&self) -> Result<Request<'_>, Error> {
+        match (self.columns.len(), self.label.as_deref()) {
             (0, _) => Err(Error::refused("name at least one column to encrypt")),
             (2.., Some(_)) => {
                 Err(Error::refused("a label belongs to one column; encrypt them one at a time"))
             }
-            (_, Some(label)) if label.is_empty() => Err(Error::refused("the label is empty")),
-            _ => Ok(()),
-        }
-    }
-
-    async fn execute(&self, run: &Run<'_>) -> Result<(), Error> {
-        let db = run.db;
-        self.require_columns()?;
-        let plan = retrying!(db, self.plan(run))?;
-        let Some(keyring) = run::keys(&self.settings)? else {
-            without_keys(run, &plan, |target| format!("{} IS NOT NULL", target.column.sql)).await?;
-            return self.make_room(run, plan, None).await.map(drop);
-        };
-        let key = keyring.first().checksum();
-        run.report().key = Some(key);
-        retrying!(db, plan::check(db, &self.settings, &keyring))?;
-        instances::wait(run, &|lease, _| instances::lacks(lease, key)).await?;
-        #[cfg(feature = "import")]
-        self.import.prove_key(run, &plan, &keyring).await?;
-        let Some(plan) = self.make_room(run, plan, Some(&keyring)).await? else { return Ok(()) };
-        let plan = if self.settings.dry_run {
-            plan
-        } else {
-            run.begin().await?;
-            retrying!(db, self.record(run, &keyring))?
-        };
-        #[cfg(feature = "import")]
-        self.import.convert_all_but_the_proof(run, &plan, &keyring).await?;
-        let conversions = plan
-            .units
-            .iter()
-            .map(|unit| self.conversion(db, unit, &keyring))
-            .collect::<Result<Vec<_>, _>>()?;
-        converge(run, db, &conversions, false).await
-    }
-
-    /// Catalogs the columns before any value changes, so that a rotation cannot miss them.
-    async fn record(&self, run: &Run<'_>, keyring: &Keyring) -> Result<Columns, Error> {
-        let transaction = state::lock(run.db).await?;
-        let db = Db::from(&transaction);
-        plan::record(db, &self.settings, keyring).await?;
-        let (plan, recorded) = (self.plan_on(run, db).await?, catalog::load(db).await?);
-        for target in plan
-            .targets()
-            .filter(|target| !recorded.iter().any(|entry| entry.name == target.entry.name))
-        {
-            catalog::save(db, &target.entry).await?;
-        }
-        transaction.commit().await?;
-        Ok(plan)
-    }
-
-    fn conversion<'a>(
-        &'a self,
-        db: Db<'_>,
-        unit: &'a EncryptedTable,
-        keyring: &Keyring,
-    ) -> Result<Conversion<'a>, Error> {
-        let key = keyring.first().checksum();
-        let mut work = Vec::new();
-        for target in &unit.targets {
-            let pin = Some(Pin::Key(key))
-                .filter(|pin| target.is_pinned() && target.entry.pin != Some(*pin));
-            #[cfg(feature = "import")]
-            if let Some(import) = self.import.work(&unit.table, target, keyring, false)? {
-                work.push((import, pin));
-                continue;
+            (_, Some("")) => Err(Error::refused("the label is empty")),
+            (_, label) => {
+                let ImportOptions { format, known } = self.import.clone();
+                let import =
+                    format.map(|format| Import { format, known, wrapped: Mutex::default() });
+                let encryption =
+                    Encryption { label, searchable: self.searchable, alter: self.alter, import };
+                Ok(Request { intent: Intent::Encrypt(encryption), columns: &self.columns })
             }
-            work.push((from_plaintext(db, target, keyring), pin));
         }
-        Ok(Conversion { table: &unit.table, work, key: Some(key) })
     }
 }
 
-/// What becomes of a value that is ours already. A unique column must end up under one key.
-fn already_ours(
-    cipher: &ColumnCipher,
-    target: &EncryptedColumn,
-    stored: &[u8],
-    plaintext: &[u8],
-) -> Verdict {
-    match Header::parse(stored) {
-        Some(header)
-            if target.is_pinned() && !target.is_current(header, cipher.first().checksum()) =>
-        {
-            seal(cipher, target, plaintext, header.storage)
-        }
-        _ => Verdict::Good,
-    }
+#[derive(Clone, Default)]
+struct ImportOptions {
+    format: Option<Arc<dyn Format>>,
+    known: Option<Zeroizing<Vec<u8>>>,
 }
 
-fn storage_of(cell: &Cell) -> Storage {
-    if matches!(cell, Cell::Bytes(_)) { Storage::Binary } else { Storage::Text }
-}
-
-fn from_plaintext<'a>(db: Db<'_>, target: &'a EncryptedColumn, keyring: &Keyring) -> Task<'a> {
-    let cipher = ColumnCipher::new(keyring, &target.entry.label);
-    let mut settled = keyring.checksums();
-    if target.is_pinned() {
-        settled.truncate(1);
-    }
-    let visit = move |cell: &Cell, _: &_| {
-        let stored = cell.bytes().unwrap_or_default();
-        match cipher.open(&stored) {
-            Ok(plaintext) => already_ours(&cipher, target, &stored, &plaintext),
-            Err(error) if error.cause == Cause::NotEncrypted => {
-                seal(&cipher, target, &stored, storage_of(cell))
-            }
-            Err(error) => unreadable(error),
-        }
-    };
-    Task {
-        target,
-        visit: Box::new(visit),
-        candidates: Some(target.is_stale_sql(db, &settled)),
-        sibling: None,
+impl fmt::Debug for ImportOptions {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ImportOptions").finish_non_exhaustive()
     }
 }

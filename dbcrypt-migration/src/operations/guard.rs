@@ -1,14 +1,17 @@
 //! Triggers with which the database itself refuses what is not properly encrypted.
 
+use async_trait::async_trait;
 use dbcrypt_core::database::Db;
-use dbcrypt_core::database::{Column, Table, TableName};
-use sha2::Digest;
 
-use crate::columns::Columns;
-use crate::error::retrying;
+use super::Operation;
+use crate::guards;
+use crate::inspect::Plan;
+use crate::inspect::PlannedTable;
+use crate::intent::{Intent, Request};
+use crate::proof::Doubt;
 use crate::run::{self, Run};
 use crate::settings::{Settings, operation, options};
-use crate::{Error, guards};
+use crate::{Error, engine};
 
 /// Makes the database refuse, in encrypted columns, any new value that is not under an active key.
 /// That closes `col_expr`, raw SQL and other programs. As a migration, `down` undoes it.
@@ -43,62 +46,56 @@ impl GuardColumns {
         self
     }
 
+    /// A trigger in an attached SQLite file cannot read the state tables.
+    fn is_possible(db: Db<'_>, table: &PlannedTable) -> bool {
+        !db.is_embedded() || table.table.in_default_schema
+    }
+
+    fn report(&self, run: &Run<'_>, plan: &Plan<'_>, tense: &str) {
+        for (table, own) in plan.columns() {
+            let state = match (self.remove, guards::are_complete(&table.guards(Some(&own.column))))
+            {
+                (false, _) if !Self::is_possible(run.db, table) => {
+                    run.doubt(&[Doubt::Unguardable(own.name.clone())]);
+                    continue;
+                }
+                (false, false) => "guarded",
+                (false, true) => "guarded, as before",
+                (true, true) => "no longer guarded",
+                (true, false) => "unguarded, as before",
+            };
+            run.note(format!("{} {tense} {state}", own.name));
+        }
+    }
+}
+
+#[async_trait]
+impl Operation for GuardColumns {
     fn operation(&self) -> &'static str {
         if self.remove { "unguard" } else { "guard" }
     }
 
-    async fn execute(&self, run: &Run<'_>) -> Result<(), Error> {
-        let db = run.db;
-        let plan = Columns::load(db, &self.settings).await?.narrow(db, &self.columns).await?;
-        if !self.settings.dry_run {
-            run.begin().await?;
-        }
-        let keys = db.schema().describe(db, &TableName::unqualified("dbcrypt_keys")).await?;
-        for unit in &plan.units {
-            let table = &unit.table;
-            for target in &unit.targets {
-                let (name, column) = (&target.entry.name, &target.column);
-                let surroundings = db.dependents().of(db, table).await?;
-                let existing = guards::of(table, &surroundings, Some(column));
-                let is_guarded = guards::are_complete(&existing);
-                if db.is_embedded() && !table.in_default_schema {
-                    run.problem(format!(
-                        "{name} is in an attached database, whose triggers cannot read dbcrypt_keys"
-                    ));
-                    continue;
-                }
-                if self.remove && !self.settings.dry_run {
-                    remove(db, table, column).await?;
-                } else if let Some(keys) = keys.as_ref().filter(|_| !self.settings.dry_run)
-                    && let Some(name) =
-                        guards::next_name(db, table, column, keys, &existing).await?
-                {
-                    let mut statements = db.guards().install(table, column, &name, keys);
-                    statements.extend(
-                        existing.iter().flat_map(|guard| db.guards().remove(table, &guard.name)),
-                    );
-                    retrying!(db, db.altering().run(db, &statements))?;
-                }
-                let tense = if self.settings.dry_run { "would be" } else { "is" };
-                let state = match (self.remove, is_guarded) {
-                    (false, false) => "guarded",
-                    (false, true) => "guarded, as before",
-                    (true, true) => "no longer guarded",
-                    (true, false) => "unguarded, as before",
-                };
-                run.note(format!("{name} {tense} {state}"));
-            }
-        }
+    fn request(&self) -> Result<Request<'_>, Error> {
+        Ok(Request { intent: Intent::Guard, columns: &self.columns })
+    }
+
+    async fn preview(&self, run: &Run<'_>, plan: &Plan<'_>) -> Result<(), Error> {
+        self.report(run, plan, "would be");
         Ok(())
     }
-}
 
-/// Returns whether there was a guard.
-pub(super) async fn remove(db: Db<'_>, table: &Table, column: &Column) -> Result<bool, Error> {
-    let surroundings = db.dependents().of(db, table).await?;
-    let existing = guards::of(table, &surroundings, Some(column));
-    let statements: Vec<_> =
-        existing.iter().flat_map(|guard| db.guards().remove(table, &guard.name)).collect();
-    retrying!(db, db.altering().run(db, &statements))?;
-    Ok(!statements.is_empty())
+    async fn apply(&self, run: &Run<'_>, plan: &mut Plan<'_>) -> Result<(), Error> {
+        let outcome = match self.remove {
+            true => engine::unguard(run, plan).await,
+            false => engine::guard(run, plan, |table, _| Self::is_possible(run.db, table)).await,
+        };
+        // Whatever triggers were made need the state tables.
+        for table in &plan.tables {
+            let now = run.db.dependents().of(run.db, &table.table).await;
+            if now.map_or(true, |now| now.dependents.iter().any(guards::is_guard)) {
+                run.committing(run.db);
+            }
+        }
+        outcome.map(|()| self.report(run, plan, "is"))
+    }
 }

@@ -1,4 +1,4 @@
-//! The operations. Those that touch values are each a visitor and some checks around the engine.
+//! The operations. Each says what it wants and how its steps combine; [`perform`] takes them in order.
 
 pub(crate) mod decrypt;
 pub(crate) mod encrypt;
@@ -6,64 +6,100 @@ pub(crate) mod guard;
 pub(crate) mod install;
 pub(crate) mod purge;
 pub(crate) mod register;
+pub(crate) mod relabel;
 pub(crate) mod retire;
 pub(crate) mod rotate;
 pub(crate) mod status;
 pub(crate) mod verify;
 
-use dbcrypt_core::cipher::format::{MAGIC, Storage};
-use dbcrypt_core::cipher::{ColumnCipher, Unreadable};
+use async_trait::async_trait;
 use dbcrypt_core::database::Db;
-use dbcrypt_core::state::catalog::StoredAs;
-use sea_orm::prelude::Uuid;
+use dbcrypt_core::escape;
 
-use crate::columns::{Columns, EncryptedColumn};
-use crate::engine::Verdict;
-use crate::run::{self, Run};
-use crate::{Error, FaultCause};
+use crate::engine::{self, Footprint};
+use crate::error::retrying;
+use crate::inspect::{Plan, inspect};
+use crate::intent::Request;
+use crate::run::Run;
+use crate::settings::Settings;
+use crate::{Error, Report};
 
-/// Encrypts a plaintext for `target` under the first key. `found` is the storage that the value had.
-fn seal(
-    cipher: &ColumnCipher,
-    target: &EncryptedColumn,
-    plaintext: &[u8],
-    found: Storage,
-) -> Verdict {
-    let uuid =
-        Uuid::from_slice(plaintext).ok().filter(|_| target.entry.stored_as == Some(StoredAs::Uuid));
-    let uuid = uuid.map(|uuid| uuid.to_string());
-    let storage = target.storage().unwrap_or(found);
-    let sealed = cipher.first().seal(
-        target.entry.kind(),
-        storage,
-        uuid.as_ref().map_or(plaintext, String::as_bytes),
-    );
-    sealed
-        .ok()
-        .and_then(|stored| target.cell(stored, storage))
-        .map_or(Verdict::Fault(FaultCause::TooLarge, None), Verdict::Set)
+#[async_trait]
+pub(crate) trait Operation: Sync {
+    /// What reports and the audit trail call it.
+    fn operation(&self) -> &'static str;
+
+    fn request(&self) -> Result<Request<'_>, Error>;
+
+    /// Reports what `apply` would do, and writes nothing.
+    async fn preview(&self, run: &Run<'_>, plan: &Plan<'_>) -> Result<(), Error> {
+        run.doubt(engine::preview(run, plan).await?.doubts());
+        Ok(())
+    }
+
+    async fn apply(&self, run: &Run<'_>, plan: &mut Plan<'_>) -> Result<(), Error> {
+        run.doubt(engine::rewrite(run, run.db, plan).await?.doubts());
+        Ok(())
+    }
 }
 
-fn unreadable(error: Unreadable) -> Verdict {
-    Verdict::Fault(FaultCause::Unreadable(error.cause), error.checksum)
+pub(crate) async fn perform(
+    operation: &dyn Operation,
+    settings: &Settings,
+    db: Db<'_>,
+) -> Result<Report, Error> {
+    let run = Run::new(db, settings, operation.operation())?;
+    let outcome = Box::pin(steps(operation, &run)).await;
+    run.finish(outcome).await
 }
 
-fn looks_encrypted(db: Db<'_>, target: &EncryptedColumn) -> String {
-    db.values().starts_with(&target.column, MAGIC)
-}
-
-/// Migrations are replayed on empty databases, where there may be no key. That passes as long as no
-/// row satisfies `needs_key`, and otherwise fails with the reason why there is no key.
-async fn without_keys(
-    run: &Run<'_>,
-    plan: &Columns,
-    needs_key: impl Fn(&EncryptedColumn) -> String + Sync,
-) -> Result<(), Error> {
-    for unit in &plan.units {
-        if unit.any(run.db, &needs_key).await? {
-            return run::required_keys(run.settings).map(drop);
+async fn steps(operation: &dyn Operation, run: &Run<'_>) -> Result<(), Error> {
+    let (db, request) = (run.db, operation.request()?);
+    if db.is_embedded() && db.is_transaction() && !run.settings.dry_run {
+        // Once the caller's transaction has read, it cannot wait for SQLite's write lock. Without
+        // state tables this fails, and there is no lease to compete with either.
+        let _ = db.run("DELETE FROM dbcrypt_work WHERE 0").await;
+    }
+    let database = retrying!(db, db.server().name(db))?;
+    run.report().database = escape::line(&database);
+    let mut plan = Box::pin(inspect(run, request)).await?;
+    if !plan.alterations().is_empty() && !run.settings.dry_run {
+        // What it said of the columns as they were no longer holds.
+        run.report().notes.clear();
+        engine::alter(run, &plan).await?;
+        plan = Box::pin(inspect(run, operation.request()?)).await?;
+    }
+    plan.announce(run);
+    match plan.alterations() {
+        [] => {}
+        statements if run.settings.dry_run => {
+            statements.iter().for_each(|statement| run.note(format!("would run: {statement}")));
+            return engine::preview_by_count(run, &plan).await;
+        }
+        _ => {
+            return Err(Error::refused(
+                "the columns were altered, and still cannot hold ciphertext; no value was changed",
+            ));
         }
     }
-    run.note("no key is configured, and no value needs one".into());
-    Ok(())
+    if plan.lacks_its_key() {
+        run.note("no key is configured, and no value needs one".into());
+        return Ok(());
+    }
+    if run.settings.dry_run {
+        return operation.preview(run, &plan).await;
+    }
+    let footprint =
+        if plan.intent.writes() { Some(Footprint::leave(run, &mut plan).await?) } else { None };
+    let outcome = operation.apply(run, &mut plan).await;
+    let fell_short = outcome.is_err() || !run.report().is_clean();
+    if let Some(footprint) = footprint.filter(|_| fell_short && !run.has_committed())
+        && let Err(error) = footprint.erase(db).await
+    {
+        tracing::warn!(
+            "no value was changed, and the state tables could not be put back as they were: {}",
+            error.scrubbed(db)
+        );
+    }
+    outcome
 }

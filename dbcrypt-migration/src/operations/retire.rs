@@ -1,18 +1,18 @@
 //! Retires one key, after proving that nothing uses it.
 
-use dbcrypt_core::Checksum;
+use async_trait::async_trait;
 use dbcrypt_core::database::Db;
-use dbcrypt_core::state::catalog::{self, Pin};
-use dbcrypt_core::state::leases::Lease;
-use dbcrypt_core::state::{self, keys};
+use dbcrypt_core::{Checksum, state};
 
-use crate::columns::Columns;
-use crate::engine::await_writers;
+use super::Operation;
 use crate::error::retrying;
-use crate::proof::scan::{self, Scan};
-use crate::run::{self, Run};
+use crate::inspect::{Plan, instances};
+use crate::intent::{Intent, Request};
+use crate::proof::{self, Closing};
+use crate::run::Run;
 use crate::settings::{Settings, operation, options};
-use crate::{Error, inspect::instances};
+use crate::{Error, engine};
+use dbcrypt_core::state::keys;
 
 /// Retires a key that no value and no instance uses, so that applications start without it. The key
 /// itself is not needed.
@@ -24,7 +24,7 @@ pub struct RetireKey {
     ignored: Vec<String>,
 }
 
-options!(RetireKey: keys, watch);
+options!(RetireKey: keys, watch, allow);
 operation!(RetireKey);
 
 impl RetireKey {
@@ -39,86 +39,67 @@ impl RetireKey {
         self
     }
 
+    async fn close(&self, db: Db<'_>, plan: &Plan<'_>) -> Result<Closing, Error> {
+        let transaction = state::lock(db).await?;
+        let db = Db::from(&transaction);
+        // A key that is not recorded has no row to close.
+        if let Some(keyring) = plan
+            .keyring
+            .as_ref()
+            .filter(|_| !plan.records.iter().any(|record| record.checksum == self.key))
+        {
+            keys::record(db, keyring, self.key).await?;
+        }
+        let closing = Closing::close(db, &[self.key]).await?;
+        transaction.commit().await?;
+        Ok(closing)
+    }
+
+    async fn prove_and_retire(
+        &self,
+        run: &Run<'_>,
+        plan: &Plan<'_>,
+        closing: &Closing,
+    ) -> Result<(), Error> {
+        let db = run.db;
+        retrying!(db, instances::await_again(run, plan))?;
+        let verification = engine::verify(run, db, plan).await?;
+        match proof::prove(
+            run,
+            db,
+            plan,
+            (&[self.key], &proof::parse_ignored(&self.ignored)?),
+            &verification,
+        )
+        .await?
+        {
+            Ok(proof) => closing.conclude(run, plan, &proof, &[]).await?,
+            Err(doubts) => run.doubt(&doubts),
+        }
+        Ok(())
+    }
+}
+
+#[async_trait]
+impl Operation for RetireKey {
     fn operation(&self) -> &'static str {
         "retire"
     }
 
-    fn objection(&self, lease: &Lease) -> Option<String> {
-        (lease.write_key == self.key).then(|| format!("still writes with key {}", self.key))
+    fn request(&self) -> Result<Request<'_>, Error> {
+        proof::parse_ignored(&self.ignored)?;
+        Ok(Request { intent: Intent::Retire(self.key), columns: &[] })
     }
 
-    async fn execute(&self, run: &Run<'_>) -> Result<(), Error> {
-        let (db, key) = (run.db, self.key);
-        let keyring = run::keys(&self.settings)?;
-        if keyring.as_ref().is_some_and(|keyring| keyring.first().checksum() == key) {
-            return Err(Error::refused(format!(
-                "key {key} is the first key, which writes; put another before it"
-            )));
-        }
-        let is_held = keyring.as_ref().is_some_and(|keyring| keyring.checksums().contains(&key));
-        if !state::is_installed(db).await? || !is_held && self.mark(db).await?.is_none() {
-            return Err(Error::refused(format!(
-                "this database has no key {key}; `dbcrypt status` lists its keys"
-            )));
-        }
-        instances::wait(run, &|lease, _| self.objection(lease)).await?;
-        run.begin().await?;
-        if let Some(keyring) = keyring.filter(|_| is_held) {
-            retrying!(db, keys::record(db, &keyring, key))?;
-        }
-        retrying!(db, keys::close(db, key))?;
-        let outcome = self.prove_and_retire(run).await;
+    async fn apply(&self, run: &Run<'_>, plan: &mut Plan<'_>) -> Result<(), Error> {
+        let closing = retrying!(run.db, self.close(run.db, plan))?;
+        let outcome = self.prove_and_retire(run, plan, &closing).await;
         if run.report().retired.is_empty() {
             // The key stays in use, so writers without a lease must not be kept from it.
-            let transaction = state::lock(db).await?;
-            keys::reopen((&transaction).into(), key).await?;
+            let transaction = state::lock(run.db).await?;
+            keys::reopen((&transaction).into(), self.key).await?;
             transaction.commit().await?;
         }
         outcome
-    }
-
-    /// The key's record, if there is one, and what closed it.
-    async fn mark(&self, db: Db<'_>) -> Result<Option<Option<String>>, Error> {
-        Ok(keys::load(db)
-            .await?
-            .into_iter()
-            .find(|record| record.checksum == self.key)
-            .map(|record| record.closed_by))
-    }
-
-    async fn prove_and_retire(&self, run: &Run<'_>) -> Result<(), Error> {
-        let (db, key) = (run.db, self.key);
-        let closed = retrying!(db, self.mark(db))?;
-        instances::wait(run, &|lease, _| self.objection(lease)).await?;
-        let plan = retrying!(db, Columns::load(db, &self.settings))?;
-        await_writers(run, db, &plan.units.iter().map(|unit| &unit.table).collect::<Vec<_>>())
-            .await?;
-        let ignored = scan::parse_ignored(&self.ignored)?;
-        let findings = Scan { plan: &plan, keys: vec![key], ignored: &ignored, verified: false }
-            .run(run, db)
-            .await?;
-        run.report().findings = findings;
-
-        let transaction = state::lock(db).await?;
-        let db = Db::from(&transaction);
-        for entry in
-            catalog::load(db).await?.iter().filter(|entry| entry.pin == Some(Pin::Key(key)))
-        {
-            run.problem(format!(
-                "the unique column {} is still written under key {key}; `dbcrypt rotate` moves it",
-                entry.name
-            ));
-        }
-        if closed == Some(None) || self.mark(db).await? != closed {
-            run.problem(format!("something wrote with key {key} meanwhile"));
-        }
-        if run.is_clean() {
-            instances::check(db, &|lease, _| self.objection(lease)).await?;
-            keys::retire(db, key).await?;
-        }
-        transaction.commit().await?;
-        let retired = run.is_clean().then_some(key);
-        run.report().retired.extend(retired);
-        Ok(())
     }
 }

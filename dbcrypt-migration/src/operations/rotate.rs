@@ -1,20 +1,24 @@
 //! Brings every value under the first key, proves it, and retires the other keys.
 
-mod old_keys;
-mod steps;
+use async_trait::async_trait;
+use dbcrypt_core::database::Db;
+use dbcrypt_core::state::catalog;
+use dbcrypt_core::state::leases::{self};
+use dbcrypt_core::{Checksum, state};
 
-use std::sync::Mutex;
-
-use dbcrypt_core::Checksum;
-use dbcrypt_core::database::{Db, Failure};
-
-use super::{looks_encrypted, without_keys};
-use crate::columns::{self as plan, Columns};
+use super::Operation;
+use crate::engine::Verification;
 use crate::error::retrying;
-use crate::run::{self, Run};
+use crate::inspect::{Plan, instances};
+use crate::intent::{Intent, Request, Rotation, RotationMode};
+use crate::proof::{self, Closing, Doubt};
+use crate::run::Run;
 use crate::settings::{Settings, operation, options};
-use crate::{Error, inspect::instances, proof::scan};
-use steps::Rotation;
+use crate::{Error, engine};
+use std::sync::{Mutex, PoisonError};
+
+/// How often values that only the scan saw, because they came so late, are picked up.
+const LATE_ROUNDS: u32 = 3;
 
 /// Re-encrypts every column of the registry and the catalog under the first key, verifies every
 /// value, searches the rest of the database, and retires the other keys.
@@ -25,14 +29,12 @@ use steps::Rotation;
 #[must_use]
 pub struct RotateKeys {
     settings: Settings,
-    atomic: bool,
+    mode: RotationMode,
     ignored: Vec<String>,
     replacing: Option<String>,
-    /// A rehearsal is rolled back, so running instances do not matter to it.
-    rehearsal: bool,
 }
 
-options!(RotateKeys: keys, pace, watch, dry_run);
+options!(RotateKeys: keys, pace, watch, dry_run, allow);
 operation!(RotateKeys, down: |_this, _db| Ok(()));
 
 impl RotateKeys {
@@ -40,16 +42,15 @@ impl RotateKeys {
     pub fn new(name: impl Into<String>) -> Self {
         Self {
             settings: Settings::named(name),
-            atomic: false,
+            mode: RotationMode::Online,
             ignored: Vec::new(),
             replacing: None,
-            rehearsal: false,
         }
     }
 
     /// Does everything in one transaction, and refuses while another instance is running.
     pub fn atomic(mut self) -> Self {
-        self.atomic = true;
+        self.mode = RotationMode::Atomic;
         self
     }
 
@@ -68,58 +69,173 @@ impl RotateKeys {
     }
 
     pub(crate) fn rehearsal(self) -> Self {
-        Self { rehearsal: true, ..self }
+        Self { mode: RotationMode::Rehearsal, ..self }
     }
+}
 
+#[async_trait]
+impl Operation for RotateKeys {
     fn operation(&self) -> &'static str {
         "rotate"
     }
 
-    async fn execute(&self, run: &Run<'_>) -> Result<(), Error> {
-        let db = run.db;
-        let ignored = scan::parse_ignored(&self.ignored)?;
-        let replacing: Option<Checksum> = self.replacing.as_deref().map(str::parse).transpose()?;
-        if self.atomic {
-            refuse_if_locked(db).await?;
-        }
-        let mut plan = retrying!(db, Columns::load(db, &self.settings))?;
-        let Some(keyring) = run::keys(&self.settings)? else {
-            return without_keys(run, &plan, |target| looks_encrypted(db, target)).await;
-        };
-        let key = keyring.first().checksum();
-        run.report().key = Some(key);
-        if replacing == Some(key) {
-            return Err(Error::refused(format!(
-                "key {key} is still the first key; put the new key before it"
-            )));
-        }
-        retrying!(db, plan::check(db, &self.settings, &keyring))?;
-        plan.announce(run, db).await?;
-        plan.require_transactions(
-            "a rewrite could lose a concurrent write, and could not be rolled back",
-        )?;
+    fn request(&self) -> Result<Request<'_>, Error> {
+        proof::parse_ignored(&self.ignored)?;
+        let replacing = self.replacing.as_deref().map(str::parse).transpose()?;
+        Ok(Request {
+            intent: Intent::Rotate(Rotation { mode: self.mode, replacing, met: Mutex::default() }),
+            columns: &[],
+        })
+    }
 
-        let rotation = Rotation {
-            options: self,
-            run,
-            keyring: &keyring,
-            ignored: &ignored,
-            met: Mutex::default(),
-        };
-        instances::wait(run, &|lease, own| rotation.objection(&plan, lease, own)).await?;
-        if self.settings.dry_run {
-            return rotation.preview(&plan).await;
+    async fn preview(&self, run: &Run<'_>, plan: &Plan<'_>) -> Result<(), Error> {
+        let verification = engine::preview(run, plan).await?;
+        if let Err(doubts) = self.prove(run, run.db, plan, &verification).await? {
+            run.doubt(&doubts);
         }
-        run.begin().await?;
-        if self.atomic { rotation.all_at_once().await } else { rotation.online().await }
+        let (used, unused) = old_keys_by_use(plan);
+        used.iter().for_each(|key| run.note(format!("key {key} would be retired")));
+        note_unused(run, &unused);
+        Ok(())
+    }
+
+    async fn apply(&self, run: &Run<'_>, plan: &mut Plan<'_>) -> Result<(), Error> {
+        let db = run.db;
+        let (closing, mut verification) = match self.mode {
+            RotationMode::Atomic => match self.all_at_once(run, plan).await? {
+                Some(closing) => (closing, engine::rewrite_again(run, db, plan).await?),
+                None => return Ok(()),
+            },
+            _ => self.batch_by_batch(run, plan).await?,
+        };
+        for round in 1..=LATE_ROUNDS {
+            match self.prove(run, db, plan, &verification).await? {
+                Ok(proof) => {
+                    let (used, unused) = old_keys_by_use(plan);
+                    retrying!(db, tidy_up(db, plan))?;
+                    closing.conclude(run, plan, &proof, &used).await?;
+                    note_unused(run, &unused);
+                }
+                Err(doubts) if round < LATE_ROUNDS && doubts.iter().any(Doubt::is_late_value) => {
+                    verification = engine::rewrite_again(run, db, plan).await?;
+                    continue;
+                }
+                Err(doubts) => run.doubt(&doubts),
+            }
+            break;
+        }
+        Ok(())
     }
 }
 
-async fn refuse_if_locked(db: Db<'_>) -> Result<(), Error> {
-    match async { db.begin().await?.rollback().await }.await {
-        Err(error) if Failure::of(db, &error) == Failure::Locked => Err(Error::refused(
-            "the database file is locked; stop whatever has it open, or rotate online",
-        )),
-        other => Ok(other?),
+impl RotateKeys {
+    async fn prove(
+        &self,
+        run: &Run<'_>,
+        db: Db<'_>,
+        plan: &Plan<'_>,
+        verification: &Verification,
+    ) -> Result<Result<proof::Proof, Vec<Doubt>>, Error> {
+        proof::prove(
+            run,
+            db,
+            plan,
+            (&old_keys(plan), &proof::parse_ignored(&self.ignored)?),
+            verification,
+        )
+        .await
     }
+
+    async fn batch_by_batch(
+        &self,
+        run: &Run<'_>,
+        plan: &Plan<'_>,
+    ) -> Result<(Closing, Verification), Error> {
+        let db = run.db;
+        let closing = retrying!(db, async {
+            let transaction = state::lock(db).await?;
+            let closing = Closing::close((&transaction).into(), &old_keys(plan)).await?;
+            transaction.commit().await.map(|()| closing).map_err(Error::from)
+        })?;
+        retrying!(db, instances::await_again(run, plan))?;
+        run.pace.set_alone(retrying!(db, leases::live(db))?.is_empty());
+        Ok((closing, engine::rewrite(run, db, plan).await?))
+    }
+
+    /// Commits only if a proof holds inside the transaction. Others could read the old values until
+    /// then, so the keys are retired on a second proof, afterwards.
+    async fn all_at_once(
+        &self,
+        run: &Run<'_>,
+        plan: &mut Plan<'_>,
+    ) -> Result<Option<Closing>, Error> {
+        // The state lock also keeps applications from starting.
+        let transaction = state::lock(run.db).await?;
+        let db = Db::from(&transaction);
+        let attempt = async {
+            engine::record(db, plan).await?;
+            let closing = Closing::close(db, &old_keys(plan)).await?;
+            instances::check_again(db, plan).await?;
+            engine::exclude_writers(
+                db,
+                &plan.tables.iter().map(|planned| &planned.table).collect::<Vec<_>>(),
+            )
+            .await?;
+            let verification = engine::rewrite(run, db, plan).await?;
+            let proof = self.prove(run, db, plan, &verification).await?;
+            Ok::<_, Error>(proof.map(|_| closing).map_err(|doubts| run.doubt(&doubts)).ok())
+        };
+        match attempt.await {
+            Ok(Some(closing)) => {
+                run.committing(run.db);
+                transaction.commit().await.inspect_err(|_| run.report().forget_changes())?;
+                Ok(Some(closing))
+            }
+            failed => {
+                run.report().forget_changes();
+                run.note("rolled back: nothing was changed".into());
+                // If this fails the connection is gone, which rolls back too.
+                let _ = transaction.rollback().await;
+                failed
+            }
+        }
+    }
+}
+
+fn old_keys(plan: &Plan<'_>) -> Vec<Checksum> {
+    plan.held_keys().into_iter().skip(1).collect()
+}
+
+/// The old keys that have written here, and those that have not.
+fn old_keys_by_use(plan: &Plan<'_>) -> (Vec<Checksum>, Vec<Checksum>) {
+    let Intent::Rotate(rotation) = &plan.intent else { return Default::default() };
+    let met = rotation.met.lock().unwrap_or_else(PoisonError::into_inner);
+    old_keys(plan).into_iter().partition(|key| {
+        met.contains(key) || plan.records.iter().any(|record| record.checksum == *key)
+    })
+}
+
+/// Such a key may be staged for the next rotation, and a retired key can never write.
+fn note_unused(run: &Run<'_>, unused: &[Checksum]) {
+    for key in unused {
+        run.note(format!("key {key} has never been used here, and is not retired. If it is the new key, put it first and rotate again"));
+    }
+}
+
+/// Every value is now of its column's kind, and no range of a table is left to do.
+async fn tidy_up(db: Db<'_>, plan: &Plan<'_>) -> Result<(), Error> {
+    let transaction = state::lock(db).await?;
+    let db = Db::from(&transaction);
+    instances::check_again(db, plan).await?;
+    for entry in catalog::load(db).await?.iter().filter(|entry| entry.pending) {
+        let own = plan.columns().map(|(_, own)| &own.entry).find(|own| own.name == entry.name);
+        if let Some(own) = own {
+            catalog::clear_pending(db, own).await?;
+        }
+    }
+    // By key, for `sql_safe_updates`.
+    for job in db.query::<String>("SELECT DISTINCT job FROM dbcrypt_work", vec![]).await? {
+        db.execute("DELETE FROM dbcrypt_work WHERE job = ?", vec![job.into()]).await?;
+    }
+    Ok(transaction.commit().await?)
 }

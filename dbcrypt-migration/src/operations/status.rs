@@ -148,6 +148,10 @@ impl Status {
     /// Takes the counts.
     pub async fn run(&self, db: &DatabaseConnection) -> Result<StatusReport, Error> {
         let db = Db::from(db);
+        self.take(db).await.map_err(|error| error.scrubbed(db))
+    }
+
+    async fn take(&self, db: Db<'_>) -> Result<StatusReport, Error> {
         let configured =
             run::keys(&self.settings)?.map(|keyring| keyring.checksums()).unwrap_or_default();
         let (records, leases) = match state::is_installed(db).await? {
@@ -161,29 +165,29 @@ impl Status {
         let mut notes: Vec<_> = plan
             .skipped
             .iter()
-            .map(|(entry, why)| format!("skipped {}: {why}", entry.name))
+            .map(|skipped| format!("skipped {}: {}", skipped.name, skipped.why))
             .collect();
-        let mut complete = !plan.has_denied();
+        let mut complete = !plan.skipped.iter().any(|skipped| skipped.why.hides_values());
         let mut columns = Vec::new();
-        for unit in &plan.units {
-            for target in &unit.targets {
+        for unit in &plan.tables {
+            for target in &unit.columns {
                 if let Some(why) = unit
                     .table
                     .hidden
-                    .or((!target.column.readable).then_some(crate::columns::DENIED))
+                    .or((!target.column.readable).then_some("this role may not read it"))
                 {
-                    notes.push(format!("{} is not proven: {why}", target.entry.name));
+                    notes.push(format!("{} is not proven: {why}", target.name));
                     complete = false;
                     continue;
                 }
-                let counts = counts::take(db, &unit.table, &target.column).await?;
+                let counts = counts::take(db, &unit.table.source, &target.column).await?;
                 let mut by_key = BTreeMap::new();
                 counts.encrypted.iter().for_each(|(header, count)| {
                     *by_key.entry(header.checksum).or_default() += count
                 });
                 let current = current_key.and_then(|key| by_key.get(&key).copied()).unwrap_or(0);
                 columns.push(ColumnStatus {
-                    column: target.entry.name.clone(),
+                    column: target.name.clone(),
                     label: target.entry.label.clone(),
                     searchable: target.entry.searchable,
                     guarded: guards::are_complete(&guards::of(

@@ -8,6 +8,7 @@ use dbcrypt_core::database::{Db, Failure};
 use dbcrypt_core::{Checksum, ColumnName, state};
 use sea_orm::DbErr;
 
+use super::Doubt;
 use crate::columns::Columns;
 use crate::error::retrying;
 use crate::run::Run;
@@ -17,8 +18,8 @@ use crate::{Error, Finding, Phase};
 const COUNTS_PER_QUERY: usize = 500;
 
 pub(crate) struct Scan<'a> {
-    pub plan: &'a Columns,
-    pub keys: Vec<Checksum>,
+    pub columns: &'a Columns,
+    pub keys: &'a [Checksum],
     /// `TABLE.COLUMN`, `TABLE.*` or `SCHEMA.*.*`.
     pub ignored: &'a [ColumnName],
     /// Whether every value in the plan has just been decrypted, so that nothing can be hidden in one.
@@ -30,8 +31,8 @@ pub(crate) fn parse_ignored(names: &[String]) -> Result<Vec<ColumnName>, Error> 
 }
 
 impl Scan<'_> {
-    /// Returns what it finds. What it cannot look at becomes a problem of the run.
-    pub async fn run(&self, run: &Run<'_>, db: Db<'_>) -> Result<Vec<Finding>, Error> {
+    /// Returns what it finds, and what it cannot look at.
+    pub async fn run(&self, run: &Run<'_>, db: Db<'_>) -> Result<Vec<Doubt>, Error> {
         let mut findings = Vec::new();
         if self.keys.is_empty() {
             return Ok(findings);
@@ -42,20 +43,22 @@ impl Scan<'_> {
             ));
         }
         let schemas: Vec<_> =
-            self.plan.units.iter().filter_map(|unit| unit.table.name.schema.clone()).collect();
+            self.columns.tables.iter().filter_map(|unit| unit.table.name.schema.clone()).collect();
         let inventory = retrying!(db, db.schema().inventory(db, &schemas))?;
         for schema in inventory.unlisted {
-            run.problem(format!("database {schema} is not proven: this role lacks SELECT on all of it, so tables may be hidden"));
+            findings.push(Doubt::Unlisted(schema));
         }
+        let hidden = self.columns.skipped.iter().filter(|skipped| skipped.why.hides_values());
+        findings.extend(hidden.map(|skipped| Doubt::unexamined(&skipped.name, skipped.why)));
         for name in &inventory.tables {
             run.check_stop()?;
             run.progress(Phase::Scanning, &name.to_string(), 0, None);
-            match retrying!(db, self.table(run, db, name)) {
+            match retrying!(db, self.table(db, name)) {
                 Ok(found) => findings.extend(found),
                 Err(error) => match error.as_database().map(|error| Failure::of(db, error)) {
                     Some(Failure::Missing) => {}
                     Some(Failure::Denied) => {
-                        run.problem(format!("{name} is not proven: this role may not read it"))
+                        findings.push(Doubt::unexamined(name, "this role may not read it"))
                     }
                     _ => return Err(error),
                 },
@@ -64,22 +67,17 @@ impl Scan<'_> {
         Ok(findings)
     }
 
-    async fn table(
-        &self,
-        run: &Run<'_>,
-        db: Db<'_>,
-        name: &TableName,
-    ) -> Result<Vec<Finding>, DbErr> {
+    async fn table(&self, db: Db<'_>, name: &TableName) -> Result<Vec<Doubt>, DbErr> {
         // Sentinels are values of their keys, by design.
         if state::TABLES.contains(&name.table.as_str()) {
             return Ok(Vec::new());
         }
         let Some(table) = db.schema().describe(db, name).await? else { return Ok(Vec::new()) };
-        let mut searches = Vec::new();
+        let (mut searches, mut doubts) = (Vec::new(), Vec::new());
         for column in
             table.columns.iter().filter(|column| column.class != Class::Scalar && !column.generated)
         {
-            let cataloged = self.plan.find(&table.name, &column.name);
+            let cataloged = self.columns.find(&table.name, &column.name);
             if cataloged.is_none() && self.is_ignored(&table, column) {
                 continue;
             }
@@ -87,12 +85,12 @@ impl Scan<'_> {
                 table.hidden.or((!column.readable).then_some("this role may not read it"))
             {
                 let all = table.name_of("*");
-                run.problem(format!("{} is not proven: {why}. Use a role that sees all of it, or pass `--ignore '{all}'`", table.short_name()));
+                doubts.push(Doubt::Unsearched { table: table.short_name(), why, all });
                 continue;
             }
             let whole_values =
                 self.verified && cataloged.is_some_and(|target| !target.entry.accept_plaintext);
-            for &key in &self.keys {
+            for &key in self.keys {
                 let condition = match cataloged.filter(|_| whole_values) {
                     Some(target) => any(
                         target
@@ -105,10 +103,8 @@ impl Scan<'_> {
                         db.values().contains(column, needle)
                     }),
                 };
-                let name = cataloged.map_or_else(
-                    || table.name_of(&column.name),
-                    |target| target.entry.name.clone(),
-                );
+                let name = cataloged
+                    .map_or_else(|| table.name_of(&column.name), |target| target.name.clone());
                 searches.push((
                     Finding {
                         column: name,
@@ -152,8 +148,8 @@ impl Scan<'_> {
                 }
             }
         }
-        findings.retain(|finding| finding.rows > 0);
-        Ok(findings)
+        doubts.extend(findings.into_iter().filter(|finding| finding.rows > 0).map(Doubt::Found));
+        Ok(doubts)
     }
 
     fn is_ignored(&self, table: &Table, column: &Column) -> bool {

@@ -41,6 +41,20 @@ pub trait Rewriting: Send + Sync {
         None
     }
 
+    /// Keeps what triggers say in passing out of the driver's log, for one transaction.
+    fn silence(&self) -> Option<&'static str> {
+        None
+    }
+
+    /// Runs now the triggers that would wait for the commit.
+    fn fire_deferred(&self) -> Option<&'static str> {
+        None
+    }
+
+    /// Whether the catalog and the session show that nothing can alter a value on its way into the
+    /// table. Guards only refuse, so they do not count. Ask after a write, which keeps DDL out.
+    async fn stores_as_told(&self, db: Db<'_>, table: &Table) -> Result<bool, DbErr>;
+
     /// Keeps writers out of a table, and lets readers in, until the transaction ends.
     fn exclude_writers(&self, _quoted_table: &str) -> Option<String> {
         None

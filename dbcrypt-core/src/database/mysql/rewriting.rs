@@ -4,7 +4,7 @@ use async_trait::async_trait;
 use sea_orm::{DbBackend, DbErr};
 
 use super::MySql;
-use crate::database::jobs::Rewriting;
+use crate::database::jobs::{GUARD_PREFIX, Rewriting};
 use crate::database::{Cell, Column, Db, Row, Sql, Table};
 
 /// `sql_safe_updates` refuses the scan that the optimiser prefers for a small table.
@@ -15,6 +15,18 @@ impl Rewriting for MySql {
     /// Spelled out, because MariaDB uses no index for a comparison of rows.
     fn compare_key(&self, sql: &mut Sql, table: &Table, operator: &str, key: &[Cell]) {
         table.compare_parts(sql, operator, key);
+    }
+
+    async fn stores_as_told(&self, db: Db<'_>, table: &Table) -> Result<bool, DbErr> {
+        let query = "
+            SELECT 1 FROM DUAL WHERE @@sql_mode LIKE '%STRICT%' AND NOT EXISTS (SELECT 1 FROM information_schema.triggers
+            WHERE event_object_schema = ? AND event_object_table = ? AND LOCATE(?, trigger_name) <> 1)";
+        let arguments = vec![
+            table.name.schema.clone().into(),
+            table.name.table.as_str().into(),
+            GUARD_PREFIX.into(),
+        ];
+        Ok(!db.query::<i64>(query, arguments).await?.is_empty())
     }
 
     fn row_lock(&self, wait: bool) -> &'static str {

@@ -75,7 +75,7 @@ async fn describe(db: Db<'_>, name: &TableName) -> Result<Option<Table>, DbErr> 
     let mut table =
         Table::new(BACKEND, TableName::new(schema.clone(), name.clone()), is_default != 0);
     table.estimated_rows = rows.unwrap_or(0).unsigned_abs();
-    table.is_view = kind.contains("VIEW");
+    table.shows_only = kind.contains("VIEW").then_some("a view");
     table.transactional = transactions.as_deref() == Some("YES");
     table.keeps_history = kind == "SYSTEM VERSIONED";
 

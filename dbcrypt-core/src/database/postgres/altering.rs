@@ -12,7 +12,7 @@ use crate::database::{Class, Db, Table};
 const PROPERTIES: &str = "
     SELECT pg_get_expr(d.adbin, d.adrelid), CASE WHEN a.attcollation <> y.typcollation THEN a.attcollation::regcollation::text END
     FROM pg_attribute a JOIN pg_type y ON y.oid = a.atttypid LEFT JOIN pg_attrdef d ON d.adrelid = a.attrelid AND d.adnum = a.attnum
-    WHERE a.attrelid = ?::text::regclass AND a.attname = ?::name";
+    WHERE a.attrelid = ?::bigint::oid::regclass AND a.attname = ?::name";
 
 #[async_trait]
 impl Altering for Postgres {
@@ -28,7 +28,7 @@ impl Altering for Postgres {
     ) -> Result<Vec<String>, DbErr> {
         let mut actions = Vec::new();
         for Widening { column, storage, .. } in columns {
-            let arguments = vec![table.quoted.as_str().into(), column.name.as_str().into()];
+            let arguments = vec![table.oid.into(), column.name.as_str().into()];
             let (default, collation): (Option<String>, Option<String>) =
                 db.query(PROPERTIES, arguments).await?.pop().unwrap_or_default();
             let converted = |value: &str| match (storage, column.class) {

@@ -11,7 +11,7 @@ use crate::database::{Db, Table, definitions, tokens};
 
 /// The table and its partitions, each of which can have objects of its own.
 const TREE: &str = "
-    WITH root AS (SELECT ?::text::regclass AS id),
+    WITH root AS (SELECT ?::bigint::oid::regclass AS id),
     tree AS (SELECT id::oid FROM root UNION SELECT relid::oid FROM root, pg_partition_tree(root.id))";
 
 /// Name, events, body, the condition, the columns that fire it, its arguments, and the remedy.
@@ -22,7 +22,7 @@ const TRIGGERS: &str = "
         CASE WHEN g.tgoldtable IS NULL AND g.tgnewtable IS NULL AND l.lanname IN ('plpgsql', 'c', 'internal') THEN p.prosrc END,
         coalesce(substring(pg_get_triggerdef(g.oid) FROM ' WHEN (.*) EXECUTE FUNCTION '), ''),
         ARRAY(SELECT a.attname::text FROM pg_attribute a WHERE a.attrelid = g.tgrelid AND a.attnum = ANY (g.tgattr::int2[])),
-        string_to_array(encode(g.tgargs, 'escape'), E'\\000'),
+        string_to_array(encode(g.tgargs, 'escape'), chr(92) || '000'),
         format('DROP TRIGGER %I ON %s', g.tgname, g.tgrelid::regclass)
     FROM pg_trigger g JOIN tree ON tree.id = g.tgrelid JOIN pg_proc p ON p.oid = g.tgfoid JOIN pg_language l ON l.oid = p.prolang
     WHERE NOT g.tgisinternal AND g.tgenabled <> 'D' AND (g.tgparentid = 0 OR g.tgrelid = (SELECT id FROM root))";
@@ -49,7 +49,7 @@ const OTHERS: &str = "
     SELECT 'check', c.conname::text, quote_ident(a.attname),
         format('ALTER TABLE %s ALTER COLUMN %I TYPE %s', a.attrelid::regclass, a.attname, d.typbasetype::regtype)
     FROM attributes a JOIN pg_type d ON d.oid = a.atttypid
-    JOIN pg_constraint c ON c.contypid IN (d.oid, d.typbasetype) AND c.contype = 'c'
+    JOIN pg_constraint c ON c.contypid IN (d.oid, d.typbasetype) AND c.contypid <> 0 AND c.contype = 'c'
     UNION ALL
     SELECT CASE a.attgenerated WHEN '' THEN 'default' ELSE 'generated' END, a.attname::text,
         CASE a.attgenerated WHEN '' THEN quote_ident(a.attname) ELSE pg_get_expr(d.adbin, d.adrelid) END,
@@ -96,7 +96,7 @@ type OtherRow = (String, String, Option<String>, String);
 #[async_trait]
 impl Dependents for Postgres {
     async fn of(&self, db: Db<'_>, table: &Table) -> Result<Surroundings, DbErr> {
-        let root = || vec![table.quoted.as_str().into()];
+        let root = || vec![table.oid.into()];
         let mut found = Surroundings::default();
         let triggers = db.query(&format!("{TREE} {TRIGGERS}"), root()).await?;
         found.dependents.extend(triggers.into_iter().map(|row| trigger(table, row)));

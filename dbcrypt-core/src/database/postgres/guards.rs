@@ -62,9 +62,9 @@ impl Guards for Postgres {
     async fn names(&self, db: Db<'_>, table: &Table) -> Result<Vec<String>, DbErr> {
         let query = "
             SELECT proname::text FROM pg_proc p JOIN pg_class c ON c.relnamespace = p.pronamespace
-            WHERE c.oid = ?::text::regclass AND starts_with(proname, ?)
-            UNION SELECT tgname::text FROM pg_trigger WHERE tgrelid = ?::text::regclass";
-        db.query(query, [&table.quoted, GUARD_PREFIX, &table.quoted].map(Into::into).into()).await
+            WHERE c.oid = ?::bigint::oid::regclass AND starts_with(proname, ?)
+            UNION SELECT tgname::text FROM pg_trigger WHERE tgrelid = ?::bigint::oid::regclass";
+        db.query(query, vec![table.oid.into(), GUARD_PREFIX.into(), table.oid.into()]).await
     }
 }
 

@@ -5,7 +5,7 @@ use sea_orm::sea_query::ArrayType;
 use sea_orm::{DbBackend, DbErr, Value};
 
 use super::Postgres;
-use crate::database::jobs::Rewriting;
+use crate::database::jobs::{GUARD_PREFIX, Rewriting};
 use crate::database::{CellType, Column, Db, Row, Sql, Table};
 
 #[async_trait]
@@ -16,6 +16,21 @@ impl Rewriting for Postgres {
 
     fn lock_timeout(&self) -> Option<&'static str> {
         Some("SET LOCAL lock_timeout = '5s'")
+    }
+
+    fn silence(&self) -> Option<&'static str> {
+        Some("SET LOCAL client_min_messages = error")
+    }
+
+    fn fire_deferred(&self) -> Option<&'static str> {
+        Some("SET CONSTRAINTS ALL IMMEDIATE")
+    }
+
+    async fn stores_as_told(&self, db: Db<'_>, table: &Table) -> Result<bool, DbErr> {
+        let query = "
+            SELECT 1::bigint FROM pg_class c WHERE c.oid = ?::bigint::oid::regclass AND c.relkind = 'r' AND NOT c.relhasrules
+            AND NOT EXISTS (SELECT 1 FROM pg_trigger WHERE tgrelid = c.oid AND NOT tgisinternal AND NOT starts_with(tgname, ?))";
+        Ok(!db.query::<i64>(query, vec![table.oid.into(), GUARD_PREFIX.into()]).await?.is_empty())
     }
 
     fn exclude_writers(&self, quoted_table: &str) -> Option<String> {

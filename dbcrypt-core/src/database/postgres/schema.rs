@@ -122,7 +122,12 @@ impl Schema for Postgres {
             table.children =
                 children.into_iter().map(|(schema, name)| TableName::new(schema, name)).collect();
         }
-        table.is_view = kind == "v" || kind == "m";
+        table.shows_only = match kind.as_str() {
+            "r" | "p" => None,
+            "f" => Some("a foreign table"),
+            _ => Some("a view"),
+        };
+        table.oid = oid;
         table.case_sensitive = true;
         table.estimated_rows = rows.unsigned_abs();
         table.hidden = (!usable)

@@ -36,7 +36,7 @@ pub(super) fn edit_definition(table: &Table, sql: &str, edited: &str) -> Vec<Str
         ["sqlite_master", "dbcrypt_changed"].map(|name| table.name.sibling(name).quoted(BACKEND));
     let (name, length) = (text(&table.name.table), sql.chars().count());
     vec![
-        "PRAGMA writable_schema = ON".into(),
+        "PRAGMA writable_schema = ON /* since ALTER TABLE cannot do this */".into(),
         format!(
             "UPDATE {master} SET sql = {edited} WHERE type = 'table' AND name = {name} AND length(sql) = {length}"
         ),
@@ -86,6 +86,8 @@ impl Altering for Sqlite {
     async fn run(&self, db: Db<'_>, statements: &[String]) -> Result<(), DbErr> {
         let transaction = db.begin().await?;
         let db = Db::from(&transaction);
+        // A connection learns of other connections' DDL only when it reads.
+        db.run("SELECT count(*) FROM sqlite_master").await?;
         for statement in statements {
             if let Err(error) = db.run(statement).await {
                 // The setting would outlive the rollback.

@@ -43,6 +43,15 @@ impl Dependents for Sqlite {
                 Dependent::new(as_kind, name.clone(), uses, remedy)
             };
             match kind.as_str() {
+                "table" if name == own && all.get(1).is_some_and(|word| word.is("VIRTUAL")) => {
+                    let remedy = "move the column to an ordinary table".into();
+                    found.dependents.push(Dependent::new(
+                        DependentKind::FullTextIndex,
+                        name.clone(),
+                        Uses::Every,
+                        remedy,
+                    ));
+                }
                 "table" if name == own => found.dependents.extend(of_table(table, sql, &all)),
                 "table" => found.dependents.extend(
                     full_text_uses(own, &all)

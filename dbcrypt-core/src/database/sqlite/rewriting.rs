@@ -5,7 +5,7 @@ use sea_orm::{DbBackend, DbErr};
 
 use super::Sqlite;
 use super::packed;
-use crate::database::jobs::Rewriting;
+use crate::database::jobs::{GUARD_PREFIX, Rewriting};
 use crate::database::{Column, Db, Row, Sql, Table};
 
 #[async_trait]
@@ -21,6 +21,17 @@ impl Rewriting for Sqlite {
         packed::fetch(db, table, columns, limit, rest).await
     }
 
+    async fn stores_as_told(&self, db: Db<'_>, table: &Table) -> Result<bool, DbErr> {
+        let master = table.name.sibling("sqlite_master").quoted(DbBackend::Sqlite);
+        // The application may have made temporary triggers on this connection.
+        let mut query = db.sql(format!(
+            "SELECT name FROM (SELECT * FROM {master} UNION ALL SELECT * FROM sqlite_temp_master) \
+             WHERE (type = 'trigger' AND instr(name, '{GUARD_PREFIX}') <> 1 OR sql LIKE 'CREATE VIRTUAL%') AND tbl_name = "
+        ));
+        query.bind(table.name.table.as_str()).push(" COLLATE NOCASE");
+        Ok(db.fetch(query).await?.is_empty())
+    }
+
     fn row_lock(&self, _: bool) -> &'static str {
         ""
     }
@@ -30,8 +41,8 @@ impl Rewriting for Sqlite {
     }
 
     fn update(&self, table: &Table, columns: &[&Column], rows: Vec<Row>) -> Sql {
-        // `OR ABORT` overrides a column's `ON CONFLICT REPLACE`, which would delete a row.
-        let mut sql = Sql::new(DbBackend::Sqlite, format!("UPDATE OR ABORT {} SET ", table.source));
+        // Not `OR ABORT`: that would override the conflict clauses inside triggers too.
+        let mut sql = Sql::new(DbBackend::Sqlite, self.update_set(table));
         // A lone row may be very large, and a join would copy it twice more.
         let rows = match <[Row; 1]>::try_from(rows) {
             Ok([row]) => {

@@ -29,7 +29,7 @@ impl Schema for Sqlite {
         };
         let mut table =
             Table::new(BACKEND, TableName::new(schema.clone(), name.clone()), schema == "main");
-        table.is_view = kind == "view";
+        table.shows_only = (kind == "view").then_some("a view");
         table.hidden = (encoding != "UTF-8").then_some("the database's text encoding is not UTF-8");
         let arguments = [&name, &schema, &schema, &name, &schema].map(Into::into).into();
         let rows: Vec<(String, String, i64, i64, i64, Option<i64>)> =
@@ -56,7 +56,7 @@ impl Schema for Sqlite {
         // The rowid is the cheapest key, and a table without a primary key has one too.
         let rowid =
             ["_rowid_", "rowid", "oid"].into_iter().find(|name| table.column(name).is_none());
-        table.key = match rowid.filter(|_| without_rowid == 0 && !table.is_view) {
+        table.key = match rowid.filter(|_| without_rowid == 0 && table.shows_only.is_none()) {
             Some(rowid) => {
                 // An index may need a collation that only the application has.
                 table.source.push_str(if kind == "table" { " NOT INDEXED" } else { "" });

@@ -1,0 +1,163 @@
+//! What each operation makes of one value. Nothing here reads or writes a database.
+
+mod decrypt;
+mod encrypt;
+mod import;
+mod purge;
+mod relabel;
+mod rotate;
+mod verify;
+
+use dbcrypt_core::cipher::format::{Header, Storage};
+use dbcrypt_core::cipher::{ColumnCipher, Unreadable};
+use dbcrypt_core::database::{Cell, Column, Db, Table};
+use dbcrypt_core::state::catalog::StoredAs;
+use dbcrypt_core::{Checksum, Keyring};
+use sea_orm::prelude::Uuid;
+
+pub(crate) use import::{Import, Imported, Origin};
+pub(crate) use purge::{Fate, Fates};
+
+use crate::FaultCause;
+use crate::columns::EncryptedColumn;
+use crate::inspect::Subject;
+use crate::intent::{Encryption, Intent};
+
+/// What is to become of one value.
+pub(crate) enum Verdict {
+    /// It is as it should be.
+    Good,
+    /// It is none of this operation's business.
+    Skip,
+    Set(Cell),
+    Null,
+    DeleteRow,
+    Fault(FaultCause, Option<Checksum>),
+}
+
+/// Judges a value that is not NULL. It also gets the cell of [`Task::sibling`], or NULL.
+type Visitor<'a> = Box<dyn Fn(&Cell, &Cell) -> Verdict + Send + Sync + 'a>;
+
+/// What is to be done with one column's values.
+pub(crate) struct Task<'a> {
+    pub column: &'a EncryptedColumn,
+    pub visit: Visitor<'a>,
+    /// SQL that holds for every value that may need writing, so that a rerun skips the rest.
+    pub candidates: Option<String>,
+    /// Another column that the visitor needs to see.
+    pub sibling: Option<&'a Column>,
+}
+
+impl<'a> Task<'a> {
+    pub fn new(
+        column: &'a EncryptedColumn,
+        visit: impl Fn(&Cell, &Cell) -> Verdict + Send + Sync + 'a,
+    ) -> Self {
+        Self { column, visit: Box::new(visit), candidates: None, sibling: None }
+    }
+
+    fn among(self, candidates: String) -> Self {
+        Self { candidates: Some(candidates), ..self }
+    }
+}
+
+/// The operation's task for a column, if it looks at values and has the keys to.
+pub(crate) fn task<'a>(
+    db: Db<'_>,
+    subject: &'a Subject<'_>,
+    table: &'a Table,
+    column: &'a EncryptedColumn,
+) -> Option<Task<'a>> {
+    let keyring = match (&subject.intent, &subject.keyring) {
+        (Intent::Purge { all: true, .. }, _) | (Intent::Purge { .. }, Some(_)) => {
+            return Some(purge::task(db, subject, column));
+        }
+        (_, keyring) => keyring.as_ref()?,
+    };
+    Some(match &subject.intent {
+        Intent::Encrypt(Encryption { import: Some(import), .. }) => {
+            import.task(table, column, keyring, |_| true)
+        }
+        Intent::Encrypt(_) => encrypt::task(db, column, keyring),
+        Intent::Decrypt => decrypt::task(db, column, keyring),
+        Intent::Rotate(rotation) => rotate::task(db, column, keyring, rotation),
+        Intent::Relabel { from } => relabel::task(column, keyring, from),
+        Intent::Verify { accepts_plaintext } => {
+            verify::task(column, keyring, subject.uses_registry, *accepts_plaintext)
+        }
+        Intent::Retire(_) | Intent::Purge { .. } | Intent::Guard | Intent::Register { .. } => {
+            return None;
+        }
+    })
+}
+
+/// A task that has to go over the column before [`task`] does.
+pub(crate) fn early_task<'a>(
+    subject: &'a Subject<'_>,
+    table: &'a Table,
+    column: &'a EncryptedColumn,
+) -> Option<Task<'a>> {
+    let Intent::Encrypt(Encryption { import: Some(import), .. }) = &subject.intent else {
+        return None;
+    };
+    // The value that proves the key goes last, so that an interrupted import can prove it again.
+    let keyring =
+        subject.keyring.as_ref().filter(|_| import.needs_proof() && !column.is_pinned())?;
+    Some(import.task(table, column, keyring, |imported| !import.is_known(imported.plaintext)))
+}
+
+fn cipher(keyring: &Keyring, column: &EncryptedColumn) -> ColumnCipher {
+    ColumnCipher::new(keyring, &column.entry.label)
+}
+
+/// Encrypts a plaintext for `column` under the first key. `found` is the storage that the value had.
+fn seal(
+    cipher: &ColumnCipher,
+    column: &EncryptedColumn,
+    plaintext: &[u8],
+    found: Storage,
+) -> Verdict {
+    let uuid =
+        Uuid::from_slice(plaintext).ok().filter(|_| column.entry.stored_as == Some(StoredAs::Uuid));
+    let uuid = uuid.map(|uuid| uuid.to_string());
+    let storage = column.storage().unwrap_or(found);
+    let sealed = cipher.first().seal(
+        column.entry.kind(),
+        storage,
+        uuid.as_ref().map_or(plaintext, String::as_bytes),
+    );
+    sealed
+        .ok()
+        .and_then(|stored| column.cell(stored, storage))
+        .map_or(Verdict::Fault(FaultCause::TooLarge, None), Verdict::Set)
+}
+
+/// What becomes of a value that opens as it is. A unique column must end up under one key.
+fn keep(
+    cipher: &ColumnCipher,
+    column: &EncryptedColumn,
+    stored: &[u8],
+    plaintext: &[u8],
+) -> Verdict {
+    match Header::parse(stored) {
+        Some(header)
+            if column.is_pinned() && !column.is_current(header, cipher.first().checksum()) =>
+        {
+            seal(cipher, column, plaintext, header.storage)
+        }
+        _ => Verdict::Good,
+    }
+}
+
+fn unreadable(error: Unreadable) -> Verdict {
+    Verdict::Fault(FaultCause::Unreadable(error.cause), error.checksum)
+}
+
+/// The storage of a value, by its header or else by its cell.
+fn storage_of(cell: &Cell) -> Storage {
+    match (cell.bytes().as_deref().and_then(Header::parse), cell) {
+        (Some(header), _) => header.storage,
+        (None, Cell::Bytes(_)) => Storage::Binary,
+        (None, _) => Storage::Text,
+    }
+}

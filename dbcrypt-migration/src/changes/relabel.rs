@@ -1,0 +1,23 @@
+//! From another label to the column's own.
+
+use dbcrypt_core::cipher::ColumnCipher;
+use dbcrypt_core::{Cause, Keyring};
+
+use super::{Task, Verdict, cipher, keep, seal, storage_of, unreadable};
+use crate::columns::EncryptedColumn;
+
+/// A value does not show its label, so every one is a candidate.
+pub(super) fn task<'a>(column: &'a EncryptedColumn, keyring: &Keyring, from: &str) -> Task<'a> {
+    let (own, other) = (cipher(keyring, column), ColumnCipher::new(keyring, from));
+    Task::new(column, move |cell, _| {
+        let stored = cell.bytes().unwrap_or_default();
+        match own.open(&stored) {
+            Ok(plaintext) => keep(&own, column, &stored, &plaintext),
+            Err(error) if error.cause == Cause::NotEncrypted => Verdict::Skip,
+            Err(error) => match other.open(&stored) {
+                Ok(plaintext) => seal(&own, column, &plaintext, storage_of(cell)),
+                Err(_) => unreadable(error),
+            },
+        }
+    })
+}

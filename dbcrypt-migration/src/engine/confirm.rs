@@ -1,0 +1,50 @@
+//! Checks a paged pass against a count that does not page.
+//!
+//! Paging trusts that a key reads back exactly, and that `>` agrees with `ORDER BY`. Where either
+//! fails, rewriting and verifying would skip the same rows.
+
+use dbcrypt_core::database::{Db, Table};
+
+use super::ranges::{boundary, push_range};
+use super::tally::Seen;
+use crate::Error;
+
+/// Inside a transaction of the caller's, other writers can still show between two statements.
+const ATTEMPTS: u32 = 3;
+
+pub(super) fn out_of_order(table: &Table) -> Error {
+    Error::refused(format!(
+        "paging through {} by its primary key does not reach each row once, so its values are not all checked. \
+         The key's type, collation or index is inconsistent; rebuild the index, or give the table another primary key",
+        table.short_name()
+    ))
+}
+
+pub(super) async fn all_rows_were_seen(db: Db<'_>, table: &Table, seen: Seen) -> Result<(), Error> {
+    if db.count(db.sql(&table.source)).await? == seen.rows {
+        return Ok(());
+    }
+    // Writers may explain the difference. So page again, over the keys alone, where none can.
+    let page = seen.largest_page.max(1);
+    for _ in 0..ATTEMPTS {
+        let transaction = db.snapshot().await?;
+        let agrees = pages_add_up((&transaction).into(), table, page).await?;
+        transaction.commit().await?;
+        if agrees {
+            return Ok(());
+        }
+    }
+    Err(out_of_order(table))
+}
+
+async fn pages_add_up(db: Db<'_>, table: &Table, page: u64) -> Result<bool, Error> {
+    let (total, mut paged, mut after) = (db.count(db.sql(&table.source)).await?, 0, None);
+    while paged <= total
+        && let Some(last) = boundary(db, table, after.as_deref(), page).await?
+    {
+        (paged, after) = (paged + page, Some(last));
+    }
+    let mut rest = db.sql(&table.source);
+    push_range(&mut rest, db, table, after.as_deref(), None);
+    Ok(paged + db.count(rest).await? == total)
+}

@@ -1,0 +1,216 @@
+//! What an operation means for the triggers, constraints, indexes and views around its columns.
+
+use dbcrypt_core::database::{Dependent, DependentKind as Kind, Surroundings, Table};
+
+use super::PlannedTable;
+use super::Subject;
+use super::obstacle::{Concern, Obstacle};
+use crate::Error;
+use crate::columns::EncryptedColumn;
+use crate::guards;
+use crate::intent::Intent;
+use crate::run::Run;
+
+/// How a dependent fares once a column that it uses holds ciphertext. The text is followed by the
+/// column's name.
+enum Effect {
+    /// It garbles data, keeps plaintext, or stops constraining.
+    Harm(&'static str),
+    Change(&'static str),
+    None,
+}
+
+pub(super) async fn survive(run: &Run<'_>, subject: &Subject<'_>) -> Result<Vec<Concern>, Error> {
+    let mut concerns = Vec::new();
+    for planned in subject.tables.iter().filter(|_| subject.intent.changes_values()) {
+        for column in planned.columns.iter().filter(|_| planned.is_readable()) {
+            match subject.intent {
+                Intent::Encrypt(_) => {
+                    concerns.extend(of_encryption(run, subject, planned, column).await?)
+                }
+                _ => concerns.extend(history(planned, column)),
+            }
+        }
+        concerns.extend(firing(
+            &planned.table,
+            &planned.surroundings,
+            matches!(subject.intent, Intent::Purge { .. }),
+        ));
+    }
+    Ok(concerns)
+}
+
+/// Triggers fire on a rewrite as on any update. Bypassing them could break replication.
+pub(super) fn firing(table: &Table, surroundings: &Surroundings, deletes: bool) -> Vec<Concern> {
+    let fires = |dependent: &&Dependent| {
+        dependent.firing().is_some_and(|firing| firing.on_update || deletes && firing.on_delete)
+            && !guards::is_guard(dependent)
+    };
+    let firing = surroundings.dependents.iter().filter(fires);
+    let named = firing.map(|dependent| Obstacle::Fires {
+        kind: noun(dependent.kind),
+        name: dependent.name.clone(),
+        table: table.short_name(),
+    });
+    named
+        .chain(surroundings.hides_triggers.then(|| Obstacle::HiddenTriggers(table.short_name())))
+        .map(Obstacle::warn)
+        .collect()
+}
+
+fn history(planned: &PlannedTable, column: &EncryptedColumn) -> Option<Concern> {
+    let history =
+        planned.surroundings.dependents.iter().find(|dependent| dependent.kind == Kind::History)?;
+    Some(
+        obstacle(history, "keeps, in its version history, the earlier values of", column, None)
+            .warn(),
+    )
+}
+
+async fn of_encryption(
+    run: &Run<'_>,
+    subject: &Subject<'_>,
+    planned: &PlannedTable,
+    own: &EncryptedColumn,
+) -> Result<Vec<Concern>, Error> {
+    let (name, mut concerns) = (&own.column.name, Vec::new());
+    for index in planned
+        .surroundings
+        .unique_indexes
+        .iter()
+        .filter(|_| !own.entry.searchable && own.column.primary == 0)
+    {
+        if index.columns.contains(name) {
+            concerns.push(
+                Obstacle::UniqueIndex {
+                    name: index.name.clone(),
+                    column: own.name.clone(),
+                    remedy: index.remedy.clone(),
+                }
+                .refuse(),
+            );
+        }
+    }
+    let mut has_rows_to_harm = None;
+    for dependent in planned
+        .surroundings
+        .dependents
+        .iter()
+        .filter(|dependent| dependent.uses.includes(name) && !guards::is_guard(dependent))
+    {
+        let remedy = Some(dependent.remedy.clone()).filter(|remedy| !remedy.is_empty());
+        match effect(dependent.kind, planned, own) {
+            Effect::Harm(consequence) => {
+                let blocks = match has_rows_to_harm {
+                    Some(known) => known,
+                    None => {
+                        *has_rows_to_harm.insert(has_plaintext(run, subject, planned, own).await?)
+                    }
+                };
+                concerns.push(obstacle(dependent, consequence, own, remedy).refuse_if(blocks));
+            }
+            Effect::Change(consequence) => {
+                concerns.push(
+                    obstacle(
+                        dependent,
+                        consequence,
+                        own,
+                        remedy.filter(|_| dependent.kind == Kind::Default),
+                    )
+                    .warn(),
+                );
+            }
+            Effect::None => {}
+        }
+    }
+    Ok(concerns)
+}
+
+/// In the table or, since a view or an index may span them, in any table of its family.
+async fn has_plaintext(
+    run: &Run<'_>,
+    subject: &Subject<'_>,
+    planned: &PlannedTable,
+    own: &EncryptedColumn,
+) -> Result<bool, Error> {
+    let condition = own.needs_encrypting_sql(run.db, subject.keyring.as_ref());
+    Ok(run.db.any(&planned.table.with_children, &condition).await?)
+}
+
+fn effect(kind: Kind, planned: &PlannedTable, own: &EncryptedColumn) -> Effect {
+    let is_declared = own.entry.stored_as.is_some();
+    match kind {
+        Kind::Trigger(firing) | Kind::Rule(firing) if firing.on_insert || firing.on_update => {
+            Effect::Harm(
+                "may garble the ciphertext, copy the plaintext or change other columns, since it uses",
+            )
+        }
+        Kind::Trigger(_) | Kind::Rule(_) => Effect::Change("will get ciphertext from"),
+        Kind::Check => Effect::Harm("would test ciphertext, and so refuse every value or none, in"),
+        Kind::Generated => Effect::Harm("would be computed from the ciphertext of"),
+        Kind::UniqueExpression => Effect::Harm(
+            "would no longer keep out what it does now, since it would see the ciphertext of",
+        ),
+        Kind::FullTextIndex => {
+            Effect::Harm("would stop finding, and may go on holding, the plaintext of")
+        }
+        Kind::MaterializedView => Effect::Harm("would go on holding the plaintext of"),
+        Kind::Policy => Effect::Harm("would decide by the ciphertext of"),
+        Kind::History => Effect::Harm("would keep, in its version history, the plaintext of"),
+        // Most MySQL columns have such a collation unasked, and a field that is `searchable` and
+        // `unique` has said already that it compares bytes.
+        Kind::Collation { in_unique_index: true, is_default }
+            if own.entry.searchable && !(is_default && is_declared) =>
+        {
+            Effect::Harm(
+                "would no longer apply, so values that differ only in case would stop being duplicates, in",
+            )
+        }
+        Kind::Collation { is_default, .. } if own.entry.searchable || !is_default => {
+            Effect::Change("will no longer apply, so case will matter, in")
+        }
+        Kind::Default => {
+            Effect::Change("is plaintext, and is stored by any insert that leaves out")
+        }
+        Kind::ExpressionIndex => Effect::Change("will index the ciphertext of"),
+        Kind::View => Effect::Change("will show the ciphertext of"),
+        Kind::Parent if planned.root == planned.table.name => {
+            Effect::Change("will show, among its own rows, the ciphertext of")
+        }
+        Kind::Collation { .. } | Kind::Parent | Kind::Replacement => Effect::None,
+    }
+}
+
+pub(super) fn noun(kind: Kind) -> &'static str {
+    match kind {
+        Kind::Trigger(_) => "trigger",
+        Kind::Rule(_) => "rule",
+        Kind::Default => "the default of column",
+        Kind::Check => "check",
+        Kind::Generated => "generated column",
+        Kind::UniqueExpression => "unique index",
+        Kind::FullTextIndex => "full-text index",
+        Kind::ExpressionIndex => "index",
+        Kind::View => "view",
+        Kind::MaterializedView => "materialized view",
+        Kind::Policy => "policy",
+        Kind::Collation { .. } => "collation",
+        Kind::History => "system-versioned table",
+        Kind::Parent | Kind::Replacement => "table",
+    }
+}
+
+fn obstacle(
+    dependent: &Dependent,
+    consequence: &'static str,
+    column: &EncryptedColumn,
+    remedy: Option<String>,
+) -> Obstacle {
+    Obstacle::Dependent {
+        kind: noun(dependent.kind),
+        name: dependent.name.clone(),
+        consequence,
+        column: column.name.clone(),
+        remedy,
+    }
+}

@@ -1,0 +1,143 @@
+//! Finds two rows that a unique index would take for one once they are stored alike.
+//!
+//! Equal values get past an index while they are under different keys or labels, or one is
+//! plaintext. The database would refuse the rewrite, and could not say which rows without quoting them.
+
+use std::collections::HashMap;
+use std::hash::{BuildHasher, RandomState};
+use std::sync::{Mutex, PoisonError};
+
+use dbcrypt_core::cipher::format::Kind;
+use dbcrypt_core::database::{Cell, Column, Db, Row, UniqueIndex};
+use dbcrypt_core::state::counts;
+
+use super::PlannedTable;
+use super::Subject;
+use super::obstacle::{Concern, Obstacle};
+use crate::Error;
+use crate::changes::{self, Task, Verdict};
+use crate::engine::{Pass, name_row};
+use crate::intent::{Encryption, Intent};
+use crate::run::Run;
+
+pub(super) async fn are_absent(
+    run: &Run<'_>,
+    subject: &Subject<'_>,
+) -> Result<Vec<Concern>, Error> {
+    let (db, mut concerns) = (run.db, Vec::new());
+    if !subject.intent.seals() && !matches!(subject.intent, Intent::Decrypt) {
+        return Ok(concerns);
+    }
+    for planned in &subject.tables {
+        for index in &planned.surroundings.unique_indexes {
+            let own = planned.columns.iter().filter(|own| {
+                own.column.holds_values() && index.columns.contains(&own.column.name)
+            });
+            let tasks: Vec<_> =
+                own.filter_map(|own| changes::task(db, subject, &planned.table, own)).collect();
+            if may_have_any(db, subject, planned, &tasks).await?
+                && let Some([first, second]) = find(run, planned, index, &tasks).await?
+            {
+                let (first, second) = (
+                    name_row(db, &planned.table, &first).await?,
+                    name_row(db, &planned.table, &second).await?,
+                );
+                concerns.push(
+                    Obstacle::Duplicate {
+                        column: tasks[0].column.name.clone(),
+                        index: index.name.clone(),
+                        first,
+                        second,
+                    }
+                    .refuse(),
+                );
+            }
+        }
+    }
+    Ok(concerns)
+}
+
+/// The index has kept duplicates out of a column whose values are all stored alike.
+async fn may_have_any(
+    db: Db<'_>,
+    subject: &Subject<'_>,
+    planned: &PlannedTable,
+    tasks: &[Task<'_>],
+) -> Result<bool, Error> {
+    let decrypts = matches!(subject.intent, Intent::Decrypt);
+    // A header shows neither a label nor another tool's nonces.
+    let hides_forms = matches!(
+        subject.intent,
+        Intent::Relabel { .. } | Intent::Encrypt(Encryption { import: Some(_), .. })
+    );
+    for task in tasks.iter().filter(|task| decrypts || task.column.entry.searchable) {
+        let counts = counts::take(db, &planned.table.source, &task.column.column).await?;
+        let is_random =
+            counts.encrypted.iter().any(|(header, _)| header.kind() != Some(Kind::Searchable));
+        if hides_forms
+            || is_random
+            || counts.encrypted.len() + usize::from(counts.plaintext > 0) > 1
+        {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
+/// The first pass keeps eight bytes a row. Only if two agree does a second find the rows.
+async fn find(
+    run: &Run<'_>,
+    planned: &PlannedTable,
+    index: &UniqueIndex,
+    tasks: &[Task<'_>],
+) -> Result<Option<[Vec<Cell>; 2]>, Error> {
+    let (db, table) = (run.db, &planned.table);
+    let is_task = |name: &&String| tasks.iter().any(|task| task.column.column.name == **name);
+    let others =
+        index.columns.iter().filter(|name| !is_task(name)).filter_map(|name| table.column(name));
+    let covered =
+        index.condition.iter().map(|condition| format!("CASE WHEN {condition} THEN 'yes' END"));
+    let extra: Vec<_> = others
+        .map(|column| db.values().as_text(column))
+        .chain(covered)
+        .map(Column::computed)
+        .collect();
+    // What the index would hold for a row. With a NULL in it, it collides with nothing.
+    let hash = |hasher: &RandomState, row: &Row, verdicts: &[Verdict]| {
+        let own = verdicts
+            .iter()
+            .zip(&row.cells)
+            .map(|(verdict, old)| if let Verdict::Set(new) = verdict { new } else { old });
+        let entry: Option<Vec<_>> =
+            own.chain(&row.cells[row.cells.len() - extra.len()..]).map(Cell::bytes).collect();
+        entry.map(|entry| hasher.hash_one(entry))
+    };
+    let (hasher, second_hasher, hashes) =
+        (RandomState::new(), RandomState::new(), Mutex::new(Vec::new()));
+    let collect = |row: &Row, verdicts: &[Verdict]| {
+        hashes.lock().unwrap_or_else(PoisonError::into_inner).extend(hash(&hasher, row, verdicts))
+    };
+    Pass::reading(table, tasks).observed(&extra, &collect).tally(run, db).await?;
+    let mut hashes = hashes.into_inner().unwrap_or_else(PoisonError::into_inner);
+    hashes.sort_unstable();
+    let repeated: Vec<_> =
+        hashes.windows(2).filter(|pair| pair[0] == pair[1]).map(|pair| pair[0]).take(16).collect();
+    if repeated.is_empty() {
+        return Ok(None);
+    }
+
+    let rows = Mutex::new(HashMap::<_, Vec<_>>::new());
+    let collect = |row: &Row, verdicts: &[Verdict]| {
+        if hash(&hasher, row, verdicts).is_some_and(|hash| repeated.contains(&hash)) {
+            let mut rows = rows.lock().unwrap_or_else(PoisonError::into_inner);
+            let same = rows.entry(hash(&second_hasher, row, verdicts)).or_default();
+            same.extend((same.len() < 2).then(|| row.key.clone()));
+        }
+    };
+    Pass::reading(table, tasks).observed(&extra, &collect).tally(run, db).await?;
+    Ok(rows
+        .into_inner()
+        .unwrap_or_else(PoisonError::into_inner)
+        .into_values()
+        .find_map(|same| same.try_into().ok()))
+}

@@ -1,0 +1,82 @@
+//! Checks of the keyring.
+
+use dbcrypt_core::startup::reconcile::{self, Tables};
+use dbcrypt_core::state::{catalog, keys};
+
+use super::Subject;
+use super::obstacle::{Concern, Obstacle};
+use crate::Error;
+use crate::columns::EncryptedColumn;
+use crate::intent::Intent;
+use crate::run::{self, Run};
+
+/// The checks of `init`, as far as they bear on the operation.
+pub(super) async fn fit_the_database(
+    run: &Run<'_>,
+    subject: &Subject<'_>,
+) -> Result<Vec<Concern>, Error> {
+    let db = run.db;
+    let Some(keyring) = &subject.keyring else { return are_not_needed(run, subject).await };
+    let mut outcome = match subject.intent {
+        Intent::Purge { .. } => keys::check_held(&subject.records, keyring),
+        _ if subject.intent.seals() => keys::check(&subject.records, keyring),
+        _ => return Ok(Vec::new()),
+    };
+    // After a rename every value fails to open, and none is lost. Relabelling is the cure.
+    if outcome.is_ok() && subject.uses_registry && !matches!(subject.intent, Intent::Relabel { .. })
+    {
+        let recorded = if subject.is_installed { catalog::load(db).await? } else { Vec::new() };
+        outcome = reconcile::check(db, &Tables::of_registry(db).await?, &recorded, keyring).await;
+    }
+    match outcome {
+        Err(error) if error.as_database().is_some() => Err(error.into()),
+        outcome => {
+            Ok(outcome.err().map(|error| Obstacle::Keys(error).refuse()).into_iter().collect())
+        }
+    }
+}
+
+/// Without a key, an operation passes as long as no value needs one.
+async fn are_not_needed(run: &Run<'_>, subject: &Subject<'_>) -> Result<Vec<Concern>, Error> {
+    let needs_key = |column: &EncryptedColumn| match subject.intent {
+        Intent::Encrypt(_) => column.has_value_sql(),
+        _ => column.looks_encrypted_sql(run.db),
+    };
+    for table in
+        subject.tables.iter().filter(|table| subject.lacks_its_key() && table.is_readable())
+    {
+        if table.any(run.db, needs_key).await? {
+            return Ok(match (&subject.intent, run::required_keys(run.settings)) {
+                (Intent::Purge { .. }, _) => vec![Obstacle::NoKeyForPurge.refuse()],
+                (_, Err(Error::Core(unset))) => vec![Obstacle::Keys(unset).refuse()],
+                _ => {
+                    return Err(Error::refused(
+                        "the configured keys changed meanwhile; run this again",
+                    ));
+                }
+            });
+        }
+    }
+    Ok(Vec::new())
+}
+
+pub(super) async fn suit_the_request(
+    _: &Run<'_>,
+    subject: &Subject<'_>,
+) -> Result<Vec<Concern>, Error> {
+    let is_recorded = |key| subject.records.iter().any(|record| record.checksum == key);
+    let obstacle = match (&subject.intent, subject.first_key()) {
+        (Intent::Rotate(rotation), Some(first)) if rotation.replacing == Some(first) => {
+            Some(Obstacle::StillFirst(first))
+        }
+        (Intent::Retire(key), first) if first == Some(*key) => Some(Obstacle::RetiringFirst(*key)),
+        (Intent::Retire(key), _)
+            if !subject.is_installed
+                || !is_recorded(*key) && !subject.held_keys().contains(key) =>
+        {
+            Some(Obstacle::NoSuchKey(*key))
+        }
+        _ => None,
+    };
+    Ok(obstacle.map(Obstacle::refuse).into_iter().collect())
+}

@@ -1,0 +1,163 @@
+//! Works out what a purge would remove, by reading alone.
+
+use std::collections::BTreeMap;
+use std::sync::{Mutex, PoisonError};
+
+use dbcrypt_core::database::{Cell, ForeignKey, Row, TableName};
+use dbcrypt_core::{Cause, Checksum};
+
+use super::Subject;
+use super::obstacle::{Concern, Obstacle};
+use super::{PlannedTable, dependents};
+use crate::Error;
+use crate::cascade::Reach;
+use crate::changes::{Fate, Fates, Task, Verdict};
+use crate::columns::EncryptedColumn;
+use crate::engine::Pass;
+use crate::intent::Intent;
+use crate::run::Run;
+use crate::{Loss, TableReport};
+
+pub(crate) struct Forecast {
+    pub losses: Vec<Loss>,
+    pub tables: Vec<TableReport>,
+    /// Every key that is not held, and that is active or has values.
+    pub given_up: Vec<Checksum>,
+    pub reach: Reach,
+}
+
+/// The values of one column, by fate.
+#[derive(Default)]
+struct Survey<'a> {
+    readable: u64,
+    lost: Vec<(Checksum, Cause, u64)>,
+    mislabelled: BTreeMap<&'a str, u64>,
+}
+
+pub(super) async fn forecast(
+    run: &Run<'_>,
+    subject: &Subject<'_>,
+) -> Result<Option<(Forecast, Vec<Concern>)>, Error> {
+    if !matches!(subject.intent, Intent::Purge { .. }) || subject.lacks_its_key() {
+        return Ok(None);
+    }
+    let (db, mut concerns, mut losses, mut doomed) = (run.db, Vec::new(), Vec::new(), Vec::new());
+    for planned in &subject.tables {
+        let (surveys, keys) = survey(run, subject, planned).await?;
+        for (own, survey) in planned.columns.iter().zip(surveys) {
+            concerns.extend(survey.concerns(own));
+            losses.extend(survey.lost.into_iter().map(|(checksum, cause, values)| Loss {
+                column: own.name.clone(),
+                checksum,
+                cause,
+                values,
+            }));
+        }
+        doomed.push((&planned.table.name, keys));
+    }
+    let deletes = doomed.iter().any(|(_, keys)| !keys.is_empty());
+    let reach = Reach::of(db, &subject.tables).await?;
+    let effects = reach.effects(db, doomed).await?;
+    let describe = |key: &ForeignKey| describe(key, &reach);
+    concerns.extend(effects.blocking.iter().map(|key| Obstacle::Blocking(describe(key)).refuse()));
+    concerns.extend(effects.uncounted.iter().map(|key| Obstacle::Uncounted(describe(key)).warn()));
+    if deletes && db.schema().hides_foreign_keys(db).await? {
+        concerns.push(Obstacle::HiddenForeignKeys.warn());
+    }
+    let is_reached = |name: String| effects.tables.iter().any(|report| report.table == name);
+    for table in reach
+        .tables
+        .iter()
+        .filter(|table| is_reached(table.short_name().to_string()))
+        .collect::<Vec<_>>()
+    {
+        concerns.extend(dependents::firing(table, &db.dependents().of(db, table).await?, true));
+    }
+
+    let active =
+        subject.records.iter().filter(|record| record.is_active()).map(|record| record.checksum);
+    let mut given_up: Vec<_> = active
+        .chain(losses.iter().map(|loss| loss.checksum))
+        .filter(|key| !subject.held_keys().contains(key))
+        .collect();
+    given_up.sort();
+    given_up.dedup();
+    Ok(Some((Forecast { losses, tables: effects.tables, given_up, reach }, concerns)))
+}
+
+/// Also returns the keys of the rows that would be deleted.
+async fn survey<'a>(
+    run: &Run<'_>,
+    subject: &'a Subject<'_>,
+    planned: &PlannedTable,
+) -> Result<(Vec<Survey<'a>>, Vec<Vec<Cell>>), Error> {
+    let surveys: Vec<Mutex<Survey<'a>>> =
+        planned.columns.iter().map(|_| Mutex::default()).collect();
+    let mut tasks = Vec::new();
+    for (own, survey) in planned.columns.iter().zip(&surveys) {
+        let fates = Fates::new(subject, own);
+        tasks.push(Task::new(own, move |cell, _| {
+            let fate = fates.of(cell);
+            survey.lock().unwrap_or_else(PoisonError::into_inner).add(fate);
+            fates.verdict(fate)
+        }));
+    }
+    let doomed = Mutex::new(Vec::new());
+    let collect = |row: &Row, verdicts: &[Verdict]| {
+        if verdicts.iter().any(|verdict| matches!(verdict, Verdict::DeleteRow)) {
+            doomed.lock().unwrap_or_else(PoisonError::into_inner).push(row.key.clone());
+        }
+    };
+    Pass::reading(&planned.table, &tasks).observed(&[], &collect).tally(run, run.db).await?;
+    drop(tasks);
+    let surveys = surveys
+        .into_iter()
+        .map(|survey| survey.into_inner().unwrap_or_else(PoisonError::into_inner));
+    Ok((surveys.collect(), doomed.into_inner().unwrap_or_else(PoisonError::into_inner)))
+}
+
+impl<'a> Survey<'a> {
+    fn add(&mut self, fate: Fate<'a>) {
+        match fate {
+            Fate::Readable => self.readable += 1,
+            Fate::Mislabelled(label) => *self.mislabelled.entry(label).or_default() += 1,
+            Fate::Lost(key, cause) => {
+                match self.lost.iter_mut().find(|lost| (lost.0, lost.1) == (key, cause)) {
+                    Some(lost) => lost.2 += 1,
+                    None => self.lost.push((key, cause, 1)),
+                }
+            }
+            Fate::Plaintext | Fate::Reserved(_) => {}
+        }
+    }
+
+    fn concerns(&self, own: &EncryptedColumn) -> Vec<Concern> {
+        let looks_renamed =
+            self.readable == 0 && self.lost.iter().any(|(_, cause, _)| *cause == Cause::Tampered);
+        let mislabelled = self.mislabelled.iter().map(|(label, values)| {
+            Obstacle::Mislabelled {
+                column: own.name.clone(),
+                label: (*label).into(),
+                values: *values,
+            }
+            .warn()
+        });
+        mislabelled
+            .chain(looks_renamed.then(|| Obstacle::LooksRenamed(own.name.clone()).refuse()))
+            .collect()
+    }
+}
+
+fn describe(key: &ForeignKey, reach: &Reach) -> String {
+    let short = |name: &TableName| {
+        reach.table(name).map_or_else(|| name.clone(), |table| table.short_name())
+    };
+    let columns: Vec<_> = key.columns.iter().map(|(column, _)| column.as_str()).collect();
+    let name = key.name.as_ref().map(|name| format!(" {name}")).unwrap_or_default();
+    format!(
+        "the foreign key{name} from {}({}) to {}",
+        short(&key.child),
+        columns.join(", "),
+        short(&key.parent)
+    )
+}

@@ -1,0 +1,221 @@
+//! Finds the keys and the columns that a request means.
+
+use dbcrypt_core::ColumnName;
+use dbcrypt_core::cipher::format::Kind;
+use dbcrypt_core::database::{Absence, Column, Db, Table, TableName};
+use dbcrypt_core::state::catalog::{self, Entry};
+use dbcrypt_core::state::{self, counts, keys};
+
+use super::obstacle::{Concern, Obstacle, Unfit};
+use super::{PlannedTable, Subject};
+use crate::columns::{Columns, Skip};
+use crate::error::retrying;
+use crate::intent::{Intent, Request};
+use crate::proof::Doubt;
+use crate::run::{self, Run};
+use crate::{Error, PurgeAction};
+
+pub(super) async fn select<'a>(
+    run: &Run<'_>,
+    request: Request<'a>,
+) -> Result<(Subject<'a>, Vec<Concern>), Error> {
+    let db = run.db;
+    let keyring = match request.intent {
+        Intent::Guard | Intent::Purge { all: true, .. } => None,
+        Intent::Verify { .. } => Some(run::required_keys(run.settings)?),
+        _ => run::keys(run.settings)?,
+    };
+    let mut subject = Subject {
+        intent: request.intent,
+        keyring,
+        tables: Vec::new(),
+        skipped: Vec::new(),
+        gaps: Vec::new(),
+        labels: Vec::new(),
+        records: Vec::new(),
+        is_installed: retrying!(db, state::is_installed(db))?,
+        uses_registry: !run.settings.catalog_only,
+        choices: Vec::new(),
+    };
+    let concerns = retrying!(db, Box::pin(fill(run, &mut subject, request.columns)))?;
+    Ok((subject, concerns))
+}
+
+async fn fill(
+    run: &Run<'_>,
+    subject: &mut Subject<'_>,
+    names: &[String],
+) -> Result<Vec<Concern>, Error> {
+    let (db, mut concerns, mut wanted) = (run.db, Vec::new(), Vec::new());
+    let mut all = Columns::load(db, run.settings).await?;
+    let recorded = if subject.is_installed { catalog::load(db).await? } else { Vec::new() };
+    if subject.is_installed {
+        subject.records = keys::load(db).await?;
+    }
+    subject.labels = recorded
+        .iter()
+        .chain(all.entries())
+        .flat_map(|entry| [entry.label.clone(), entry.name.default_label()])
+        .collect();
+    subject.labels.sort();
+    subject.labels.dedup();
+    if matches!(subject.intent, Intent::Verify { .. }) && subject.labels.is_empty() {
+        concerns.push(Obstacle::EmptyCatalog.warn());
+    }
+
+    for name in names {
+        match named(db, &subject.intent, &mut all, &name.parse()?).await? {
+            Ok(entry) => wanted.push(entry),
+            Err(concern) => concerns.push(concern),
+        }
+    }
+    if let Intent::Purge { choices, .. } = subject.intent {
+        subject.choices.clear();
+        for (name, action) in choices {
+            concerns.extend(choose(db, &all, &mut subject.choices, &name.parse()?, *action).await?);
+        }
+    }
+
+    let is_wanted = |entry: &Entry| names.is_empty() || wanted.contains(&entry.name);
+    (subject.tables, subject.gaps) = (Vec::new(), Vec::new());
+    for mut encrypted in all.tables {
+        let others;
+        (encrypted.columns, others) =
+            encrypted.columns.into_iter().partition::<Vec<_>, _>(|own| is_wanted(&own.entry));
+        if encrypted.columns.is_empty() {
+            continue;
+        }
+        if let Some(why) = encrypted.hidden().filter(|_| subject.intent.reports_gaps()) {
+            subject.gaps.push(Doubt::unexamined(encrypted.table.short_name(), why));
+            if !encrypted.is_readable() {
+                continue;
+            }
+        }
+        let surroundings = match subject.intent {
+            Intent::Verify { .. } | Intent::Retire(_) => Default::default(),
+            _ => db.dependents().of(db, &encrypted.table).await?,
+        };
+        let bystanders = others.into_iter().map(|other| other.column).collect();
+        subject.tables.push(PlannedTable { encrypted, bystanders, surroundings });
+    }
+    subject.skipped = all.skipped.into_iter().filter(|skipped| is_wanted(&skipped.entry)).collect();
+    let hidden = subject
+        .skipped
+        .iter()
+        .filter(|skipped| skipped.why.hides_values() && subject.intent.reports_gaps());
+    subject.gaps.extend(hidden.map(|skipped| Doubt::unexamined(&skipped.name, skipped.why)));
+    Ok(concerns)
+}
+
+async fn locate(db: Db<'_>, name: &ColumnName) -> Result<Result<(Table, Column), Obstacle>, Error> {
+    let Some(table) = db.schema().describe(db, &TableName::of(name)).await? else {
+        return Ok(Err(Obstacle::NoTable(TableName::of(name))));
+    };
+    Ok(match (table.column(&name.column).cloned(), table.shows_only) {
+        (None, _) => Err(Obstacle::NoColumn(name.clone())),
+        (_, Some(what)) => Err(Obstacle::NotATable { table: table.short_name(), what }),
+        (Some(column), None) => Ok((table, column)),
+    })
+}
+
+/// The name of the entry of a column that the operator named. Some operations add one.
+async fn named(
+    db: Db<'_>,
+    intent: &Intent<'_>,
+    all: &mut Columns,
+    name: &ColumnName,
+) -> Result<Result<ColumnName, Concern>, Error> {
+    let (table, column) = match locate(db, name).await? {
+        Ok(found) => found,
+        Err(obstacle) => return Ok(Err(obstacle.refuse())),
+    };
+    if let Some(known) = all.find(&table.name, &column.name) {
+        return Ok(Ok(known.entry.name.clone()));
+    }
+    let own = table.name_of(&column.name);
+    let declared =
+        all.skipped.iter().position(|skipped| [name, &own].contains(&&skipped.entry.name));
+    let entry = match (intent, declared) {
+        (Intent::Encrypt(_) | Intent::Relabel { .. } | Intent::Register { .. }, Some(index)) => {
+            all.skipped.remove(index).entry
+        }
+        (Intent::Encrypt(encryption), None) => {
+            let label = encryption.label.map_or_else(|| own.default_label(), Into::into);
+            Entry::new(own, label, encryption.searchable)
+        }
+        (Intent::Register { label }, None) => {
+            as_found(db, &table, &column, (*label).into()).await?
+        }
+        (Intent::Relabel { from }, None) => {
+            // After a rename, the catalog still knows the column by its old name.
+            let before = all
+                .skipped
+                .iter()
+                .find(|old| old.why == Skip::Absent(Absence::Missing) && old.entry.label == *from);
+            match before {
+                Some(old) => {
+                    Entry { label: own.default_label(), name: own, pin: None, ..old.entry.clone() }
+                }
+                None => as_found(db, &table, &column, own.default_label()).await?,
+            }
+        }
+        (Intent::Decrypt, _)
+            if !column.holds_values()
+                || counts::sample(db, &table, &column, None).await?.is_empty() =>
+        {
+            return Ok(Err(Obstacle::NotEncrypted(own).warn()));
+        }
+        _ => return Ok(Err(Obstacle::NotCataloged(own).refuse())),
+    };
+    let name = entry.name.clone();
+    all.add(&table, &column, entry)?;
+    all.add_children(db).await?;
+    Ok(Ok(name))
+}
+
+/// An entry for a column that no entity declares, from the values that it holds.
+async fn as_found(
+    db: Db<'_>,
+    table: &Table,
+    column: &Column,
+    label: String,
+) -> Result<Entry, Error> {
+    let counts = if column.holds_values() {
+        counts::take(db, &table.with_children, column).await?
+    } else {
+        Default::default()
+    };
+    let searchable =
+        counts.encrypted.iter().any(|(header, _)| header.kind() == Some(Kind::Searchable));
+    // A column that nothing encrypts may well hold plaintext too, and that must not block rotation.
+    Ok(Entry {
+        accept_plaintext: counts.plaintext > 0,
+        ..Entry::new(table.name_of(&column.name), label, searchable)
+    })
+}
+
+/// Adds a purge's action for one column to `chosen`.
+async fn choose(
+    db: Db<'_>,
+    all: &Columns,
+    chosen: &mut Vec<(ColumnName, PurgeAction)>,
+    name: &ColumnName,
+    action: PurgeAction,
+) -> Result<Option<Concern>, Error> {
+    let (table, column) = match locate(db, name).await? {
+        Ok(found) => found,
+        Err(obstacle) => return Ok(Some(obstacle.refuse())),
+    };
+    let why = match all.find(&table.name, &column.name).map(|own| &own.entry.name) {
+        None => Unfit::NotEncrypted,
+        Some(_) if action == PurgeAction::SetNull && !column.nullable => Unfit::NotNull,
+        Some(own) if chosen.iter().any(|(known, other)| known == own && *other != action) => {
+            Unfit::TwoActions
+        }
+        Some(own) => {
+            chosen.push((own.clone(), action));
+            return Ok(None);
+        }
+    };
+    Ok(Some(Obstacle::Unfit { verb: "purge", column: name.clone(), why }.refuse()))
+}

@@ -1,0 +1,196 @@
+//! Checks that look at the values themselves.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use dbcrypt_core::Keyring;
+use dbcrypt_core::cipher::ColumnCipher;
+use dbcrypt_core::cipher::format::{Header, Storage};
+use dbcrypt_core::database::{Affinity, Cell, CellType, Class, Db, Row, Widening};
+use dbcrypt_core::state::counts;
+
+use super::PlannedTable;
+use super::Subject;
+use super::obstacle::{Concern, Obstacle, Unfit};
+use crate::Error;
+use crate::changes::{self, Verdict};
+use crate::columns::EncryptedColumn;
+use crate::engine::Pass;
+use crate::foreign;
+use crate::intent::{Encryption, Intent};
+use crate::run::Run;
+
+const SAMPLE_ROWS: u32 = 200;
+/// Enough of a value for any format's marks.
+const SAMPLE_BYTES: usize = 8192;
+
+pub(super) async fn survive_utf8(
+    run: &Run<'_>,
+    subject: &Subject<'_>,
+) -> Result<Vec<Concern>, Error> {
+    let mut concerns = Vec::new();
+    for (planned, own) in subject.columns().filter(|_| matches!(subject.intent, Intent::Encrypt(_)))
+    {
+        if let Some(is_lost) = run.db.values().is_lost_in_utf8(&own.column)
+            && run.db.any(&planned.table.source, &is_lost).await?
+        {
+            concerns.push(Obstacle::LostInUtf8(own.name.clone()).refuse());
+        }
+    }
+    Ok(concerns)
+}
+
+pub(super) async fn survive_affinity(
+    run: &Run<'_>,
+    subject: &Subject<'_>,
+) -> Result<Vec<Concern>, Error> {
+    let (db, mut concerns) = (run.db, Vec::new());
+    for (planned, own) in subject.columns() {
+        let Class::Any(affinity @ (Affinity::Numeric | Affinity::Real)) = own.column.class else {
+            continue;
+        };
+        let (column, declared) = (own.name.clone(), own.column.declared.clone());
+        match (&subject.intent, changes::task(db, subject, &planned.table, own)) {
+            (Intent::Encrypt(_), _) => {
+                concerns.push(Obstacle::NumericColumn { column, declared }.warn())
+            }
+            (Intent::Decrypt, Some(task)) => {
+                let altered = AtomicU64::new(0);
+                let count = |_: &Row, verdicts: &[Verdict]| {
+                    let is_altered = matches!(verdicts, [Verdict::Set(Cell::Text(text))] if affinity.alters(text));
+                    altered.fetch_add(is_altered.into(), Ordering::Relaxed);
+                };
+                Pass::reading(&planned.table, [&task]).observed(&[], &count).tally(run, db).await?;
+                if let values @ 1.. = altered.into_inner() {
+                    let as_text =
+                        Widening { column: &own.column, storage: Storage::Text, needed: 0 };
+                    let statements = db.altering().widen(db, &planned.table, &[as_text]).await?;
+                    concerns
+                        .push(Obstacle::Affinity { column, declared, values, statements }.refuse());
+                }
+            }
+            _ => {}
+        }
+    }
+    Ok(concerns)
+}
+
+pub(super) async fn are_not_foreign(
+    run: &Run<'_>,
+    subject: &Subject<'_>,
+) -> Result<Vec<Concern>, Error> {
+    let (db, mut concerns) = (run.db, Vec::new());
+    let (Intent::Encrypt(Encryption { import: None, .. }), Some(keyring)) =
+        (&subject.intent, &subject.keyring)
+    else {
+        return Ok(concerns);
+    };
+    for (planned, own) in subject.columns() {
+        let stale = own.is_stale_sql(db, &keyring.checksums());
+        let marks: Vec<_> =
+            foreign::MARKS.iter().map(|mark| db.values().starts_with(&own.column, mark)).collect();
+        let mut values =
+            sample(db, planned, own, &format!("{stale} AND ({})", marks.join(" OR "))).await?;
+        let marked = values.len();
+        values.extend(sample(db, planned, own, &stale).await?);
+        let column = own.name.clone();
+        concerns.extend(match values.iter().find_map(|value| foreign::marked_format(value)) {
+            Some(format) => Some(Obstacle::LooksForeign { column, looks: format, format }.refuse()),
+            None => unmarked(planned, own, &values[marked..]),
+        });
+    }
+    Ok(concerns)
+}
+
+/// The start of some values that satisfy `condition`.
+async fn sample(
+    db: Db<'_>,
+    planned: &PlannedTable,
+    own: &EncryptedColumn,
+    condition: &str,
+) -> Result<Vec<Vec<u8>>, Error> {
+    let start = db.values().slice(&own.column, 1, SAMPLE_BYTES);
+    let query = format!(
+        "SELECT {start} FROM {} WHERE {condition} LIMIT {SAMPLE_ROWS}",
+        planned.table.source
+    );
+    let mut values = Vec::new();
+    for row in db.fetch_unhurried(db.sql(query)).await? {
+        values.extend(Cell::read(&row, 0, CellType::Bytes)?.into_bytes().filter(|value| {
+            !value.is_empty() && Header::parse(value).is_none_or(|header| header.kind().is_none())
+        }));
+    }
+    Ok(values)
+}
+
+/// Formats without marks are bare base64, as many tokens are. Ciphertext differs from those in
+/// following the length of its plaintext, or in the columns that it comes with.
+fn unmarked(planned: &PlannedTable, own: &EncryptedColumn, values: &[Vec<u8>]) -> Option<Concern> {
+    let (name, column) = (&own.column.name, own.name.clone());
+    let has = |name: &str| planned.table.column(name).is_some();
+    let lengths: Vec<_> =
+        values.iter().filter_map(|value| foreign::bare_ciphertext_length(value)).collect();
+    let is_base64 = !lengths.is_empty() && lengths.len() * 2 >= values.len();
+    let is_binary = values.iter().any(|value| str::from_utf8(value).is_err());
+    let format = match () {
+        () if name.ends_with("_ciphertext") && (is_base64 || is_binary) => "lockbox",
+        () if has(&format!("{name}_key_id")) && !lengths.is_empty() => "coder",
+        () if has("nonce") && is_binary => "project-w",
+        () if is_base64 => {
+            // Tokens are all of one round length, and one without `+`, `/` or `=` may be any word.
+            let is_spelled = values.iter().flatten().any(|byte| b"+/=".contains(byte));
+            let is_uneven = lengths.iter().any(|length| *length != lengths[0])
+                || values.len() < 3 && lengths[0] % 8 != 0;
+            let format = "with lockbox, spotter, cloudstack-v1 or cloudstack-v2";
+            return is_spelled.then(|| {
+                Obstacle::LooksForeign { column, looks: "base64", format }.refuse_if(is_uneven)
+            });
+        }
+        () => return None,
+    };
+    Some(Obstacle::LooksForeign { column, looks: format, format }.refuse())
+}
+
+/// Values that are encrypted already must open under the label that the column is about to get.
+pub(super) async fn have_their_label(
+    run: &Run<'_>,
+    subject: &Subject<'_>,
+) -> Result<Vec<Concern>, Error> {
+    let mut concerns = Vec::new();
+    for (planned, own) in subject.columns().filter(|(_, own)| own.column.holds_values()) {
+        let label = match subject.intent {
+            Intent::Encrypt(_) => &own.entry.label,
+            Intent::Register { label } => label,
+            _ => continue,
+        };
+        let values = counts::sample(run.db, &planned.table, &own.column, None).await?;
+        let open = |keyring: &Keyring, label: &str| {
+            let cipher = ColumnCipher::new(keyring, label);
+            values.iter().map(|value| cipher.open(value)).reduce(Result::or)
+        };
+        let tried =
+            subject.keyring.as_ref().and_then(|keyring| Some((keyring, open(keyring, label)?)));
+        let other = |keyring| {
+            subject
+                .labels
+                .iter()
+                .find(|other| open(keyring, other).is_some_and(|opened| opened.is_ok()))
+                .cloned()
+        };
+        let column = own.name.clone();
+        let unfit = |why| {
+            Some(Obstacle::Unfit { verb: "register", column: own.name.clone(), why }.refuse())
+        };
+        concerns.extend(match (&subject.intent, tried) {
+            (_, Some((_, Ok(_)))) | (Intent::Encrypt(_), None) => None,
+            (Intent::Encrypt(_), Some((keyring, Err(_)))) => {
+                other(keyring).map(|label| Obstacle::OtherLabel { column, label }.refuse())
+            }
+            (_, Some((keyring, Err(error)))) => {
+                unfit(other(keyring).map_or(Unfit::WrongLabel(error.cause), Unfit::ValuesLabel))
+            }
+            (_, None) if own.entry.label != label => unfit(Unfit::UnprovenLabel),
+            (_, None) => Some(Obstacle::LabelNotTried(column).warn()),
+        });
+    }
+    Ok(concerns)
+}

@@ -1,0 +1,133 @@
+//! Checks that the columns can hold ciphertext, and works out the statements if not.
+
+use dbcrypt_core::MAX_VALUE_BYTES;
+use dbcrypt_core::cipher::format::Storage;
+use dbcrypt_core::database::{Class, Column, DependentKind, Widening};
+
+use super::Subject;
+use super::obstacle::{Concern, Obstacle};
+use super::{PlannedTable, dependents};
+use crate::Error;
+use crate::changes;
+use crate::columns::EncryptedColumn;
+use crate::engine::Pass;
+use crate::intent::Intent;
+use crate::run::Run;
+
+/// Below this width, the room that is left for plaintext is worth a note.
+const NARROW: u64 = 4096;
+
+pub(super) async fn suffice(run: &Run<'_>, subject: &Subject<'_>) -> Result<Vec<Concern>, Error> {
+    if !matches!(subject.intent, Intent::Encrypt(_)) {
+        return Ok(Vec::new());
+    }
+    let (db, mut concerns, mut names, mut statements) =
+        (run.db, Vec::new(), Vec::new(), Vec::new());
+    for root in subject.tables.iter().filter(|table| table.root == table.table.name) {
+        // A child's column changes along with its parent's.
+        let family: Vec<_> =
+            subject.tables.iter().filter(|table| table.root == root.root).collect();
+        let mut widenings = Vec::new();
+        for own in &root.columns {
+            let (column, storage) = (&own.column, storage(own));
+            let mut needed = storage.stored_len(0) as u64;
+            for planned in &family {
+                needed = needed.max(longest(run, subject, planned, &column.name).await?);
+            }
+            if !db.altering().accepts(column, storage)
+                || column.capacity.is_some_and(|capacity| capacity < needed)
+            {
+                names.push(format!("{} ({})", own.name, column.declared));
+                widenings.push(Widening { column, storage, needed });
+                concerns
+                    .extend(blockers(root, own).filter(|_| db.altering().is_blocked_by_views()));
+            } else if let Some(capacity @ ..NARROW) = column.capacity {
+                let bytes = (0..capacity)
+                    .rfind(|length| storage.stored_len(*length as usize) as u64 <= capacity)
+                    .unwrap_or(0);
+                concerns.push(
+                    Obstacle::Narrow {
+                        column: own.name.clone(),
+                        declared: column.declared.clone(),
+                        bytes,
+                    }
+                    .warn(),
+                );
+            }
+        }
+        if !widenings.is_empty() {
+            statements.extend(db.altering().widen(db, &root.table, &widenings).await?);
+        }
+    }
+    concerns.extend(
+        (!statements.is_empty())
+            .then(|| Obstacle::NeedsAlter { columns: names.join(", "), statements }.refuse()),
+    );
+    Ok(concerns)
+}
+
+fn storage(own: &EncryptedColumn) -> Storage {
+    let by_class = if own.column.class == Class::Binary { Storage::Binary } else { Storage::Text };
+    own.entry.stored_as.map_or(by_class, |stored_as| stored_as.storage())
+}
+
+fn blockers<'a>(
+    planned: &'a PlannedTable,
+    own: &'a EncryptedColumn,
+) -> impl Iterator<Item = Concern> + 'a {
+    let blocking = planned.surroundings.dependents.iter().filter(|dependent| {
+        matches!(
+            dependent.kind,
+            DependentKind::View | DependentKind::MaterializedView | DependentKind::Policy
+        ) && dependent.uses.includes(&own.column.name)
+    });
+    blocking.map(|dependent| {
+        let (name, remedy) = (dependent.name.clone(), dependent.remedy.clone());
+        Obstacle::BlocksAlter {
+            kind: dependents::noun(dependent.kind),
+            name,
+            column: own.name.clone(),
+            remedy,
+        }
+        .refuse()
+    })
+}
+
+/// The longest value that a column of one table will have to hold. It is 0 where that cannot matter.
+async fn longest(
+    run: &Run<'_>,
+    subject: &Subject<'_>,
+    planned: &PlannedTable,
+    name: &str,
+) -> Result<u64, Error> {
+    let (db, ample) = (run.db, Storage::Text.stored_len(MAX_VALUE_BYTES) as u64);
+    let Some(own) = planned.columns.iter().find(|own| own.column.name == name) else {
+        return Ok(0);
+    };
+    if !own.column.holds_values() {
+        let length = db.values().length(&Column::computed(db.values().as_text(&own.column)));
+        // The product makes it a 64-bit integer on every server.
+        let rows = db
+            .fetch_unhurried(db.sql(format!(
+                "SELECT max({length}) + 0 * 10000000000 FROM {}",
+                planned.table.source
+            )))
+            .await?;
+        let plaintext = rows
+            .first()
+            .map(|row| row.try_get_by_index::<Option<i64>>(0))
+            .transpose()?
+            .flatten()
+            .unwrap_or(0);
+        // The server may spell a number or a time a little longer than it prints it.
+        return Ok(storage(own).stored_len(plaintext.unsigned_abs() as usize + 32) as u64);
+    }
+    match changes::task(db, subject, &planned.table, own)
+        .filter(|_| own.column.capacity.is_some_and(|capacity| capacity < ample))
+    {
+        Some(task) => {
+            Ok(Pass::reading(&planned.table, [&task]).tally(run, db).await?.counts[0].longest)
+        }
+        None => Ok(0),
+    }
+}

@@ -1,0 +1,83 @@
+//! What an operation is asked to do.
+
+use std::collections::BTreeSet;
+use std::sync::Mutex;
+
+use dbcrypt_core::Checksum;
+
+use crate::PurgeAction;
+use crate::changes::Import;
+
+/// What an operation hands to the inspection.
+pub(crate) struct Request<'a> {
+    pub intent: Intent<'a>,
+    /// `TABLE.COLUMN`s. None means every encrypted column.
+    pub columns: &'a [String],
+}
+
+pub(crate) enum Intent<'a> {
+    Encrypt(Encryption<'a>),
+    Decrypt,
+    Rotate(Rotation),
+    Relabel { from: &'a str },
+    Purge { all: bool, choices: &'a [(String, PurgeAction)] },
+    Verify { accepts_plaintext: bool },
+    Retire(Checksum),
+    Guard,
+    Register { label: &'a str },
+}
+
+pub(crate) struct Encryption<'a> {
+    pub label: Option<&'a str>,
+    pub searchable: bool,
+    /// Whether it may change the columns' types.
+    pub alter: bool,
+    pub import: Option<Import>,
+}
+
+pub(crate) struct Rotation {
+    pub mode: RotationMode,
+    pub replacing: Option<Checksum>,
+    /// The keys that some value was found under.
+    pub met: Mutex<BTreeSet<Checksum>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum RotationMode {
+    Online,
+    Atomic,
+    /// It is rolled back, so nobody else matters to it.
+    Rehearsal,
+}
+
+impl Intent<'_> {
+    /// Whether it encrypts values under the first key.
+    pub fn seals(&self) -> bool {
+        matches!(self, Self::Encrypt(_) | Self::Rotate(_) | Self::Relabel { .. })
+    }
+
+    /// Whether it changes or removes values.
+    pub fn changes_values(&self) -> bool {
+        self.seals() || matches!(self, Self::Decrypt | Self::Purge { .. })
+    }
+
+    /// Whether it goes through the rows.
+    pub fn pages(&self) -> bool {
+        self.changes_values() || matches!(self, Self::Verify { .. } | Self::Retire(_))
+    }
+
+    /// Whether it does what it can if some values are out of sight, and then says so. The others
+    /// refuse.
+    pub fn reports_gaps(&self) -> bool {
+        matches!(self, Self::Rotate(_) | Self::Verify { .. } | Self::Retire(_))
+    }
+
+    pub fn rotation_mode(&self) -> Option<RotationMode> {
+        if let Self::Rotate(rotation) = self { Some(rotation.mode) } else { None }
+    }
+
+    /// Whether it writes to the state tables before it starts.
+    pub fn writes(&self) -> bool {
+        !matches!(self, Self::Verify { .. })
+    }
+}

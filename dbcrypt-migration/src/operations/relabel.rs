@@ -1,0 +1,86 @@
+//! Moves values from another label to their column's own.
+
+use async_trait::async_trait;
+use dbcrypt_core::database::Db;
+use dbcrypt_core::state;
+use dbcrypt_core::state::catalog::{self, Entry};
+
+use super::Operation;
+use crate::error::retrying;
+use crate::inspect::Plan;
+use crate::intent::{Intent, Request};
+use crate::run::Run;
+use crate::settings::{Settings, operation, options};
+use crate::{Error, engine};
+
+/// Re-encrypts the values of a column that are under another label, and adds the column to the
+/// catalog. It heals a rename, a column that is split between two labels, and copied rows. No
+/// plaintext is stored on the way.
+///
+/// As a migration, its `down` does nothing, since it cannot know which values it moved.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct RelabelColumn {
+    settings: Settings,
+    column: String,
+    from: String,
+}
+
+options!(RelabelColumn: keys, pace, watch, dry_run, allow);
+operation!(RelabelColumn, down: |_this, _db| Ok(()));
+
+impl RelabelColumn {
+    /// `name` is the migration's, `column` is a `TABLE.COLUMN`, and `from` is the other label:
+    /// usually the `table.column` that the values came from.
+    pub fn new(
+        name: impl Into<String>,
+        column: impl Into<String>,
+        from: impl Into<String>,
+    ) -> Self {
+        Self { settings: Settings::named(name), column: column.into(), from: from.into() }
+    }
+}
+
+#[async_trait]
+impl Operation for RelabelColumn {
+    fn operation(&self) -> &'static str {
+        "relabel"
+    }
+
+    fn request(&self) -> Result<Request<'_>, Error> {
+        Ok(Request {
+            intent: Intent::Relabel { from: &self.from },
+            columns: std::slice::from_ref(&self.column),
+        })
+    }
+
+    async fn apply(&self, run: &Run<'_>, plan: &mut Plan<'_>) -> Result<(), Error> {
+        // A guard from before the column was renamed fails every write to its table.
+        engine::guard(run, plan, |table, _| !table.guards(None).is_empty()).await?;
+        let verification = engine::rewrite(run, run.db, plan).await?;
+        run.doubt(verification.doubts());
+        if run.report().changed() == 0 {
+            run.note(format!("no value was under the label {:?}", self.from));
+        }
+        if verification.is_complete() {
+            retrying!(run.db, record_label(run.db, plan))?;
+        }
+        Ok(())
+    }
+}
+
+/// The catalog may still have the label from before the field changed.
+async fn record_label(db: Db<'_>, plan: &Plan<'_>) -> Result<(), Error> {
+    let transaction = state::lock(db).await?;
+    let db = Db::from(&transaction);
+    for known in catalog::load(db).await? {
+        let own = plan
+            .columns()
+            .map(|(_, own)| &own.entry)
+            .find(|own| own.name == known.name && own.label != known.label);
+        if let Some(own) = own {
+            catalog::save(db, &Entry { label: own.label.clone(), ..known }).await?;
+        }
+    }
+    Ok(transaction.commit().await?)
+}
