@@ -11,7 +11,11 @@ database_tests!(
     every_vector_imports,
     a_value_that_fails_is_left_alone,
     an_unauthenticated_key_is_proven_first,
-    coders_plaintext_rows_are_encrypted
+    coders_plaintext_rows_are_encrypted,
+    a_plain_encrypt_asks_about_every_format,
+    tokens_are_not_taken_for_ciphertext,
+    a_wrapped_column_is_finished,
+    a_result_that_is_not_text_is_refused,
 );
 
 const FILES: [&str; 11] = [
@@ -248,4 +252,83 @@ fn a_bad_import_key_is_not_echoed() {
     for error in errors.map(|error| error.unwrap().to_string()) {
         assert!(error.contains("import key") && !error.contains("hunter2"));
     }
+}
+
+/// Each file's largest group.
+fn one_group(file: &str) -> Vec<Json> {
+    groups(file).into_iter().max_by_key(Vec::len).unwrap()
+}
+
+/// The name that a refusal gives for `--allow`.
+fn allowed_by(error: &migration::Error) -> String {
+    error.to_string().rsplit("--allow ").next().unwrap().trim_end_matches('`').into()
+}
+
+async fn a_plain_encrypt_asks_about_every_format(db: TestDb) {
+    for file in FILES {
+        let column = fill(&db, &one_group(file)).await;
+        assert_fails(
+            EncryptColumns::new("test").column(&column).run(&db).await,
+            &["another tool", "--from", "--allow"],
+        );
+    }
+    assert!(!db.has_table("dbcrypt_keys").await);
+}
+
+async fn tokens_are_not_taken_for_ciphertext(db: TestDb) {
+    let random = || key().expose_base64();
+    let kinds = [
+        [random(), random(), random()],
+        ["deadbeef".repeat(4), "0123abcd".repeat(8), "ff".repeat(20)],
+        ["gAAAAA is my password".into(), r#"{"p": 1}"#.into(), "enc:v1:".into()],
+        [
+            STANDARD.encode("plain text, spelled in base64"),
+            STANDARD.encode("and a little more of it, for good measure"),
+            "x".into(),
+        ],
+    ];
+    for tokens in kinds {
+        crate::adopting::notes(&db, &tokens.each_ref().map(String::as_str)).await;
+        assert_eq!(
+            EncryptColumns::new("test").column("notes.body").run(&db).await.unwrap().changed(),
+            3
+        );
+        db.sql("DROP TABLE notes").await;
+    }
+}
+
+async fn a_wrapped_column_is_finished(db: TestDb) {
+    for file in FILES {
+        let vectors = one_group(file);
+        let column = fill(&db, &vectors).await;
+        let plain = EncryptColumns::new("test").column(&column).catalog_only();
+        let name = allowed_by(&plain.run(&db).await.unwrap_err());
+        // Coder's prefixed values have our header, and are left alone.
+        let _ = plain.allow(name).run(&db).await;
+        let import = importer(file, &vectors[0], &column).known_plaintext(longest(&vectors));
+        if file == "project-w" {
+            assert_fails(import.run(&db).await, &["cannot tell which values", "dbcrypt decrypt"]);
+            DecryptColumns::new("test").column(&column).catalog_only().run(&db).await.unwrap();
+        }
+        import.run(&db).await.unwrap_or_else(|error| panic!("{file}: {error}"));
+        assert_eq!(import.run(&db).await.unwrap().changed(), 0, "{file}");
+        assert_holds(&db, &column, &vectors).await;
+    }
+}
+
+async fn a_result_that_is_not_text_is_refused(db: TestDb) {
+    let needs_a_flag = |vectors: &Vec<Json>| {
+        vectors[0]["options"]["padding"] == true
+            || text(&vectors[0]["options"], "type") == "integer"
+    };
+    let groups: Vec<_> = groups("lockbox").into_iter().filter(needs_a_flag).collect();
+    assert_eq!(groups.len(), 2);
+    for vectors in groups {
+        let column = fill(&db, &vectors).await;
+        let bare = EncryptColumns::new("test")
+            .column(&column)
+            .from_format(Lockbox::new(text(&vectors[0], "master_key")).unwrap());
+        assert_fails(bare.run(&db).await, &["not text", "--lockbox-padding", "--lockbox-type"]);
+    }
+    assert!(!db.has_table("dbcrypt_keys").await);
 }

@@ -3,9 +3,11 @@
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
 mod adopting;
+mod altering;
 mod atomic_rotation;
 mod compile_errors;
 mod concurrent_rotation;
+mod dependents;
 mod entity_attributes;
 mod failing_closed;
 mod field_types;
@@ -19,7 +21,9 @@ mod primary_keys;
 mod projections;
 mod purging;
 mod reading;
+mod reading_back;
 mod redaction;
+mod relabelling;
 mod released_data;
 mod rotation;
 mod scanning;
@@ -28,9 +32,11 @@ mod schedule_tokens;
 mod schedule_year;
 mod sealing;
 mod searching;
+mod server_settings;
 mod starting;
 mod testing_helpers;
 mod unique_values;
+mod untrusted_text;
 mod value_sizes;
 mod writing;
 

@@ -112,7 +112,7 @@ async fn ordinary_text_is_no_finding(db: TestDb) {
 }
 
 /// A role that may use the state tables and `user_links`, and nothing else.
-async fn limited(db: &TestDb) -> (String, DatabaseConnection) {
+pub async fn limited(db: &TestDb) -> (String, DatabaseConnection) {
     let (role, url) = db.role().await;
     for table in [
         "user_links",

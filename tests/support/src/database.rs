@@ -146,7 +146,9 @@ impl TestDb {
     }
 
     pub async fn try_sql(&self, sql: &str) -> Result<(), DbErr> {
-        self.execute_unprepared(&self.dialect(sql)).await.map(drop)
+        // A SQLite connection learns of the other connections' DDL only when it reads.
+        let catch_up = self.pick("SELECT count(*) FROM sqlite_master; ", "", "");
+        self.execute_unprepared(&format!("{catch_up}{}", self.dialect(sql))).await.map(drop)
     }
 
     pub async fn sql(&self, sql: &str) {

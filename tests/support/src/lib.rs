@@ -3,6 +3,7 @@
 mod database;
 pub mod entities;
 mod logs;
+mod schema;
 
 pub use database::{TestDb, run};
 pub use logs::Logs;
