@@ -20,6 +20,7 @@ mod passwords;
 mod primary_keys;
 mod projections;
 mod purging;
+mod random_schemas;
 mod reading;
 mod reading_back;
 mod redaction;

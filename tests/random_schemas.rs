@@ -1,0 +1,388 @@
+//! Generates a schema, its rows and a sequence of operations, and checks the table against a model
+//! after every step, whether that succeeded or was refused.
+//!
+//! `DBCRYPT_TEST_SCHEMAS=1000` is the full count.
+
+use std::collections::BTreeMap;
+
+use aes_gcm::aead::{Aead, KeyInit, Payload};
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use dbcrypt::{Key, Keyring};
+
+use crate::prelude::*;
+
+database_tests!(no_sequence_of_operations_loses_a_value);
+
+const SECRETS: [&str; 10] = [
+    "Alice@Example.com",
+    "alice@example.com ",
+    "007",
+    "1.50",
+    "",
+    "é🔐",
+    r"it's \ %",
+    "dbcrypt-",
+    "NULL?",
+    "1e3",
+];
+const STATE_TABLES: [&str; 6] = [
+    "dbcrypt_keys",
+    "dbcrypt_columns",
+    "dbcrypt_instances",
+    "dbcrypt_audit",
+    "dbcrypt_work",
+    "dbcrypt_schema",
+];
+
+struct World<'a> {
+    db: &'a TestDb,
+    /// What the operations run on.
+    pool: DatabaseConnection,
+    random: Seeded,
+    /// The present names of the two secret columns.
+    columns: [String; 2],
+    /// Every name that a secret column has had.
+    labels: Vec<String>,
+    /// The keys that an operator who believes the reports still has, the first key first.
+    keys: Vec<Key>,
+    /// By row number: the other columns, and the two secrets.
+    model: BTreeMap<String, (String, [String; 2])>,
+    triggers: Vec<&'static str>,
+    story: Vec<String>,
+    values_changed: u64,
+}
+
+impl World<'_> {
+    fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
+        choices[self.random.below(choices.len() as u64) as usize]
+    }
+
+    fn one_in(&mut self, odds: u64) -> bool {
+        self.random.below(odds) == 0
+    }
+
+    /// A statement that the schema so far may well refuse.
+    async fn attempt(&mut self, statement: String) -> bool {
+        let worked = self.db.try_sql(&statement).await.is_ok();
+        self.story.push(format!("{statement}: {worked}"));
+        worked
+    }
+
+    async fn create(&mut self) {
+        let db = self.db;
+        let folded =
+            db.pick("text COLLATE NOCASE", "citext", "varchar(30) COLLATE utf8mb4_general_ci");
+        let key = format!("k {}, j integer", self.pick(&["integer", folded]));
+        let (primary, mut columns) = (self.pick(&["k", "j, k", "k, j"]), Vec::new());
+        for name in ["a", "b"] {
+            let own = db.pick(
+                ["decimal(9, 2)", "blob"],
+                ["varchar(90)", "varchar(300)"],
+                ["varchar(300) COLLATE utf8mb4_bin", "tinytext"],
+            );
+            let kind = self.pick(&["text", "text", "varchar(30)", folded, own[0], own[1]]);
+            let more = self.pick(&["", "", "", " NOT NULL", " DEFAULT 'none'"]);
+            columns.push(format!("{name} {kind}{more}"));
+        }
+        let stamp = db.pick("", "", " ON UPDATE CURRENT_TIMESTAMP");
+        let check = self.pick(&[
+            "",
+            "",
+            "",
+            ", CONSTRAINT short CHECK (length(a) < 40)",
+            ", CONSTRAINT filled CHECK (length(b) >= 0)",
+        ]);
+        let options = if self.one_in(3) {
+            db.pick(" WITHOUT ROWID", "", " ROW_FORMAT = COMPACT")
+        } else {
+            ""
+        };
+        let table = format!(
+            "CREATE TABLE t ({key}, n integer, {}, seen timestamp DEFAULT '2020-01-01 00:00:00'{stamp}, PRIMARY KEY ({primary}){check}){options}",
+            columns.join(", ")
+        );
+        assert!(self.attempt(table).await, "{:?}", self.story);
+        db.sql("CREATE TABLE log (n integer)").await;
+        let index = self.pick(&[
+            "",
+            "",
+            "UNIQUE INDEX i ON t (a)",
+            "INDEX i ON t (j, b)",
+            "UNIQUE INDEX i ON t (j, a)",
+            db.pick(
+                "UNIQUE INDEX i ON t (lower(b))",
+                "UNIQUE INDEX i ON t (lower(b))",
+                "UNIQUE INDEX i ON t (b(4))",
+            ),
+        ]);
+        if !index.is_empty() {
+            self.attempt(format!("CREATE {index}")).await;
+        }
+        for n in 0..self.random.below(12) {
+            let k = if key.starts_with("k integer") {
+                format!("{}", n as i64 * 7 % 12 - 5)
+            } else {
+                format!("'{}{n}'", self.pick(&["a", "B", "c"]))
+            };
+            let values = [(); 2].map(|()| (!self.one_in(6)).then(|| self.pick(&SECRETS)));
+            let statement = format!(
+                "INSERT INTO t (k, j, n, a, b) VALUES ({k}, {}, {n}, {})",
+                n % 3,
+                db.pick("?, ?", "$1::text, $2::text", "?, ?")
+            );
+            // A constraint may refuse the row.
+            let _ = db
+                .execute_raw(sea_orm::Statement::from_sql_and_values(
+                    db.backend(),
+                    statement,
+                    values.map(Into::into),
+                ))
+                .await;
+        }
+        self.model = self.rows().await;
+    }
+
+    async fn rows(&self) -> BTreeMap<String, (String, [String; 2])> {
+        let text =
+            |column: &str| format!("CAST({column} AS {})", self.db.pick("text", "text", "char"));
+        let [a, b] = self.columns.each_ref().map(|column| text(column));
+        // The comment keeps PostgreSQL from reusing a statement that was prepared for other types.
+        let rows = self
+            .db
+            .rows(&format!(
+                "SELECT n, {}, j, {}, {a}, {b} FROM t /* {} */",
+                text("k"),
+                text("seen"),
+                key().checksum()
+            ))
+            .await;
+        let row = |line: &String| {
+            let [n, k, j, seen, a, b] = line.split('|').collect::<Vec<_>>()[..] else {
+                panic!("{line}")
+            };
+            (n.into(), (format!("{k} {j} {seen}"), [a.into(), b.into()]))
+        };
+        rows.iter().map(row).collect()
+    }
+
+    /// Opens a value as `docs/format.md` describes, with none of the code under test.
+    fn open(&self, stored: &str) -> Option<String> {
+        let frame = STANDARD
+            .decode(stored.strip_prefix("dbcrypt-")?)
+            .ok()
+            .filter(|frame| frame.len() >= 37)?;
+        let key = self.keys.iter().find(|key| key.checksum().as_str().as_bytes() == &frame[..7])?;
+        let derivation = hkdf::Hkdf::<sha2::Sha256>::new(
+            Some(b"dbcrypt"),
+            &STANDARD.decode(key.expose_base64()).unwrap(),
+        );
+        self.labels.iter().find_map(|label| {
+            let mut derived = [0; 32];
+            derivation.expand_multi_info(&[&frame[8..9], label.as_bytes()], &mut derived).unwrap();
+            let (nonce, msg) = frame[9..].split_first_chunk::<12>()?;
+            let plaintext = aes_gcm::Aes256Gcm::new(&derived.into())
+                .decrypt(nonce.into(), Payload { msg, aad: &frame[..9] });
+            String::from_utf8(plaintext.ok()?).ok()
+        })
+    }
+
+    async fn check(&self) {
+        let mut rows = self.rows().await;
+        for secret in rows.values_mut().flat_map(|(_, secrets)| secrets) {
+            *secret = self.open(secret).unwrap_or_else(|| secret.clone());
+        }
+        assert_eq!(rows, self.model, "{:#?}", self.story);
+    }
+
+    async fn state(&self) -> Option<Vec<String>> {
+        let is_installed = self.db.has_table("dbcrypt_columns").await;
+        if is_installed {
+            Some(self.db.rows("SELECT column_name FROM dbcrypt_columns UNION SELECT checksum FROM dbcrypt_keys ORDER BY 1").await)
+        } else {
+            None
+        }
+    }
+
+    async fn change_the_schema(&mut self) {
+        let (db, index) = (self.db, self.random.below(2) as usize);
+        let column = self.columns[index].clone();
+        let name = self.pick(&["lowers", "blanks", "cuts", "copies", "logs", "rename"]);
+        self.story.push(format!("{name} {column}"));
+        if self.triggers.contains(&name) {
+            self.triggers.retain(|known| *known != name);
+            return db.drop_trigger(name, "t").await;
+        }
+        let value = match name {
+            "lowers" => format!("lower(NEW.{column})"),
+            "blanks" => format!("CASE WHEN length(NEW.{column}) < 40 THEN NEW.{column} END"),
+            "cuts" => format!("substr(NEW.{column}, 1, 50)"),
+            "copies" => format!("NEW.{}", self.columns[1 - index]),
+            "logs" => String::new(),
+            _ => {
+                if self.attempt(format!("ALTER TABLE t RENAME COLUMN {column} TO {column}x")).await
+                {
+                    self.columns[index] += "x";
+                    self.labels.push(format!("t.{column}x"));
+                }
+                return;
+            }
+        };
+        self.triggers.push(name);
+        match name {
+            "logs" => {
+                db.running_trigger(name, "UPDATE", "t", "INSERT INTO log VALUES (NEW.n)").await
+            }
+            // It changes the value of a row on any update, so it spares plaintext, which is the
+            // application's business.
+            _ => {
+                db.setting_trigger(
+                    name,
+                    "UPDATE",
+                    "t",
+                    &column,
+                    &format!(
+                        "CASE WHEN length(NEW.{column}) > 40 THEN {value} ELSE NEW.{column} END"
+                    ),
+                )
+                .await
+            }
+        }
+    }
+
+    async fn operate(&mut self) {
+        let index = self.random.below(2) as usize;
+        let (column, choice, batch) =
+            (format!("t.{}", self.columns[index]), self.random.below(12), self.pick(&[1, 2, 5000]));
+        if (4..7).contains(&choice) {
+            self.keys.insert(0, key());
+        }
+        let mut keyring =
+            Keyring::new(self.keys[0].clone(), self.keys[1..].iter().cloned()).unwrap();
+        // A slip. Purging with it would be a request to lose the values.
+        if choice != 10 && self.one_in(12) {
+            keyring = key().into();
+            self.keys.push(keyring.first().clone());
+        }
+        let (before, dry, bold) =
+            ((self.rows().await, self.state().await), self.one_in(8), self.one_in(2));
+        let allowed = [
+            "lowers",
+            "blanks",
+            "cuts",
+            "copies",
+            "short",
+            "filled",
+            "i",
+            "NOCASE",
+            "citext",
+            "utf8mb4_general_ci",
+        ];
+        macro_rules! run {
+            ($operation:expr) => {{
+                let operation = $operation.keys(keyring).catalog_only();
+                let operation = if dry { operation.dry_run() } else { operation };
+                operation.run(&self.pool).await
+            }};
+        }
+        let outcome = match choice {
+            0..4 => {
+                let encrypt =
+                    EncryptColumns::new("test").column(&column).batch_size(batch).alter_columns();
+                let encrypt = if self.one_in(3) { encrypt.searchable() } else { encrypt };
+                run!(
+                    allowed
+                        .iter()
+                        .filter(|_| bold)
+                        .fold(encrypt, |encrypt, name| encrypt.allow(*name))
+                )
+            }
+            4 | 5 => run!(RotateKeys::new("test").batch_size(batch)),
+            6 => run!(RotateKeys::new("test").batch_size(batch).atomic()),
+            7 => run!(DecryptColumns::new("test").column(&column).batch_size(batch)),
+            8 | 9 => {
+                let from = self.random.below(self.labels.len() as u64) as usize;
+                run!(RelabelColumn::new("test", &column, &self.labels[from]).batch_size(batch))
+            }
+            10 => run!(PurgeUnreadable::new("test")),
+            _ => run!(if bold {
+                GuardColumns::new("test")
+            } else {
+                GuardColumns::new("test").remove()
+            }),
+        };
+        self.story.push(format!(
+            "{choice} {column} dry={dry} bold={bold}: {}",
+            outcome.as_ref().map_or_else(ToString::to_string, ToString::to_string)
+        ));
+        if let Ok(report) = &outcome {
+            self.keys.retain(|key| !report.retired.contains(&key.checksum()));
+            self.values_changed += if dry { 0 } else { report.changed() };
+        }
+        let is_unchanged = self.rows().await == before.0;
+        assert!(is_unchanged || !dry, "{:#?}", self.story);
+        if dry || outcome.is_err() && is_unchanged && choice < 4 {
+            assert_eq!(
+                self.state().await,
+                before.1,
+                "something was left behind: {:#?}",
+                self.story
+            );
+        }
+    }
+}
+
+async fn no_sequence_of_operations_loses_a_value(db: TestDb) {
+    let schemas: u64 =
+        std::env::var("DBCRYPT_TEST_SCHEMAS").map_or(20, |count| count.parse().unwrap());
+    db.sql(db.pick("SELECT 1", "CREATE EXTENSION citext", "SELECT 1")).await;
+    let settings: &[&str] = db.pick(
+        &[
+            "PRAGMA synchronous = OFF",
+            "PRAGMA synchronous = OFF; PRAGMA reverse_unordered_selects = ON",
+        ],
+        &[
+            "SELECT 1",
+            "SET search_path = public, pg_catalog; SET standard_conforming_strings = off",
+        ],
+        &[
+            "SELECT 1",
+            "SET sql_mode = ''",
+            "SET sql_mode = 'ANSI,EMPTY_STRING_IS_NULL', sql_safe_updates = 1",
+            "SET autocommit = 0, sql_mode = 'NO_BACKSLASH_ESCAPES'",
+        ],
+    );
+    let mut values_changed = 0;
+    for seed in 0..schemas {
+        let mut random = Seeded(seed);
+        let setting = settings[random.below(settings.len() as u64) as usize];
+        let mut world = World {
+            db: &db,
+            pool: db.connect_with(setting).await,
+            random,
+            columns: ["a".into(), "b".into()],
+            labels: vec!["t.a".into(), "t.b".into()],
+            keys: vec![key()],
+            model: BTreeMap::new(),
+            triggers: Vec::new(),
+            story: vec![format!("seed {seed}: {setting}")],
+            values_changed: 0,
+        };
+        world.create().await;
+        for _ in 0..9 {
+            if world.one_in(4) {
+                world.change_the_schema().await
+            } else {
+                world.operate().await
+            }
+            world.check().await;
+        }
+        values_changed += world.values_changed;
+        world.pool.close().await.unwrap();
+        for table in ["t", "log"].iter().chain(&STATE_TABLES) {
+            db.sql(&format!("DROP TABLE IF EXISTS {table}")).await;
+        }
+    }
+    println!("{schemas} schemas; operations that succeeded changed {values_changed} values");
+    assert!(values_changed > schemas, "nearly every operation was refused");
+}
