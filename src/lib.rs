@@ -20,9 +20,10 @@ pub mod migration {
     pub use dbcrypt_migration::import;
     pub use dbcrypt_migration::{
         AuditEntry, ColumnReport, ColumnStatus, CreateStateTables, DecryptColumns, EncryptColumns,
-        Error, Fault, FaultCause, Finding, GuardColumns, Instance, KeyStatus, KeyVerdict, Loss,
-        Phase, Progress, PurgeAction, PurgeUnreadable, RegisterColumn, RelabelColumn, Report,
-        RetireKey, RotateKeys, Status, StatusReport, TableReport, Verify, audit,
+        Error, Fault, FaultCause, Finding, ForgetKey, GuardColumns, Instance, KeptKey, KeyStatus,
+        KeyVerdict, Loss, Phase, Progress, PurgeAction, PurgeUnreadable, RecoverValues,
+        RegisterColumn, RelabelColumn, Report, RetireKey, RotateKeys, Status, StatusReport,
+        TableReport, Verify, audit,
     };
 }
 

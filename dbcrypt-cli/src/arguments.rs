@@ -35,6 +35,9 @@ pub struct Global {
     /// postgres://, mysql:// or sqlite: URL. It, or its password, may be ENC(...)
     #[arg(long, global = true, env = "DATABASE_URL", hide_env_values = true, value_name = "URL")]
     pub database_url: Option<String>,
+    /// PostgreSQL: the schema, or search path, that the application uses
+    #[arg(long, short = 's', global = true, env = "DATABASE_SCHEMA", value_name = "SCHEMA")]
+    pub database_schema: Option<String>,
     /// Do not ask before rewriting or removing data; required without a terminal
     #[arg(long, short, global = true)]
     pub yes: bool,
@@ -72,7 +75,19 @@ pub enum Command {
         /// The key's checksum, as `status` shows it
         checksum: String,
         #[command(flatten)]
-        ignore: Ignore,
+        retiring: Retiring,
+    },
+    /// Re-encrypt the values that are under a retired key which is still kept
+    #[command(after_help = "Example:\n  dbcrypt recover --dry-run")]
+    Recover(Recover),
+    /// Destroy the database's copy of a retired key now
+    #[command(after_help = "Example:\n  dbcrypt forget 630dcd2")]
+    Forget {
+        /// The key's checksum, as `status` shows it
+        checksum: String,
+        /// Say what would be lost and change nothing
+        #[arg(long)]
+        dry_run: bool,
     },
     /// Add a column that no entity declares to the catalog
     #[command(after_help = "Example:\n  dbcrypt register links_archive.token --label links.token")]
@@ -152,10 +167,22 @@ pub struct Pace {
 }
 
 #[derive(Args)]
-pub struct Ignore {
+pub struct Retiring {
     /// Give up the old key's values in this column outside the catalog (or TABLE.*); audited
     #[arg(long = "ignore", value_name = "TABLE.COLUMN")]
-    pub columns: Vec<ColumnName>,
+    pub ignored: Vec<ColumnName>,
+    /// How long the database keeps a retired key, for `recover`; 0 keeps none [default: 30d]
+    #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
+    pub keep_for: Option<Duration>,
+}
+
+#[derive(Args)]
+pub struct Recover {
+    /// Print the plan and change nothing
+    #[arg(long)]
+    pub dry_run: bool,
+    #[command(flatten)]
+    pub pace: Pace,
 }
 
 #[derive(Args)]
@@ -172,8 +199,14 @@ pub struct Rotate {
     /// The key to rotate to
     #[arg(long, value_name = "KEY", requires = "old_key", allow_hyphen_values = true)]
     pub new_key: Option<String>,
+    /// Refuse if the key with this checksum is still the first, or was never used here
+    #[arg(long, value_name = "CHECKSUM")]
+    pub replacing: Option<String>,
+    /// Take the inner layer off values that were encrypted twice
+    #[arg(long)]
+    pub repair: bool,
     #[command(flatten)]
-    pub ignore: Ignore,
+    pub retiring: Retiring,
     #[command(flatten)]
     pub pace: Pace,
 }

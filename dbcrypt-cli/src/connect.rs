@@ -27,6 +27,11 @@ pub async fn open(global: &Global, jobs: Option<u32>) -> Result<DatabaseConnecti
         ));
     }
     let mut options = ConnectOptions::new(&url);
+    if let Some(schema) =
+        global.database_schema.as_deref().filter(|schema| !schema.trim().is_empty())
+    {
+        options.set_schema_search_path(schema);
+    }
     options
         .max_connections(jobs.unwrap_or(2))
         .acquire_timeout(Duration::from_secs(10))

@@ -1,12 +1,15 @@
 //! The commands that work on a database's encrypted columns.
 
 use dbcrypt::migration::{
-    self, DecryptColumns, EncryptColumns, Error, GuardColumns, PurgeAction, PurgeUnreadable,
-    RegisterColumn, RelabelColumn, Report, RetireKey, RotateKeys, Status, Verify,
+    self, DecryptColumns, EncryptColumns, Error, ForgetKey, GuardColumns, PurgeAction,
+    PurgeUnreadable, RecoverValues, RegisterColumn, RelabelColumn, Report, RetireKey, RotateKeys,
+    Status, Verify,
 };
-use dbcrypt::{ColumnName, Key, Keyring};
+use dbcrypt::{Checksum, ColumnName, Key, Keyring};
 
-use crate::arguments::{Decrypt, Encrypt, Global, Guard, Ignore, Pace, Purge, Relabel, Rotate};
+use crate::arguments::{
+    Decrypt, Encrypt, Global, Guard, Pace, Purge, Recover, Relabel, Retiring, Rotate,
+};
 use crate::{Failure, connect, display, formats, progress, terminal};
 
 /// What the audit trail has in place of a migration's name.
@@ -37,6 +40,12 @@ macro_rules! watch {
 
 fn conclude(global: &Global, outcome: Result<Report, Error>) -> Result<(), Failure> {
     match outcome {
+        Ok(report) if report.postponed => {
+            terminal::show(global, &report, Report::to_string)?;
+            Err(Failure::new(
+                "rotate: no key was retired, because an idle transaction still sees the old values",
+            ))
+        }
         Ok(report) => terminal::show(global, &report, Report::to_string),
         Err(Error::Incomplete(report)) => {
             terminal::show(global, &*report, Report::to_string)?;
@@ -127,16 +136,49 @@ pub async fn rotate(global: &Global, arguments: &Rotate) -> Result<(), Failure> 
         "Re-encrypt every value under key {} and retire the other keys?",
         keyring.first().checksum()
     );
-    let rotate = names(&arguments.ignore.columns)
+    let rotate = names(&arguments.retiring.ignored)
         .fold(RotateKeys::new(NAME).keys(keyring), RotateKeys::ignore);
+    let replacing = arguments
+        .replacing
+        .as_deref()
+        .map(str::parse::<Checksum>)
+        .transpose()
+        .map_err(Failure::usage)?;
+    let rotate = replacing.into_iter().fold(rotate, RotateKeys::replacing);
+    let rotate = arguments.retiring.keep_for.into_iter().fold(rotate, RotateKeys::keep_for);
+    let rotate = when(arguments.repair, rotate, RotateKeys::repair);
+    let rotate = when(arguments.old_key.is_some(), rotate, RotateKeys::with_named_old_keys);
     rewrite!(when(arguments.atomic, rotate, RotateKeys::atomic), global, arguments, question)
 }
 
-pub async fn retire(global: &Global, checksum: &str, ignore: &Ignore) -> Result<(), Failure> {
-    let retire = names(&ignore.columns)
+pub async fn retire(global: &Global, checksum: &str, retiring: &Retiring) -> Result<(), Failure> {
+    let retire = names(&retiring.ignored)
         .fold(RetireKey::new(checksum.parse().map_err(Failure::usage)?), RetireKey::ignore);
+    let retire = retiring.keep_for.into_iter().fold(retire, RetireKey::keep_for);
     let db = connect::open(global, None).await?;
     conclude(global, watch!(global.allow.iter().fold(retire, RetireKey::allow), &db))
+}
+
+pub async fn recover(global: &Global, arguments: &Recover) -> Result<(), Failure> {
+    let keyring = Keyring::from_env()?;
+    let question = format!("Re-encrypt these values under key {}?", keyring.first().checksum());
+    rewrite!(RecoverValues::new(NAME).keys(keyring), global, arguments, question)
+}
+
+/// It asks on a terminal. Elsewhere it goes ahead, unless values would be beyond recovery.
+pub async fn forget(global: &Global, checksum: &str, dry_run: bool) -> Result<(), Failure> {
+    let forget = ForgetKey::new(checksum.parse().map_err(Failure::usage)?);
+    let db = connect::open(global, None).await?;
+    if dry_run {
+        return conclude(global, forget.dry_run().run(&db).await);
+    }
+    if !global.yes {
+        let preview = forget.clone().dry_run().run(&db).await?;
+        if !preview.losses.is_empty() || terminal::require_consent_possible(global).is_ok() {
+            ask(global, Ok(preview), "Destroy this key for good?")?;
+        }
+    }
+    conclude(global, forget.run(&db).await)
 }
 
 pub async fn register(global: &Global, column: &ColumnName, label: &str) -> Result<(), Failure> {

@@ -107,14 +107,21 @@ impl Columns {
         let tables =
             Tables::of(db, entries.iter().map(|entry| TableName::of(&entry.name)).collect())
                 .await?;
-        let mut columns = Self::default();
+        let (mut columns, ignored) = (Self::default(), settings.ignored()?);
         for entry in entries {
             let why = match tables.find(&entry.name) {
                 // A program may link an entity that it uses with another database alone.
                 None if entry.never_attached && is_linked(&entry, settings) => {
                     Skip::Absent(Absence::Missing)
                 }
-                None => Skip::Absent(db.schema().absence(db, &entry.name).await?),
+                None => Skip::Absent(match db.schema().absence(db, &entry.name).await? {
+                    Absence::Detached
+                        if ignored.iter().any(|pattern| covers(pattern, &entry.name)) =>
+                    {
+                        Absence::Missing
+                    }
+                    absence => absence,
+                }),
                 Some((Table { shows_only: Some(what), .. }, _)) => Skip::Shown(what),
                 Some((_, column)) if !column.holds_values() => Skip::NotTextYet,
                 Some((table, column)) => {
@@ -227,6 +234,11 @@ impl Columns {
         table.columns.iter().find(|known| known.column.name == column)
     }
 
+    /// The schemas of the tables.
+    pub fn schemas(&self) -> Vec<String> {
+        self.tables.iter().filter_map(|own| own.table.name.schema.clone()).collect()
+    }
+
     /// What is declared of every column, found or not.
     pub fn entries(&self) -> impl Iterator<Item = &Entry> {
         let found = self.tables.iter().flat_map(|table| &table.columns).map(|column| &column.entry);
@@ -331,4 +343,11 @@ impl EncryptedColumn {
             _ => String::from_utf8(bytes).ok().map(Cell::Text),
         }
     }
+}
+
+/// Whether `pattern`, in which the table and the column may be `*`, takes in `name`.
+pub(crate) fn covers(pattern: &ColumnName, name: &ColumnName) -> bool {
+    pattern.schema == name.schema
+        && ["*", &name.table].contains(&&*pattern.table)
+        && ["*", &name.column].contains(&&*pattern.column)
 }

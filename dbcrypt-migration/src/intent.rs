@@ -23,6 +23,8 @@ pub(crate) enum Intent<'a> {
     Purge { all: bool, choices: &'a [(String, PurgeAction)] },
     Verify { accepts_plaintext: bool },
     Retire(Checksum),
+    Recover,
+    Forget(Checksum),
     Guard,
     Register { label: &'a str },
 }
@@ -38,6 +40,11 @@ pub(crate) struct Encryption<'a> {
 pub(crate) struct Rotation {
     pub mode: RotationMode,
     pub replacing: Option<Checksum>,
+    /// Whether the operator has called the other keys old, and the first one new.
+    pub names_old_keys: bool,
+    /// Whether values that were encrypted twice are to lose a layer.
+    pub repairs: bool,
+    pub is_dry_run: bool,
     /// The keys that some value was found under.
     pub met: Mutex<BTreeSet<Checksum>>,
 }
@@ -53,7 +60,7 @@ pub(crate) enum RotationMode {
 impl Intent<'_> {
     /// Whether it encrypts values under the first key.
     pub fn seals(&self) -> bool {
-        matches!(self, Self::Encrypt(_) | Self::Rotate(_) | Self::Relabel { .. })
+        matches!(self, Self::Encrypt(_) | Self::Rotate(_) | Self::Relabel { .. } | Self::Recover)
     }
 
     /// Whether it changes or removes values.
@@ -69,7 +76,14 @@ impl Intent<'_> {
     /// Whether it does what it can if some values are out of sight, and then says so. The others
     /// refuse.
     pub fn reports_gaps(&self) -> bool {
-        matches!(self, Self::Rotate(_) | Self::Verify { .. } | Self::Retire(_))
+        matches!(
+            self,
+            Self::Rotate(_)
+                | Self::Verify { .. }
+                | Self::Retire(_)
+                | Self::Recover
+                | Self::Forget(_)
+        )
     }
 
     pub fn rotation_mode(&self) -> Option<RotationMode> {

@@ -6,6 +6,7 @@
 mod cascade;
 mod changes;
 mod columns;
+mod conclusion;
 mod engine;
 mod error;
 mod foreign;
@@ -19,6 +20,7 @@ mod proof;
 mod report;
 mod run;
 mod settings;
+mod status_report;
 #[doc(hidden)]
 pub mod testing;
 
@@ -26,14 +28,17 @@ pub use dbcrypt_core::state::audit::AuditEntry;
 pub use error::Error;
 pub use operations::decrypt::DecryptColumns;
 pub use operations::encrypt::EncryptColumns;
+pub use operations::forget::ForgetKey;
 pub use operations::guard::GuardColumns;
 pub use operations::install::{CreateStateTables, audit};
 pub use operations::purge::{PurgeAction, PurgeUnreadable};
+pub use operations::recover::RecoverValues;
 pub use operations::register::RegisterColumn;
 pub use operations::relabel::RelabelColumn;
 pub use operations::retire::RetireKey;
 pub use operations::rotate::RotateKeys;
-pub use operations::status::{ColumnStatus, Instance, KeyStatus, KeyVerdict, Status, StatusReport};
+pub use operations::status::Status;
 pub use operations::verify::Verify;
-pub use report::{ColumnReport, Fault, FaultCause, Finding, Loss, Report, TableReport};
+pub use report::{ColumnReport, Fault, FaultCause, Finding, KeptKey, Loss, Report, TableReport};
 pub use settings::{Phase, Progress};
+pub use status_report::{ColumnStatus, Instance, KeyStatus, KeyVerdict, StatusReport};

@@ -2,8 +2,11 @@
 
 use std::fmt;
 
+use chrono::{DateTime, Utc};
 use dbcrypt_core::{Cause, Checksum, ColumnName, escape};
 use serde::Serialize;
+
+pub(crate) const TIME: &str = "%Y-%m-%d %H:%M:%SZ";
 
 /// The result of an operation. Its `Display` is the text that the command line prints.
 #[derive(Clone, Debug, Default, Serialize)]
@@ -21,7 +24,7 @@ pub struct Report {
     pub key: Option<Checksum>,
     /// Counts for each column.
     pub columns: Vec<ColumnReport>,
-    /// The values that a purge removes, by column, key and cause.
+    /// The values that a purge removes, or that need a key which is being forgotten.
     pub losses: Vec<Loss>,
     /// The keys that a purge gives up.
     pub given_up: Vec<Checksum>,
@@ -35,12 +38,33 @@ pub struct Report {
     pub problems: Vec<String>,
     /// Things to know that block nothing.
     pub notes: Vec<String>,
-    /// Keys that are retired. The database no longer needs them.
+    /// Keys that are retired, so that applications start without them.
     pub retired: Vec<Checksum>,
+    /// Those of them that a whole proof, which has been committed, shows the database not to need.
+    pub safe_to_delete: Vec<Checksum>,
+    /// Retired keys that the database keeps for a while.
+    pub kept: Vec<KeptKey>,
+    /// Kept keys that were destroyed.
+    pub forgotten: Vec<Checksum>,
+    /// Whether every value was rotated, and the old keys stay in use because an idle transaction
+    /// can still see the old values. Rotate again once it has ended.
+    pub postponed: bool,
+    /// Whether the keys were retired inside the caller's transaction.
+    pub awaits_commit: bool,
     /// Seconds spent changing values.
     pub rewrite_seconds: f64,
     /// Seconds in all.
     pub seconds: f64,
+}
+
+/// A retired key that is kept in the database, encrypted under the first key.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct KeptKey {
+    /// The key.
+    pub checksum: Checksum,
+    /// When it is wiped.
+    pub until: DateTime<Utc>,
 }
 
 /// Counts of values in one column.
@@ -121,6 +145,11 @@ pub enum FaultCause {
     /// It does not decrypt in the format being imported.
     #[error("it does not decrypt in the given format with the given key")]
     Foreign,
+    /// Its plaintext holds a value of a key that is to be retired.
+    #[error(
+        "it was encrypted twice: its plaintext holds a value of that key. `dbcrypt rotate --repair` takes the inner layer off, if that is the whole plaintext"
+    )]
+    EncryptedTwice,
 }
 
 /// A column in which the scan found values of a key that was to be retired.
@@ -199,32 +228,6 @@ impl Report {
         self.given_up.clear();
         self.retired.clear();
     }
-
-    fn conclusion(&self) -> String {
-        let retired = Checksum::list(&self.retired);
-        let keys = if self.retired.len() == 1 { "key" } else { "keys" };
-        match (self.operation, self.key) {
-            ("rotate" | "retire", _) if !self.is_clean() => {
-                format!("{} did not finish: keep every key.", self.operation)
-            }
-            (operation, _) if !self.is_clean() => format!("{operation} did not succeed."),
-            _ if self.dry_run => "Dry run: nothing was changed.".into(),
-            ("rotate", Some(key)) if !retired.is_empty() => format!(
-                "Every value is under key {key}. Retired: {retired}.\n\
-                 It is now safe to delete the old {keys} from the configuration: set DBCRYPT_KEYS to key {key} alone.\n\
-                 Backups made before now still need the old {keys}."
-            ),
-            ("retire", _) => format!(
-                "Retired: {retired}. It is now safe to delete it from the configuration. Older backups may still need it."
-            ),
-            ("purge", _) if !retired.is_empty() => {
-                format!("Retired: {retired}. The application can start with a new key.")
-            }
-            ("rotate", Some(key)) => format!("Every value is under key {key}."),
-            ("verify", _) => format!("All {} values decrypt.", self.verified()),
-            _ => "Done.".into(),
-        }
-    }
 }
 
 impl fmt::Display for Report {
@@ -259,6 +262,10 @@ impl fmt::Display for Report {
             )?;
         }
         for Loss { column, checksum, cause, values } in &self.losses {
+            if self.operation == "forget" {
+                writeln!(f, "{column}: {values} values are under key {checksum}")?;
+                continue;
+            }
             writeln!(f, "{column}: {values} values of key {checksum} {go}: {}", reason(*cause))?;
         }
         for TableReport { table, deleted, detached } in &self.tables {
@@ -280,7 +287,7 @@ impl fmt::Display for Report {
         }
         self.findings.iter().try_for_each(|finding| writeln!(f, "found: {finding}"))?;
         self.problems.iter().try_for_each(|problem| writeln!(f, "problem: {problem}"))?;
-        f.write_str(&self.conclusion())
+        f.write_str(&crate::conclusion::of(self))
     }
 }
 

@@ -4,8 +4,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
-use dbcrypt_core::database::Db;
-use dbcrypt_core::state::{self, audit};
+use dbcrypt_core::database::{Db, Deployment};
+use dbcrypt_core::state::{self, audit, kept, keys};
 use dbcrypt_core::{Keyring, escape, startup::scope};
 use sea_orm::DbErr;
 use serde_json::json;
@@ -20,6 +20,7 @@ pub(crate) struct Run<'a> {
     pub db: Db<'a>,
     pub settings: &'a Settings,
     pub pace: Pace,
+    pub deployment: Deployment,
     report: Mutex<Report>,
     started: Instant,
     /// Whether a change may have been committed.
@@ -48,12 +49,18 @@ pub(crate) fn as_migration(outcome: Result<Report, Error>) -> Result<(), DbErr> 
 }
 
 impl<'a> Run<'a> {
-    pub fn new(db: Db<'a>, settings: &'a Settings, operation: &'static str) -> Result<Self, Error> {
+    pub async fn new(
+        db: Db<'a>,
+        settings: &'a Settings,
+        operation: &'static str,
+    ) -> Result<Self, Error> {
         let report = Report { operation, dry_run: settings.dry_run, ..Report::default() };
         Ok(Self {
             db,
             settings,
             pace: Pace::new(settings)?,
+            deployment: retrying!(db, db.server().deployment(db))
+                .map_err(|error| error.scrubbed(db))?,
             report: Mutex::new(report),
             started: Instant::now(),
             has_committed: AtomicBool::new(false),
@@ -73,7 +80,18 @@ impl<'a> Run<'a> {
         for doubt in doubts {
             match doubt {
                 Doubt::Found(finding) => push_once(&mut self.report().findings, finding.clone()),
-                other => push_once(&mut self.report().problems, escape::line(&other.to_string())),
+                other => {
+                    let waiver = other.name().map(|name| {
+                        format!(
+                            ". Or retire without a proof, with `--allow {}`",
+                            escape::argument(name)
+                        )
+                    });
+                    push_once(
+                        &mut self.report().problems,
+                        escape::line(&format!("{other}{}", waiver.unwrap_or_default())),
+                    );
+                }
             }
         }
     }
@@ -108,7 +126,7 @@ impl<'a> Run<'a> {
         report.seconds = self.started.elapsed().as_secs_f64();
         let outcome = outcome.map_err(|error| error.scrubbed(self.db));
         let word = match &outcome {
-            Ok(()) if report.is_clean() => "done",
+            Ok(()) if report.is_clean() && !report.postponed => "done",
             Ok(()) | Err(Error::Incomplete(_)) => "incomplete",
             Err(Error::Interrupted(_)) => "interrupted",
             Err(error) if error.as_database().is_some() => "failed",
@@ -118,8 +136,14 @@ impl<'a> Run<'a> {
         let details = json!({
             "name": self.settings.name,
             "key": report.key,
-        "allowed": self.settings.allowed,
+            "allowed": self.settings.allowed,
+            "ignored": self.settings.ignored,
             "retired": report.retired,
+            "safe_to_delete": report.safe_to_delete,
+            "awaits_commit": report.awaits_commit.then_some(true),
+            "kept": report.kept,
+            "forgotten": report.forgotten,
+            "given_up": report.given_up,
             "changed": report.changed(),
             "verified": report.verified(),
             "failed": report.failed(),
@@ -130,7 +154,17 @@ impl<'a> Run<'a> {
             "notes": report.notes,
             "error": outcome.as_ref().err().map(Error::to_string),
         });
-        if !report.dry_run && state::is_installed(self.db).await.unwrap_or(false) {
+        if !report.dry_run
+            && !self.deployment.is_standby
+            && state::is_installed(self.db).await.unwrap_or(false)
+        {
+            // A failure must not end a caller's transaction.
+            if !self.db.is_transaction()
+                && let Err(error) =
+                    async { kept::wipe_expired(self.db, &keys::load(self.db).await?).await }.await
+            {
+                tracing::debug!("an expired key is left for later: {}", self.db.scrub(error));
+            }
             let record = || audit::record(self.db, report.operation, word, &details);
             // After a failure the database is likely to fail again, and the operator is waiting.
             let recorded = if outcome.is_ok() {

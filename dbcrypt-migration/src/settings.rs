@@ -4,7 +4,11 @@ use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
-use dbcrypt_core::Keyring;
+use std::time::Duration;
+
+use dbcrypt_core::{ColumnName, Keyring};
+
+use crate::Error;
 
 /// Where a long operation is.
 #[derive(Clone, Debug)]
@@ -12,7 +16,7 @@ use dbcrypt_core::Keyring;
 pub struct Progress<'a> {
     /// What it is doing.
     pub phase: Phase,
-    /// The table, or the instance being waited for.
+    /// The table, or what is being waited for.
     pub subject: &'a str,
     /// Rows of the table that have been passed.
     pub done: u64,
@@ -24,7 +28,7 @@ pub struct Progress<'a> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Phase {
-    /// Waiting for an instance's lease to expire.
+    /// Waiting for a lease, a transaction or a replica.
     Waiting,
     /// Changing values.
     Rewriting,
@@ -59,6 +63,9 @@ pub(crate) struct Settings {
     pub dry_run: bool,
     /// The names of obstacles that the operator accepts.
     pub allowed: Vec<String>,
+    /// Columns whose values of an old key are given up.
+    pub ignored: Vec<String>,
+    pub keep_for: Option<Duration>,
     pub observer: Option<Observer>,
     pub stop: Option<Arc<AtomicBool>>,
 }
@@ -66,6 +73,10 @@ pub(crate) struct Settings {
 impl Settings {
     pub fn named(name: impl Into<String>) -> Self {
         Self { name: name.into(), ..Self::default() }
+    }
+
+    pub fn ignored(&self) -> Result<Vec<ColumnName>, Error> {
+        Ok(self.ignored.iter().map(|name| name.parse()).collect::<Result<_, _>>()?)
     }
 
     pub fn allows(&self, name: &str) -> bool {
@@ -114,6 +125,21 @@ macro_rules! options {
         /// records it.
         pub fn allow(mut self, name: impl Into<String>) -> Self {
             self.settings.allowed.push(name.into());
+            self
+        }
+    };
+    (@retiring) => {
+        /// Lets an old key be retired although this column, outside the catalog, may hold its values.
+        /// Takes `TABLE.COLUMN` or `TABLE.*`. The audit trail records it.
+        pub fn ignore(mut self, column: impl Into<String>) -> Self {
+            self.settings.ignored.push(column.into());
+            self
+        }
+
+        /// How long a retired key is kept in the database, encrypted under the first key, for
+        /// [`RecoverValues`](crate::RecoverValues): 30 days by default. Zero keeps none.
+        pub fn keep_for(mut self, duration: std::time::Duration) -> Self {
+            self.settings.keep_for = Some(duration);
             self
         }
     };

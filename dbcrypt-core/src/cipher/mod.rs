@@ -43,7 +43,7 @@ pub enum Cause {
     ReservedKind(u8),
     /// The keyring lacks the value's key.
     #[error(
-        "its key is not in the keyring; add that key to DBCRYPT_KEYS. Only if it is lost for good, run `dbcrypt purge`"
+        "its key is not in the keyring; add that key to DBCRYPT_KEYS or, if it was retired, run `dbcrypt recover`. Only if it is lost for good, run `dbcrypt purge`"
     )]
     UnknownKey,
     /// The key is right and the value does not authenticate.

@@ -19,6 +19,8 @@ pub enum Failure {
     Disconnected,
     /// The table or column is not there.
     Missing,
+    /// The table was made anew after the transaction's snapshot.
+    Redefined,
     Denied,
     Other,
 }
@@ -56,10 +58,11 @@ impl Failure {
                 _ => Self::Other,
             },
             (DbBackend::MySql, code) => match code {
-                "1020" | "1205" | "1213" | "1412" | "3572" => Self::Locked,
-                "1040" | "1053" | "1317" | "1927" | "4031" => Self::Disconnected,
+                "1020" | "1180" | "1205" | "1213" | "3572" => Self::Locked,
+                "1412" => Self::Redefined,
+                "1040" | "1047" | "1053" | "1317" | "1927" | "4031" => Self::Disconnected,
                 "1049" | "1054" | "1146" => Self::Missing,
-                "1044" | "1142" | "1143" => Self::Denied,
+                "1044" | "1142" | "1143" | "1227" => Self::Denied,
                 _ => Self::Other,
             },
             (_, code) => match code.parse::<u32>().map(|extended| extended & 0xff) {
@@ -95,7 +98,10 @@ pub struct Retry {
 impl Retry {
     /// Waits if the step is worth another attempt, and gives the error back if not.
     pub async fn after(&mut self, db: Db<'_>, error: DbErr) -> Result<(), DbErr> {
-        let passing = matches!(Failure::of(db, &error), Failure::Locked | Failure::Disconnected);
+        let passing = matches!(
+            Failure::of(db, &error),
+            Failure::Locked | Failure::Disconnected | Failure::Redefined
+        );
         let is_spent = self.failures == RETRIES
             || self.first_failure.get_or_insert_with(Instant::now).elapsed() > PATIENCE;
         // The failure may have ended the enclosing transaction, and later statements would then

@@ -27,7 +27,9 @@ pub use failure::{Failure, Retry};
 pub use jobs::*;
 pub use mysql::width_check;
 pub use statement::Sql;
-pub use table::{Affinity, Class, Column, ForeignKey, KeyPart, OnDelete, Row, Table, TableName};
+pub use table::{
+    Affinity, Class, Column, FOREIGN_TABLE, ForeignKey, KeyPart, OnDelete, Row, Table, TableName,
+};
 
 /// Gives a connection a method for each job, which returns its database's way of doing it.
 macro_rules! jobs {

@@ -66,6 +66,7 @@ const MYSQL: Wordings = &[
     ("1290", "The * server is running with the * so it cannot execute this statement"),
     ("1366", "Incorrect string value: '%' for column * at row *"),
     ("1406", "Data too long for column '*' at row *"),
+    ("1412", "Table definition has changed, please retry transaction"),
     ("1419", "You do not have the SUPER privilege and binary logging is enabled*"),
     ("1449", "The user specified as a definer (*) does not exist"),
     ("1451", "Cannot delete or update a parent row: a foreign key constraint fails*"),

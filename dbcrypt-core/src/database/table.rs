@@ -8,6 +8,9 @@ use sea_orm::{DbBackend, DbErr, QueryResult};
 use crate::database::{Cell, CellType, Sql};
 use crate::{ColumnName, name};
 
+/// The [`Table::shows_only`] of a table whose rows are on another server.
+pub const FOREIGN_TABLE: &str = "a foreign table";
+
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct TableName {
     pub schema: Option<String>,
@@ -142,7 +145,7 @@ impl TableName {
         Self { schema: None, table: table.into() }
     }
 
-    pub(super) fn new(schema: String, table: String) -> Self {
+    pub fn new(schema: String, table: String) -> Self {
         Self { schema: Some(schema), table }
     }
 

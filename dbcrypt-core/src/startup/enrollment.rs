@@ -10,10 +10,11 @@ use tokio::sync::watch;
 
 use super::scope::Scope;
 use super::{Init, column_rules};
-use crate::database::{Db, Failure};
+use crate::database::{Db, Failure, TableName};
 use crate::field::session::{ColumnRules, KeyPermit};
 use crate::startup::reconcile::{self, Tables};
-use crate::state::{self, catalog, keys, leases};
+use crate::state::leases::Replaced;
+use crate::state::{self, catalog, elsewhere, kept, keys, leases};
 use crate::{Checksum, Error, Keyring, registry, retrying};
 
 /// Column widths rarely change, so they are read on every twentieth beat.
@@ -27,8 +28,10 @@ pub(crate) struct Enrollment {
     runtime: Handle,
     id: String,
     process: String,
-    /// This process's earlier leases in the same database.
-    replaced: OnceLock<Vec<String>>,
+    /// The ID and the keys of this process's earlier leases in the same database.
+    replaced: OnceLock<Vec<(String, String)>>,
+    /// Whether a later enrollment sees to its lease.
+    has_successor: AtomicBool,
     health: Mutex<(KeyPermit, Vec<ColumnRules>)>,
     /// The task holds the only receiver, so the channel is closed once it has ended.
     stop: watch::Sender<bool>,
@@ -48,9 +51,10 @@ impl Enrollment {
             keyring,
             runtime: Handle::try_current()
                 .map_err(|_| Error::setup("dbcrypt needs a Tokio runtime"))?,
-            id: state::unique_id()?,
+            id: crate::keys::unique_id()?,
             process: scope.process()?.into(),
             replaced: OnceLock::new(),
+            has_successor: AtomicBool::new(false),
             health: Mutex::new((
                 KeyPermit::Unleased { may_lock: !options.read_only },
                 column_rules::none(),
@@ -82,7 +86,11 @@ impl Enrollment {
     }
 
     pub fn replaces(&self, other: &Self) -> bool {
-        self.replaced.get().is_some_and(|ids| ids.contains(&other.id))
+        self.replaced.get().is_some_and(|ids| ids.iter().any(|(id, _)| *id == other.id))
+    }
+
+    pub fn hand_over(&self) {
+        self.has_successor.store(true, Ordering::Relaxed);
     }
 
     pub fn health(&self) -> (KeyPermit, Vec<ColumnRules>) {
@@ -122,7 +130,7 @@ impl Enrollment {
         if self.options.read_only {
             retrying!(db, self.check())?;
         } else {
-            retrying!(db, state::install(db))?;
+            retrying!(db, self.install())?;
         }
         let tables = retrying!(db, Tables::of_registry(db))?;
         let renewed = if self.options.read_only {
@@ -131,6 +139,20 @@ impl Enrollment {
             Some(retrying!(db, self.register(&tables))?)
         };
         retrying!(db, self.learn(renewed, Some(&tables)))
+    }
+
+    async fn install(&self) -> Result<(), Error> {
+        let db = self.db();
+        if db.server().deployment(db).await?.is_standby {
+            return Err(Error::setup(
+                "this server is a standby, which takes no writes; call `dbcrypt::init_read_only` on it",
+            ));
+        }
+        if !state::is_installed(db).await? {
+            let names = registry::fields().iter().map(|field| TableName::of(field.name()));
+            elsewhere::refuse_second_set(db, names.collect()).await?;
+        }
+        state::install(db).await
     }
 
     /// Returns a time no later than the start of the lease.
@@ -167,7 +189,13 @@ impl Enrollment {
     ) -> Result<(), Error> {
         let (db, checksum) = (self.db(), self.keyring.first().checksum());
         let load = || async {
-            Ok::<_, DbErr>(keys::load(db).await?.into_iter().find(|key| key.checksum == checksum))
+            let records = keys::load(db).await?;
+            if renewed.is_some()
+                && let Err(error) = kept::wipe_expired(db, &records).await
+            {
+                tracing::debug!("an expired key is left to the next beat: {error}");
+            }
+            Ok::<_, DbErr>(records.into_iter().find(|key| key.checksum == checksum))
         };
         let mut record = load().await?;
         if renewed.is_some()
@@ -211,10 +239,15 @@ impl Enrollment {
         }
     }
 
-    pub async fn start(self: Arc<Self>) {
+    pub async fn start(self: Arc<Self>, how: Replaced) {
         self.runtime.spawn(self.clone().keep_alive(self.stop.subscribe()));
-        for id in self.replaced.get().into_iter().flatten().filter(|id| **id != self.id) {
-            self.release(id).await;
+        for (id, keys) in self.replaced.get().into_iter().flatten().filter(|(id, _)| *id != self.id)
+        {
+            if keys.starts_with(self.keyring.first().checksum().as_str()) {
+                self.release(id).await;
+            } else if let Err(error) = leases::replace(self.db(), id, &self.process, how).await {
+                tracing::debug!("a lease is left to expire: {error}");
+            }
         }
     }
 
@@ -259,7 +292,12 @@ impl Enrollment {
                 Err(_) => {}
             }
         }
-        if !self.options.read_only {
+        if !self.options.read_only && !self.has_successor.load(Ordering::Relaxed) {
+            for id in
+                leases::replaced_of_process(self.db(), &self.process).await.unwrap_or_default()
+            {
+                self.release(&id).await;
+            }
             self.release(&self.id).await;
         }
     }

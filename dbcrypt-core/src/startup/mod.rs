@@ -15,6 +15,7 @@ use sea_orm::DatabaseConnection;
 
 pub(crate) use enrollment::Enrollment;
 
+use crate::state::leases::Replaced;
 use crate::{Error, Keyring};
 use scope::Scope;
 
@@ -82,7 +83,7 @@ impl Init {
         let _gate = scope.gate.lock().await;
         let enrollment = Enrollment::new(&scope, db.clone(), keyring.clone(), self)?;
         Box::pin(enrollment.enroll()).await?;
-        switch(&scope, keyring, vec![enrollment]).await;
+        switch(&scope, keyring, vec![enrollment], Replaced::ByStart).await;
         Ok(())
     }
 }
@@ -105,7 +106,7 @@ pub async fn reload(keyring: Keyring) -> Result<(), Error> {
     for successor in &successors {
         Box::pin(successor.enroll()).await?;
     }
-    switch(&scope, keyring, successors).await;
+    switch(&scope, keyring, successors, Replaced::ByReload).await;
     Ok(())
 }
 
@@ -120,9 +121,9 @@ pub async fn shutdown() {
 }
 
 /// Installs the keys. The old leases go only afterwards, so that every write is covered by one.
-async fn switch(scope: &Scope, keyring: Keyring, enrolled: Vec<Arc<Enrollment>>) {
+async fn switch(scope: &Scope, keyring: Keyring, enrolled: Vec<Arc<Enrollment>>, how: Replaced) {
     let checksums = keyring.checksums();
-    let ended: Vec<_> = scope.publish(Some(keyring), |enrollments| {
+    let ended: Vec<Arc<Enrollment>> = scope.publish(Some(keyring), |enrollments| {
         // A database that has not checked these keys is no longer this process's.
         let is_over = |old: &mut Arc<Enrollment>| {
             !old.is_running()
@@ -133,8 +134,13 @@ async fn switch(scope: &Scope, keyring: Keyring, enrolled: Vec<Arc<Enrollment>>)
         enrollments.extend(enrolled.iter().cloned());
         ended
     });
-    ended.iter().for_each(|enrollment| enrollment.stop());
+    for old in ended {
+        if enrolled.iter().any(|new| new.replaces(&old)) {
+            old.hand_over();
+        }
+        old.stop();
+    }
     for enrollment in enrolled {
-        enrollment.start().await;
+        enrollment.start(how).await;
     }
 }

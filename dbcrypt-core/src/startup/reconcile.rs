@@ -144,7 +144,7 @@ pub async fn record(
     process: &str,
 ) -> Result<(), Error> {
     let mut others = leases::live(db).await?;
-    others.retain(|lease| lease.process != process);
+    others.retain(|lease| lease.process != process && lease.replaced.is_none());
     for same_column in registry::fields().chunk_by(|a, b| a.name() == b.name()) {
         let mut entry = same_column[0].entry();
         let known = recorded.iter().find(|known| known.name == entry.name);

@@ -34,7 +34,7 @@ impl Scope {
 
     /// Names this scope in the leases.
     pub fn process(&self) -> Result<&str, Error> {
-        let fresh = crate::state::unique_id()?;
+        let fresh = crate::keys::unique_id()?;
         Ok(self.process.get_or_init(|| fresh))
     }
 

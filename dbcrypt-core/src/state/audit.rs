@@ -40,18 +40,29 @@ pub async fn record(
     let role: Vec<String> =
         db.query(&format!("SELECT {}", db.state_tables().role()), vec![]).await?;
     actor.extend(role.iter().filter(|role| !role.is_empty()).map(|role| format!(" as {role}")));
-    let statement = format!(
-        "INSERT INTO dbcrypt_audit (happened_at, actor, operation, outcome, details) VALUES ({}, ?, ?, ?, ?)",
-        db.state_tables().now()
-    );
+    let (tables, columns) = (db.state_tables(), "happened_at, actor, operation, outcome, details");
     let values = vec![actor.into(), operation.into(), outcome.into(), details.to_string().into()];
-    db.execute(&statement, values).await.map(drop)
+    let insert =
+        format!("INSERT INTO dbcrypt_audit ({columns}) VALUES ({}, ?, ?, ?, ?)", tables.now());
+    let Some(catch_up) = tables.catch_up_sequence() else {
+        return db.execute(&insert, values).await.map(drop);
+    };
+    if db.execute(&format!("{insert} ON CONFLICT DO NOTHING"), values.clone()).await? == 0 {
+        let next = "(SELECT max(id) + 1 FROM dbcrypt_audit)";
+        let insert = format!(
+            "INSERT INTO dbcrypt_audit (id, {columns}) OVERRIDING SYSTEM VALUE VALUES ({next}, {}, ?, ?, ?, ?)",
+            tables.now()
+        );
+        db.execute(&insert, values).await?;
+        db.run(catch_up).await?;
+    }
+    Ok(())
 }
 
 /// The latest entries, oldest first.
 pub async fn load(db: Db<'_>, limit: u32) -> Result<Vec<AuditEntry>, DbErr> {
     let query = format!(
-        "SELECT happened_at, actor, operation, outcome, details FROM dbcrypt_audit ORDER BY id DESC LIMIT {limit}"
+        "SELECT happened_at, actor, operation, outcome, details FROM dbcrypt_audit ORDER BY happened_at DESC, id DESC LIMIT {limit}"
     );
     let rows: Vec<(i64, String, String, String, String)> = db.query(&query, vec![]).await?;
     let entries =

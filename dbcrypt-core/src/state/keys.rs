@@ -5,6 +5,7 @@
 
 use sea_orm::DbErr;
 
+use super::kept::Kept;
 use crate::cipher::ColumnCipher;
 use crate::cipher::format::{self, Kind, Storage};
 use crate::database::Db;
@@ -15,7 +16,8 @@ const SENTINEL_LABEL: &str = "dbcrypt sentinel";
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Record {
     pub checksum: Checksum,
-    sentinel: String,
+    pub(super) sentinel: String,
+    pub kept: Option<Kept>,
     pub created_at: i64,
     pub retired_at: Option<i64>,
     /// Identifies the closing, so that a reopening in between shows.
@@ -26,16 +28,26 @@ impl Record {
     pub fn is_active(&self) -> bool {
         self.retired_at.is_none()
     }
+
+    /// Until when the key itself is kept, if it still is.
+    pub fn kept_until(&self) -> Option<i64> {
+        self.kept.as_ref().filter(|kept| !kept.is_expired).map(|kept| kept.until)
+    }
 }
 
 pub async fn load(db: Db<'_>) -> Result<Vec<Record>, DbErr> {
-    type Row = (String, String, i64, Option<i64>, Option<String>);
-    let query = "SELECT checksum, sentinel, created_at, retired_at, closed_by FROM dbcrypt_keys ORDER BY created_at, checksum";
-    let rows: Vec<Row> = db.query(query, vec![]).await?;
+    type Row = (String, String, i64, Option<i64>, Option<String>, i64);
+    let query = format!(
+        "SELECT checksum, sentinel, created_at, retired_at, closed_by, {} FROM dbcrypt_keys ORDER BY created_at, checksum",
+        db.state_tables().now()
+    );
+    let rows: Vec<Row> = db.query(&query, vec![]).await?;
     rows.into_iter()
-        .map(|(checksum, sentinel, created_at, retired_at, closed_by)| {
+        .map(|(checksum, stored, created_at, retired_at, closed_by, now)| {
             let checksum = checksum.parse().map_err(|_| super::corrupt("dbcrypt_keys"))?;
-            Ok(Record { checksum, sentinel, created_at, retired_at, closed_by })
+            let (sentinel, rest) = stored.split_once(' ').unwrap_or((&stored, ""));
+            let (sentinel, kept) = (sentinel.into(), Kept::parse(rest, now));
+            Ok(Record { checksum, sentinel, kept, created_at, retired_at, closed_by })
         })
         .collect()
 }
@@ -111,7 +123,9 @@ pub async fn reopen(db: Db<'_>, checksum: Checksum) -> Result<(), DbErr> {
 pub async fn close(db: Db<'_>, checksum: Checksum) -> Result<(), Error> {
     let statement =
         "UPDATE dbcrypt_keys SET closed_by = ? WHERE checksum = ? AND closed_by IS NULL";
-    db.execute(statement, vec![super::unique_id()?.into(), checksum.as_str().into()]).await?;
+    let statement = db.rewriting().without_queueing(statement);
+    db.execute(&statement, vec![crate::keys::unique_id()?.into(), checksum.as_str().into()])
+        .await?;
     Ok(())
 }
 
@@ -121,7 +135,9 @@ pub async fn retire(db: Db<'_>, checksum: Checksum) -> Result<(), DbErr> {
         "UPDATE dbcrypt_keys SET retired_at = {}, closed_by = 'retired' WHERE checksum = ? AND retired_at IS NULL",
         db.state_tables().now()
     );
-    db.execute(&statement, vec![checksum.as_str().into()]).await.map(drop)
+    db.execute(&db.rewriting().without_queueing(&statement), vec![checksum.as_str().into()])
+        .await
+        .map(drop)
 }
 
 /// Takes back the record of a key under which nothing was written. Call it under the state lock.

@@ -15,12 +15,33 @@ pub struct Lease {
     pub id: String,
     /// The same for successive leases of one program.
     pub process: String,
+    pub replaced: Option<Replaced>,
     pub name: String,
     pub write_key: Checksum,
     pub keys: Vec<Checksum>,
     pub fields: Vec<Usage>,
     pub started_at: i64,
     pub expires_at: i64,
+}
+
+/// Why a lease is running out: its program has another write key now, and a value that it
+/// encrypted before may still be on its way to the server.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Replaced {
+    ByReload,
+    ByStart,
+}
+
+impl Replaced {
+    const ALL: [Self; 2] = [Self::ByReload, Self::ByStart];
+
+    /// What follows the process's name in the row.
+    fn suffix(self) -> &'static str {
+        match self {
+            Self::ByReload => " reloaded",
+            Self::ByStart => " restarted",
+        }
+    }
 }
 
 /// How an instance treats one column.
@@ -51,7 +72,7 @@ pub async fn live(db: Db<'_>) -> Result<Vec<Lease>, DbErr> {
     );
     let lease = |(id, process, name, keys, fields, started_at, expires_at): (
         _,
-        _,
+        String,
         _,
         String,
         String,
@@ -61,9 +82,11 @@ pub async fn live(db: Db<'_>) -> Result<Vec<Lease>, DbErr> {
         let keys: Vec<Checksum> =
             keys.split(',').map(|key| key.parse().ok()).collect::<Option<_>>()?;
         let fields = serde_json::from_str(&fields).ok()?;
+        let replaced = Replaced::ALL.into_iter().find(|how| process.ends_with(how.suffix()));
         Some(Lease {
             id,
-            process,
+            process: process.trim_end_matches(replaced.map_or("", Replaced::suffix)).into(),
+            replaced,
             name,
             write_key: *keys.first()?,
             keys,
@@ -88,8 +111,9 @@ pub(crate) async fn insert(
 ) -> Result<(), DbErr> {
     let now = db.state_tables().now();
     // One by one, because `sql_safe_updates` refuses a delete that is not by key.
-    let outdated =
-        format!("SELECT id FROM dbcrypt_instances WHERE id = ? OR expires_at < {now} - 60000");
+    let outdated = format!(
+        "SELECT id FROM dbcrypt_instances WHERE id = ? OR expires_at < {now} - CASE WHEN process LIKE '% %' THEN 0 ELSE 60000 END"
+    );
     for outdated in db.query::<String>(&outdated, vec![id.into()]).await? {
         release(db, &outdated).await?;
     }
@@ -123,7 +147,30 @@ pub(crate) async fn release(db: Db<'_>, id: &str) -> Result<(), DbErr> {
     db.execute("DELETE FROM dbcrypt_instances WHERE id = ?", vec![id.into()]).await.map(drop)
 }
 
-/// The IDs of a process's leases, expired or not.
-pub(crate) async fn of_process(db: Db<'_>, process: &str) -> Result<Vec<String>, DbErr> {
-    db.query("SELECT id FROM dbcrypt_instances WHERE process = ?", vec![process.into()]).await
+/// Leaves a lease to run out.
+pub(crate) async fn replace(
+    db: Db<'_>,
+    id: &str,
+    process: &str,
+    how: Replaced,
+) -> Result<(), DbErr> {
+    let marked = format!("{process}{}", how.suffix());
+    db.execute(
+        "UPDATE dbcrypt_instances SET process = ? WHERE id = ?",
+        vec![marked.into(), id.into()],
+    )
+    .await
+    .map(drop)
+}
+
+/// The ID and the keys of each lease of a process that is not replaced, expired or not.
+pub(crate) async fn of_process(db: Db<'_>, process: &str) -> Result<Vec<(String, String)>, DbErr> {
+    db.query("SELECT id, held_keys FROM dbcrypt_instances WHERE process = ?", vec![process.into()])
+        .await
+}
+
+/// The IDs of a process's replaced leases.
+pub(crate) async fn replaced_of_process(db: Db<'_>, process: &str) -> Result<Vec<String>, DbErr> {
+    let marked = Replaced::ALL.map(|how| format!("{process}{}", how.suffix()).into());
+    db.query("SELECT id FROM dbcrypt_instances WHERE process IN (?, ?)", marked.into()).await
 }

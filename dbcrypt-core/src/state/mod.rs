@@ -6,6 +6,8 @@
 pub mod audit;
 pub mod catalog;
 pub mod counts;
+pub mod elsewhere;
+pub mod kept;
 pub mod keys;
 pub mod leases;
 
@@ -129,21 +131,12 @@ pub async fn lock_at(db: Db<'_>, level: IsolationLevel) -> Result<DatabaseTransa
         .rewriting()
         .exclude_writers("dbcrypt_schema")
         .filter(|_| level == IsolationLevel::RepeatableRead);
-    Db::from(&transaction)
-        .run(
-            table_lock
-                .as_deref()
-                .unwrap_or("UPDATE dbcrypt_schema SET version = version WHERE id = 1"),
-        )
-        .await?;
+    for statement in
+        table_lock.as_deref().map_or(db.state_tables().lock().into(), |lock| vec![lock])
+    {
+        Db::from(&transaction).run(statement).await?;
+    }
     Ok(transaction)
-}
-
-/// A name that no other process will choose.
-pub fn unique_id() -> Result<String, Error> {
-    let mut bytes = [0; 12];
-    getrandom::fill(&mut bytes).map_err(|_| crate::KeyError::Random)?;
-    Ok(hex::encode(bytes))
 }
 
 pub fn time(milliseconds: i64) -> chrono::DateTime<chrono::Utc> {

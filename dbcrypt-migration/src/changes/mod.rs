@@ -3,7 +3,9 @@
 mod decrypt;
 mod encrypt;
 mod import;
+mod nested;
 mod purge;
+mod recover;
 mod relabel;
 mod rotate;
 mod verify;
@@ -80,12 +82,14 @@ pub(crate) fn task<'a>(
         }
         Intent::Encrypt(_) => encrypt::task(db, column, keyring),
         Intent::Decrypt => decrypt::task(db, column, keyring),
-        Intent::Rotate(rotation) => rotate::task(db, column, keyring, rotation),
+        Intent::Rotate(rotation) => rotate::task(db, subject, column, keyring, rotation),
+        Intent::Recover => recover::task(db, subject, column, subject.with_kept_keys.as_ref()?),
+        Intent::Retire(key) => nested::task(subject, column, *key)?,
         Intent::Relabel { from } => relabel::task(column, keyring, from),
         Intent::Verify { accepts_plaintext } => {
             verify::task(column, keyring, subject.uses_registry, *accepts_plaintext)
         }
-        Intent::Retire(_) | Intent::Purge { .. } | Intent::Guard | Intent::Register { .. } => {
+        Intent::Forget(_) | Intent::Purge { .. } | Intent::Guard | Intent::Register { .. } => {
             return None;
         }
     })

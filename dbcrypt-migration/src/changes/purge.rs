@@ -3,7 +3,7 @@
 use dbcrypt_core::cipher::format::Header;
 use dbcrypt_core::cipher::{ColumnCipher, Unreadable};
 use dbcrypt_core::database::{Cell, Db};
-use dbcrypt_core::{Cause, Checksum};
+use dbcrypt_core::{Cause, Checksum, Keyring};
 
 use super::{Task, Verdict, cipher, unreadable};
 use crate::PurgeAction;
@@ -16,6 +16,8 @@ pub(crate) enum Fate<'a> {
     Readable,
     /// It opens under this other label, so `relabel` can save it.
     Mislabelled(&'a str),
+    /// Its key is kept, so `recover` can save it.
+    Recoverable,
     /// It is of a kind that a later version may read.
     Reserved(Unreadable),
     Lost(Checksum, Cause),
@@ -27,6 +29,7 @@ pub(crate) struct Fates<'a> {
     own: Option<ColumnCipher>,
     others: Vec<(&'a str, ColumnCipher)>,
     action: PurgeAction,
+    kept: Vec<Checksum>,
 }
 
 impl<'a> Fates<'a> {
@@ -41,6 +44,7 @@ impl<'a> Fates<'a> {
             own: subject.keyring.as_ref().map(|keyring| cipher(keyring, column)),
             others: others.collect(),
             action: subject.purge_action(column),
+            kept: subject.with_kept_keys.iter().flat_map(Keyring::checksums).collect(),
         }
     }
 
@@ -52,6 +56,11 @@ impl<'a> Fates<'a> {
             Some(Ok(_)) => Fate::Readable,
             Some(Err(error @ Unreadable { cause: Cause::ReservedKind(_), .. })) => {
                 Fate::Reserved(error)
+            }
+            Some(Err(Unreadable { cause: Cause::UnknownKey, .. }))
+                if self.kept.contains(&header.checksum) =>
+            {
+                Fate::Recoverable
             }
             Some(Err(Unreadable { cause, .. })) => {
                 let opens = |other: &&(_, ColumnCipher)| {
@@ -69,7 +78,7 @@ impl<'a> Fates<'a> {
 
     pub fn verdict(&self, fate: Fate<'_>) -> Verdict {
         match (fate, self.action) {
-            (Fate::Plaintext | Fate::Mislabelled(_), _) => Verdict::Skip,
+            (Fate::Plaintext | Fate::Mislabelled(_) | Fate::Recoverable, _) => Verdict::Skip,
             (Fate::Readable, _) => Verdict::Good,
             (Fate::Reserved(error), _) => unreadable(error),
             (Fate::Lost(..), PurgeAction::SetNull) => Verdict::Null,

@@ -6,32 +6,54 @@ use dbcrypt_core::cipher::format::Header;
 use dbcrypt_core::database::Db;
 use dbcrypt_core::{Cause, Keyring};
 
+use super::nested::Layers;
 use super::{Task, Verdict, cipher, seal, unreadable};
+use crate::FaultCause;
 use crate::columns::EncryptedColumn;
+use crate::inspect::Subject;
 use crate::intent::Rotation;
 
 pub(super) fn task<'a>(
     db: Db<'_>,
+    subject: &Subject<'_>,
     column: &'a EncryptedColumn,
     keyring: &Keyring,
     rotation: &'a Rotation,
 ) -> Task<'a> {
     let (cipher, key) = (cipher(keyring, column), keyring.first().checksum());
+    let old_keys =
+        subject.with_kept_keys.as_ref().filter(|_| rotation.repairs).unwrap_or(keyring).checksums();
+    let layers = Layers::new(subject, column, old_keys.into_iter().skip(1).collect());
+    let meet = |key| rotation.met.lock().unwrap_or_else(PoisonError::into_inner).insert(key);
     let task = Task::new(column, move |cell, _| {
         let stored = cell.bytes().unwrap_or_default();
-        match (cipher.open(&stored), Header::parse(&stored)) {
-            (Ok(plaintext), Some(header)) if !column.is_current(header, key) => {
-                rotation.met.lock().unwrap_or_else(PoisonError::into_inner).insert(header.checksum);
-                seal(&cipher, column, &plaintext, header.storage)
-            }
-            (Ok(_), _) => Verdict::Good,
+        let (plaintext, header) = match (cipher.open(&stored), Header::parse(&stored)) {
+            (Ok(plaintext), Some(header)) => (plaintext, header),
             (Err(error), _)
-                if error.cause == Cause::NotEncrypted && column.entry.accept_plaintext =>
+                if error.cause != Cause::NotEncrypted || !column.entry.accept_plaintext =>
             {
-                Verdict::Skip
+                return unreadable(error);
             }
-            (Err(error), _) => unreadable(error),
+            _ => return Verdict::Skip,
+        };
+        let is_current = column.is_current(header, key);
+        if !is_current {
+            meet(header.checksum);
         }
+        if let Some(inner) = layers.needed_key(&plaintext) {
+            match layers.peel(&plaintext).filter(|_| rotation.repairs) {
+                Some(peeled) => {
+                    meet(inner);
+                    return seal(&cipher, column, &peeled, header.storage);
+                }
+                // The outer layer moves first, like any value.
+                None if is_current || rotation.is_dry_run => {
+                    return Verdict::Fault(FaultCause::EncryptedTwice, Some(inner));
+                }
+                None => {}
+            }
+        }
+        if is_current { Verdict::Good } else { seal(&cipher, column, &plaintext, header.storage) }
     });
-    task.among(column.is_stale_sql(db, &[key]))
+    if rotation.repairs { task } else { task.among(column.is_stale_sql(db, &[key])) }
 }

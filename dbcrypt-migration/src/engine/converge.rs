@@ -180,7 +180,7 @@ async fn settle(
     let mut unsettled: Vec<_> = conversions.iter().collect();
     for round in 1..=ROUNDS {
         let tables: Vec<_> = unsettled.iter().map(|conversion| &conversion.planned.table).collect();
-        let open = proof::await_writers(run, db, plan, &tables).await?;
+        let open = proof::await_writers(run, db, &tables).await?;
         let is_last = round == ROUNDS || !open.is_empty();
         verification.doubts.extend(open);
         for conversion in std::mem::take(&mut unsettled) {

@@ -54,7 +54,8 @@ impl Tally {
         checksum: Option<Checksum>,
     ) {
         self.counts[column].failed += 1;
-        self.counts[column].stuck += u64::from(!matches!(cause, FaultCause::Unreadable(_)));
+        self.counts[column].stuck +=
+            u64::from(!matches!(cause, FaultCause::Unreadable(_) | FaultCause::EncryptedTwice));
         if self.faults.len() < LISTED_FAULTS {
             self.faults.push((column, key.to_vec(), cause, checksum));
         }

@@ -17,7 +17,7 @@ use super::obstacle::{Concern, Obstacle};
 use crate::Error;
 use crate::changes::{self, Task, Verdict};
 use crate::engine::{Pass, name_row};
-use crate::intent::{Encryption, Intent};
+use crate::intent::{Encryption, Intent, Rotation};
 use crate::run::Run;
 
 pub(super) async fn are_absent(
@@ -68,7 +68,9 @@ async fn may_have_any(
     // A header shows neither a label nor another tool's nonces.
     let hides_forms = matches!(
         subject.intent,
-        Intent::Relabel { .. } | Intent::Encrypt(Encryption { import: Some(_), .. })
+        Intent::Relabel { .. }
+            | Intent::Rotate(Rotation { repairs: true, .. })
+            | Intent::Encrypt(Encryption { import: Some(_), .. })
     );
     for task in tasks.iter().filter(|task| decrypts || task.column.entry.searchable) {
         let counts = counts::take(db, &planned.table.source, &task.column.column).await?;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use dbcrypt_core::database::Db;
 use dbcrypt_core::startup::scope;
-use dbcrypt_core::state::leases::{self, Lease, Usage};
+use dbcrypt_core::state::leases::{self, Lease, Replaced, Usage};
 
 use super::Subject;
 use super::obstacle::{Concern, Obstacle};
@@ -26,6 +26,9 @@ fn objection(subject: &Subject<'_>, lease: &Lease, is_own: bool) -> Option<Strin
     let (old, mode) = (lease.write_key, subject.intent.rotation_mode());
     match (&subject.intent, subject.first_key()) {
         _ if subject.lacks_its_key() || mode == Some(RotationMode::Rehearsal) => None,
+        (Intent::Rotate(_), Some(key)) if lease.replaced.is_some() && old != key => Some(format!("has only just left key {old}; run this again")),
+        (Intent::Retire(key), _) if lease.replaced.is_some() && old == *key => Some(format!("has only just left key {old}; run this again")),
+        _ if lease.replaced.is_some() => None,
         _ if mode == Some(RotationMode::Atomic) && !is_own => Some("is running; stop it, or rotate online".into()),
         (intent, Some(key)) if intent.seals() && !lease.keys.contains(&key) => Some(format!("lacks key {key}; add it to that instance's keys first")),
         (Intent::Rotate(_), Some(key)) if old != key => Some(format!("still writes with key {old}; make {key} its first key")),
@@ -42,6 +45,13 @@ fn objection(subject: &Subject<'_>, lease: &Lease, is_own: bool) -> Option<Strin
     }
 }
 
+/// The leases that count. A program that calls `init` again has not yet started to write.
+pub(crate) async fn live(db: Db<'_>) -> Result<Vec<Lease>, Error> {
+    let (mut leases, process) = (leases::live(db).await?, scope::process()?);
+    leases.retain(|lease| lease.process != process || lease.replaced != Some(Replaced::ByStart));
+    Ok(leases)
+}
+
 async fn objectors(db: Db<'_>, subject: &Subject<'_>) -> Result<Vec<(Lease, Obstacle)>, Error> {
     let process = scope::process()?;
     let objecting = |lease: Lease| {
@@ -49,7 +59,7 @@ async fn objectors(db: Db<'_>, subject: &Subject<'_>) -> Result<Vec<(Lease, Obst
         let name = lease.name.clone();
         Some((lease, Obstacle::Instance { name, objection }))
     };
-    Ok(leases::live(db).await?.into_iter().filter_map(objecting).collect())
+    Ok(live(db).await?.into_iter().filter_map(objecting).collect())
 }
 
 /// A dry run waits for nobody, and only warns.
@@ -77,7 +87,8 @@ async fn outwait(run: &Run<'_>, subject: &Subject<'_>) -> Result<Vec<Obstacle>, 
             objectors.iter().map(|(lease, _)| (lease.id.clone(), lease.expires_at)).collect()
         });
         let is_alive = |lease: &Lease| {
-            lease.process == process || seen.get(&lease.id) != Some(&lease.expires_at)
+            lease.replaced.is_none()
+                && (lease.process == process || seen.get(&lease.id) != Some(&lease.expires_at))
         };
         match objectors.first() {
             Some((first, _)) if !objectors.iter().any(|(lease, _)| is_alive(lease)) => {

@@ -1,5 +1,6 @@
 //! Checks of the keyring.
 
+use dbcrypt_core::Checksum;
 use dbcrypt_core::startup::reconcile::{self, Tables};
 use dbcrypt_core::state::{catalog, keys};
 
@@ -7,7 +8,7 @@ use super::Subject;
 use super::obstacle::{Concern, Obstacle};
 use crate::Error;
 use crate::columns::EncryptedColumn;
-use crate::intent::Intent;
+use crate::intent::{Intent, Rotation};
 use crate::run::{self, Run};
 
 /// The checks of `init`, as far as they bear on the operation.
@@ -61,7 +62,7 @@ async fn are_not_needed(run: &Run<'_>, subject: &Subject<'_>) -> Result<Vec<Conc
 }
 
 pub(super) async fn suit_the_request(
-    _: &Run<'_>,
+    run: &Run<'_>,
     subject: &Subject<'_>,
 ) -> Result<Vec<Concern>, Error> {
     let is_recorded = |key| subject.records.iter().any(|record| record.checksum == key);
@@ -69,6 +70,13 @@ pub(super) async fn suit_the_request(
         (Intent::Rotate(rotation), Some(first)) if rotation.replacing == Some(first) => {
             Some(Obstacle::StillFirst(first))
         }
+        // A migration is also replayed where that key has never been.
+        (Intent::Rotate(Rotation { replacing: Some(key), .. }), _)
+            if run.settings.catalog_only && !subject.records.is_empty() && !is_recorded(*key) =>
+        {
+            Some(Obstacle::NoSuchKey(*key))
+        }
+        (Intent::Rotate(Rotation { names_old_keys: true, .. }), Some(new)) => swapped(subject, new),
         (Intent::Retire(key), first) if first == Some(*key) => Some(Obstacle::RetiringFirst(*key)),
         (Intent::Retire(key), _)
             if !subject.is_installed
@@ -79,4 +87,45 @@ pub(super) async fn suit_the_request(
         _ => None,
     };
     Ok(obstacle.map(Obstacle::refuse).into_iter().collect())
+}
+
+/// A key that is new has come into use after the old ones, or not at all.
+fn swapped(subject: &Subject<'_>, new: Checksum) -> Option<Obstacle> {
+    let record = |key| subject.records.iter().find(|record| record.checksum == key);
+    let since = record(new)?.created_at;
+    let old = subject.held_keys().into_iter().skip(1);
+    let old: Vec<_> = old.map(|key| (key, record(key).map(|record| record.created_at))).collect();
+    if old.iter().any(|(_, first_used)| first_used.is_some_and(|first_used| first_used <= since)) {
+        return None;
+    }
+    let (old, first_used) = *old.first()?;
+    let why = if first_used.is_some() {
+        "was in use here before"
+    } else {
+        "is in use here, and nothing was ever written under"
+    };
+    Some(Obstacle::Swapped { old, new, why })
+}
+
+pub(super) async fn are_kept(_: &Run<'_>, subject: &Subject<'_>) -> Result<Vec<Concern>, Error> {
+    let key = match subject.intent {
+        Intent::Forget(key) => key,
+        Intent::Recover
+            if subject
+                .with_kept_keys
+                .as_ref()
+                .is_some_and(|all| all.checksums() == subject.held_keys()) =>
+        {
+            return Ok(vec![Obstacle::NothingKept.warn()]);
+        }
+        _ => return Ok(Vec::new()),
+    };
+    Ok(match subject.records.iter().find(|record| record.checksum == key) {
+        None => vec![Obstacle::NoSuchKey(key).refuse()],
+        // Forgetting twice is no error, and a key in use must not pass for destroyed.
+        Some(record) if record.kept.is_none() => {
+            vec![Obstacle::NotKept(key).refuse_if(record.is_active())]
+        }
+        Some(_) => Vec::new(),
+    })
 }

@@ -4,6 +4,7 @@
 //! [`inspect`]. Nothing else makes a `Plan`, so no operation can skip it.
 
 mod dependents;
+mod deployment;
 mod duplicates;
 mod import;
 pub(crate) mod instances;
@@ -37,9 +38,14 @@ pub(crate) async fn inspect<'a>(run: &Run<'_>, request: Request<'a>) -> Result<P
     }
     check!(
         server::file_is_free,
+        deployment::takes_writes,
+        deployment::has_our_state,
+        deployment::loses_no_update,
+        deployment::suits_galera,
         server::text_is_utf8,
         keys::fit_the_database,
         keys::suit_the_request,
+        keys::are_kept,
         tables::are_in_sight,
         tables::can_be_rewritten,
         tables::columns_are_fit,

@@ -27,11 +27,44 @@ pub(crate) enum Obstacle {
     RetiringFirst(Checksum),
     #[error("this database has no key {0}; `dbcrypt status` lists its keys")]
     NoSuchKey(Checksum),
+    #[error(
+        "--old-key and --new-key look swapped: the new key {new} {why} the old key {old}. Nothing was changed"
+    )]
+    Swapped { old: Checksum, new: Checksum, why: &'static str },
+    #[error("key {0} is not kept; `dbcrypt status` lists those that are")]
+    NotKept(Checksum),
+    #[error("the configured keys open no kept key")]
+    NothingKept,
     #[error("instance {name} {objection}")]
     Instance { name: String, objection: String },
     #[error("this would be refused while {0}")]
     Later(Box<Obstacle>),
 
+    #[error(
+        "this server is a standby, which takes no writes and may lag; change data on the primary"
+    )]
+    Standby,
+    #[error(
+        "the state tables are in schema {0}, which this connection does not use, and a second set would hide running instances. Pass `--database-schema {name}`, or set DATABASE_SCHEMA",
+        name = argument(.0)
+    )]
+    SecondSet(String),
+    #[error(
+        "this database has tables and no state tables, so dbcrypt has never been used on it; check the URL. Nothing was created"
+    )]
+    NoState,
+    #[error(
+        "{table} is replicated in both directions, through {subscription}, so a rewritten row could overwrite the other side's update. Stop the writers on both sides and use --atomic"
+    )]
+    TwoWay { table: TableName, subscription: String },
+    #[error(
+        "{0} is unique, and on Galera another node could insert a duplicate while it changes. Stop its writers on every node and use `rotate --atomic`"
+    )]
+    UniqueOnGalera(ColumnName),
+    #[error(
+        "on Galera the proof ends the transactions that other nodes have open on this database's tables; each gets a deadlock error, to be retried"
+    )]
+    AbortsOnGalera,
     #[error("the database file is locked; stop whatever has it open, or rotate online")]
     Locked,
     #[error("text reaches dbcrypt as {encoding} and not as UTF-8, which would garble it; {remedy}")]
@@ -150,6 +183,8 @@ pub(crate) enum Obstacle {
         argument(label)
     )]
     Mislabelled { column: ColumnName, label: String, values: u64 },
+    #[error("{values} values of {column} stay: their key is kept. Run `dbcrypt recover`")]
+    Recoverable { column: ColumnName, values: u64 },
     #[error("{0} blocks the purge; nothing was changed")]
     Blocking(String),
     #[error("{0} may remove or change further rows, which cannot be counted")]
@@ -216,6 +251,8 @@ impl Obstacle {
     pub fn name(&self) -> Option<String> {
         match self {
             Self::Dependent { name, .. } | Self::UniqueIndex { name, .. } => Some(name.clone()),
+            Self::SecondSet(name) | Self::TwoWay { subscription: name, .. } => Some(name.clone()),
+            Self::UniqueOnGalera(_) => Some("galera".into()),
             Self::LooksForeign { looks, .. } => Some((*looks).into()),
             Self::LooksRenamed(column) | Self::UnreachableChild { column, .. } => {
                 Some(column.to_string())

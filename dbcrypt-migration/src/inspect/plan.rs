@@ -19,6 +19,8 @@ pub(crate) struct Subject<'a> {
     pub intent: Intent<'a>,
     /// `None` if none is configured, or the operation uses none.
     pub keyring: Option<Keyring>,
+    /// `keyring`, followed by the kept keys that it opens.
+    pub with_kept_keys: Option<Keyring>,
     pub tables: Vec<PlannedTable>,
     /// Columns of the request that are not in `tables`.
     pub skipped: Vec<SkippedColumn>,
@@ -27,6 +29,7 @@ pub(crate) struct Subject<'a> {
     /// Every label that values of this database are known to have had.
     pub labels: Vec<String>,
     pub records: Vec<keys::Record>,
+    pub ignored: Vec<ColumnName>,
     pub is_installed: bool,
     pub uses_registry: bool,
     /// What a purge was told to do with these entries' columns.
@@ -102,6 +105,7 @@ impl Subject<'_> {
             self.intent,
             Intent::Purge { all: true, .. }
                 | Intent::Retire(_)
+                | Intent::Forget(_)
                 | Intent::Guard
                 | Intent::Register { .. }
         );

@@ -30,6 +30,7 @@ pub(crate) struct Forecast {
 #[derive(Default)]
 struct Survey<'a> {
     readable: u64,
+    recoverable: u64,
     lost: Vec<(Checksum, Cause, u64)>,
     mislabelled: BTreeMap<&'a str, u64>,
 }
@@ -120,6 +121,7 @@ impl<'a> Survey<'a> {
     fn add(&mut self, fate: Fate<'a>) {
         match fate {
             Fate::Readable => self.readable += 1,
+            Fate::Recoverable => self.recoverable += 1,
             Fate::Mislabelled(label) => *self.mislabelled.entry(label).or_default() += 1,
             Fate::Lost(key, cause) => {
                 match self.lost.iter_mut().find(|lost| (lost.0, lost.1) == (key, cause)) {
@@ -142,7 +144,10 @@ impl<'a> Survey<'a> {
             }
             .warn()
         });
+        let recoverable =
+            Obstacle::Recoverable { column: own.name.clone(), values: self.recoverable };
         mislabelled
+            .chain((self.recoverable > 0).then(|| recoverable.warn()))
             .chain(looks_renamed.then(|| Obstacle::LooksRenamed(own.name.clone()).refuse()))
             .collect()
     }

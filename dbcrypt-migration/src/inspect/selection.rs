@@ -1,14 +1,15 @@
 //! Finds the keys and the columns that a request means.
 
 use dbcrypt_core::ColumnName;
+use dbcrypt_core::cipher::ColumnCipher;
 use dbcrypt_core::cipher::format::Kind;
 use dbcrypt_core::database::{Absence, Column, Db, Table, TableName};
 use dbcrypt_core::state::catalog::{self, Entry};
-use dbcrypt_core::state::{self, counts, keys};
+use dbcrypt_core::state::{self, counts, kept, keys};
 
 use super::obstacle::{Concern, Obstacle, Unfit};
 use super::{PlannedTable, Subject};
-use crate::columns::{Columns, Skip};
+use crate::columns::{Columns, Skip, SkippedColumn};
 use crate::error::retrying;
 use crate::intent::{Intent, Request};
 use crate::proof::Doubt;
@@ -21,13 +22,15 @@ pub(super) async fn select<'a>(
 ) -> Result<(Subject<'a>, Vec<Concern>), Error> {
     let db = run.db;
     let keyring = match request.intent {
-        Intent::Guard | Intent::Purge { all: true, .. } => None,
+        Intent::Guard | Intent::Forget(_) | Intent::Purge { all: true, .. } => None,
         Intent::Verify { .. } => Some(run::required_keys(run.settings)?),
         _ => run::keys(run.settings)?,
     };
     let mut subject = Subject {
         intent: request.intent,
         keyring,
+        with_kept_keys: None,
+        ignored: run.settings.ignored()?,
         tables: Vec::new(),
         skipped: Vec::new(),
         gaps: Vec::new(),
@@ -52,6 +55,11 @@ async fn fill(
     if subject.is_installed {
         subject.records = keys::load(db).await?;
     }
+    subject.with_kept_keys = subject
+        .keyring
+        .as_ref()
+        .map(|keyring| kept::open(&subject.records, keyring))
+        .transpose()?;
     subject.labels = recorded
         .iter()
         .chain(all.entries())
@@ -92,11 +100,18 @@ async fn fill(
             }
         }
         let surroundings = match subject.intent {
-            Intent::Verify { .. } | Intent::Retire(_) => Default::default(),
+            Intent::Verify { .. } | Intent::Retire(_) | Intent::Forget(_) => Default::default(),
             _ => db.dependents().of(db, &encrypted.table).await?,
         };
         let bystanders = others.into_iter().map(|other| other.column).collect();
-        subject.tables.push(PlannedTable { encrypted, bystanders, surroundings });
+        let mut planned = PlannedTable { encrypted, bystanders, surroundings };
+        if planned.meddlers().next().is_some()
+            && all.skipped.iter().any(|skipped| skipped.why == Skip::Absent(Absence::Missing))
+        {
+            let renamed = renamed_columns(db, subject, &planned, &all.skipped).await?;
+            planned.bystanders.extend(renamed);
+        }
+        subject.tables.push(planned);
     }
     subject.skipped = all.skipped.into_iter().filter(|skipped| is_wanted(&skipped.entry)).collect();
     let hidden = subject
@@ -105,6 +120,37 @@ async fn fill(
         .filter(|skipped| skipped.why.hides_values() && subject.intent.reports_gaps());
     subject.gaps.extend(hidden.map(|skipped| Doubt::unexamined(&skipped.name, skipped.why)));
     Ok(concerns)
+}
+
+/// The columns outside the catalog whose values are those of a column that has gone from it.
+async fn renamed_columns(
+    db: Db<'_>,
+    subject: &Subject<'_>,
+    planned: &PlannedTable,
+    gone: &[SkippedColumn],
+) -> Result<Vec<Column>, Error> {
+    let (table, mut renamed) = (&planned.table, Vec::new());
+    let Some(keyring) = &subject.keyring else { return Ok(renamed) };
+    let is_known = |column: &Column| {
+        planned
+            .columns
+            .iter()
+            .map(|own| &own.column)
+            .chain(&planned.bystanders)
+            .any(|known| known.name == column.name)
+    };
+    for column in table.columns.iter().filter(|column| {
+        column.holds_values() && column.readable && !column.generated && !is_known(column)
+    }) {
+        let values = counts::sample(db, table, column, None).await?;
+        let opens = |gone: &SkippedColumn| {
+            values
+                .iter()
+                .any(|value| ColumnCipher::new(keyring, &gone.entry.label).open(value).is_ok())
+        };
+        renamed.extend(gone.iter().any(opens).then(|| column.clone()));
+    }
+    Ok(renamed)
 }
 
 async fn locate(db: Db<'_>, name: &ColumnName) -> Result<Result<(Table, Column), Obstacle>, Error> {

@@ -19,7 +19,7 @@ pub(super) async fn are_in_sight(
     let must_see_all = intent.changes_values() && !intent.reports_gaps();
     for SkippedColumn { name, why, .. } in &subject.skipped {
         concerns.push(match (why, intent) {
-            (_, Intent::Retire(_)) => continue,
+            (_, Intent::Retire(_) | Intent::Forget(_)) => continue,
             _ if why.hides_values() && intent.reports_gaps() => continue,
             _ if why.hides_values() && must_see_all => {
                 Obstacle::OutOfSight { name: name.to_string(), why: why.to_string() }.refuse()

@@ -167,8 +167,10 @@ pub(super) async fn have_their_label(
             let cipher = ColumnCipher::new(keyring, label);
             values.iter().map(|value| cipher.open(value)).reduce(Result::or)
         };
-        let tried =
-            subject.keyring.as_ref().and_then(|keyring| Some((keyring, open(keyring, label)?)));
+        let tried = subject
+            .with_kept_keys
+            .as_ref()
+            .and_then(|keyring| Some((keyring, open(keyring, label)?)));
         let other = |keyring| {
             subject
                 .labels

@@ -89,6 +89,7 @@ async fn forget(run: &Run<'_>, plan: &Plan<'_>) -> Result<(), Error> {
     for name in plan.columns().flat_map(|(_, column)| column.names()).collect::<Vec<_>>() {
         let encrypts = |lease: &&Lease| {
             lease.process != process
+                && lease.replaced.is_none()
                 && lease.usage(name).is_some_and(|usage| !usage.write_plaintext)
         };
         match leases.iter().find(encrypts) {

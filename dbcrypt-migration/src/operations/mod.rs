@@ -2,9 +2,11 @@
 
 pub(crate) mod decrypt;
 pub(crate) mod encrypt;
+pub(crate) mod forget;
 pub(crate) mod guard;
 pub(crate) mod install;
 pub(crate) mod purge;
+pub(crate) mod recover;
 pub(crate) mod register;
 pub(crate) mod relabel;
 pub(crate) mod retire;
@@ -48,7 +50,7 @@ pub(crate) async fn perform(
     settings: &Settings,
     db: Db<'_>,
 ) -> Result<Report, Error> {
-    let run = Run::new(db, settings, operation.operation())?;
+    let run = Run::new(db, settings, operation.operation()).await?;
     let outcome = Box::pin(steps(operation, &run)).await;
     run.finish(outcome).await
 }

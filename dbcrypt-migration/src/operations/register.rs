@@ -6,6 +6,7 @@ use dbcrypt_core::state::catalog::{self, Entry};
 
 use super::Operation;
 use crate::Error;
+use crate::error::retrying;
 use crate::inspect::Plan;
 use crate::intent::{Intent, Request};
 use crate::run::Run;
@@ -59,10 +60,12 @@ impl Operation for RegisterColumn {
             accept_plaintext: own.entry.accept_plaintext || has_plaintext,
             ..own.entry.clone()
         };
-        let transaction = state::lock(run.db).await?;
-        catalog::save((&transaction).into(), &entry).await?;
-        run.committing(run.db);
-        transaction.commit().await?;
+        retrying!(run.db, async {
+            let transaction = state::lock(run.db).await?;
+            catalog::save((&transaction).into(), &entry).await?;
+            run.committing(run.db);
+            transaction.commit().await
+        })?;
         run.note(format!("{} is in the catalog, with the label {:?}", entry.name, entry.label));
         Ok(())
     }

@@ -8,35 +8,28 @@ use super::Operation;
 use crate::error::retrying;
 use crate::inspect::{Plan, instances};
 use crate::intent::{Intent, Request};
-use crate::proof::{self, Closing};
+use crate::proof::{self, Closing, Evidence};
 use crate::run::Run;
 use crate::settings::{Settings, operation, options};
 use crate::{Error, engine};
 use dbcrypt_core::state::keys;
 
 /// Retires a key that no value and no instance uses, so that applications start without it. The key
-/// itself is not needed.
+/// itself is not needed; if it is configured, it is kept for a while.
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct RetireKey {
     settings: Settings,
     key: Checksum,
-    ignored: Vec<String>,
 }
 
-options!(RetireKey: keys, watch, allow);
+options!(RetireKey: keys, watch, allow, retiring);
 operation!(RetireKey);
 
 impl RetireKey {
     /// A retirement of the key with this checksum.
     pub fn new(key: Checksum) -> Self {
-        Self { settings: Settings::default(), key, ignored: Vec::new() }
-    }
-
-    /// As [`RotateKeys::ignore`](crate::RotateKeys::ignore).
-    pub fn ignore(mut self, column: impl Into<String>) -> Self {
-        self.ignored.push(column.into());
-        self
+        Self { settings: Settings::default(), key }
     }
 
     async fn close(&self, db: Db<'_>, plan: &Plan<'_>) -> Result<Closing, Error> {
@@ -64,17 +57,11 @@ impl RetireKey {
         let db = run.db;
         retrying!(db, instances::await_again(run, plan))?;
         let verification = engine::verify(run, db, plan).await?;
-        match proof::prove(
-            run,
-            db,
-            plan,
-            (&[self.key], &proof::parse_ignored(&self.ignored)?),
-            &verification,
-        )
-        .await?
-        {
-            Ok(proof) => closing.conclude(run, plan, &proof, &[]).await?,
-            Err(doubts) => run.doubt(&doubts),
+        let examination =
+            proof::examine(run, db, &[self.key], Evidence::Read(plan, &verification)).await?;
+        match examination.proof() {
+            Some(proof) => closing.conclude(run, plan, &proof, &[]).await?,
+            None => run.doubt(examination.doubts()),
         }
         Ok(())
     }
@@ -87,7 +74,6 @@ impl Operation for RetireKey {
     }
 
     fn request(&self) -> Result<Request<'_>, Error> {
-        proof::parse_ignored(&self.ignored)?;
         Ok(Request { intent: Intent::Retire(self.key), columns: &[] })
     }
 
@@ -96,9 +82,11 @@ impl Operation for RetireKey {
         let outcome = self.prove_and_retire(run, plan, &closing).await;
         if run.report().retired.is_empty() {
             // The key stays in use, so writers without a lease must not be kept from it.
-            let transaction = state::lock(run.db).await?;
-            keys::reopen((&transaction).into(), self.key).await?;
-            transaction.commit().await?;
+            retrying!(run.db, async {
+                let transaction = state::lock(run.db).await?;
+                keys::reopen((&transaction).into(), self.key).await?;
+                transaction.commit().await
+            })?;
         }
         outcome
     }

@@ -3,7 +3,6 @@
 use async_trait::async_trait;
 use dbcrypt_core::database::Db;
 use dbcrypt_core::state::catalog;
-use dbcrypt_core::state::leases::{self};
 use dbcrypt_core::{Checksum, state};
 
 use super::Operation;
@@ -11,7 +10,7 @@ use crate::engine::Verification;
 use crate::error::retrying;
 use crate::inspect::{Plan, instances};
 use crate::intent::{Intent, Request, Rotation, RotationMode};
-use crate::proof::{self, Closing, Doubt};
+use crate::proof::{self, Closing, Doubt, Evidence, Examination};
 use crate::run::Run;
 use crate::settings::{Settings, operation, options};
 use crate::{Error, engine};
@@ -30,11 +29,12 @@ const LATE_ROUNDS: u32 = 3;
 pub struct RotateKeys {
     settings: Settings,
     mode: RotationMode,
-    ignored: Vec<String>,
     replacing: Option<String>,
+    names_old_keys: bool,
+    repairs: bool,
 }
 
-options!(RotateKeys: keys, pace, watch, dry_run, allow);
+options!(RotateKeys: keys, pace, watch, dry_run, allow, retiring);
 operation!(RotateKeys, down: |_this, _db| Ok(()));
 
 impl RotateKeys {
@@ -43,8 +43,9 @@ impl RotateKeys {
         Self {
             settings: Settings::named(name),
             mode: RotationMode::Online,
-            ignored: Vec::new(),
             replacing: None,
+            names_old_keys: false,
+            repairs: false,
         }
     }
 
@@ -54,10 +55,16 @@ impl RotateKeys {
         self
     }
 
-    /// Lets old keys be retired although this column, outside the catalog, may hold their values.
-    /// Takes `TABLE.COLUMN` or `TABLE.*`. The audit trail records it.
-    pub fn ignore(mut self, column: impl Into<String>) -> Self {
-        self.ignored.push(column.into());
+    /// Takes the inner layers off values that were encrypted twice, where one is of an old key.
+    pub fn repair(mut self) -> Self {
+        self.repairs = true;
+        self
+    }
+
+    /// Refuses if the first key was in use before the others, as the command's two key flags ask.
+    #[doc(hidden)]
+    pub fn with_named_old_keys(mut self) -> Self {
+        self.names_old_keys = true;
         self
     }
 
@@ -80,19 +87,23 @@ impl Operation for RotateKeys {
     }
 
     fn request(&self) -> Result<Request<'_>, Error> {
-        proof::parse_ignored(&self.ignored)?;
         let replacing = self.replacing.as_deref().map(str::parse).transpose()?;
         Ok(Request {
-            intent: Intent::Rotate(Rotation { mode: self.mode, replacing, met: Mutex::default() }),
+            intent: Intent::Rotate(Rotation {
+                mode: self.mode,
+                replacing,
+                names_old_keys: self.names_old_keys,
+                repairs: self.repairs,
+                is_dry_run: self.settings.dry_run,
+                met: Mutex::default(),
+            }),
             columns: &[],
         })
     }
 
     async fn preview(&self, run: &Run<'_>, plan: &Plan<'_>) -> Result<(), Error> {
         let verification = engine::preview(run, plan).await?;
-        if let Err(doubts) = self.prove(run, run.db, plan, &verification).await? {
-            run.doubt(&doubts);
-        }
+        run.doubt(examine(run, run.db, plan, &verification).await?.doubts());
         let (used, unused) = old_keys_by_use(plan);
         used.iter().for_each(|key| run.note(format!("key {key} would be retired")));
         note_unused(run, &unused);
@@ -109,18 +120,23 @@ impl Operation for RotateKeys {
             _ => self.batch_by_batch(run, plan).await?,
         };
         for round in 1..=LATE_ROUNDS {
-            match self.prove(run, db, plan, &verification).await? {
-                Ok(proof) => {
-                    let (used, unused) = old_keys_by_use(plan);
-                    retrying!(db, tidy_up(db, plan))?;
-                    closing.conclude(run, plan, &proof, &used).await?;
-                    note_unused(run, &unused);
-                }
-                Err(doubts) if round < LATE_ROUNDS && doubts.iter().any(Doubt::is_late_value) => {
-                    verification = engine::rewrite_again(run, db, plan).await?;
-                    continue;
-                }
-                Err(doubts) => run.doubt(&doubts),
+            let examination = examine(run, db, plan, &verification).await?;
+            let doubts = examination.doubts();
+            if let Some(proof) = examination.proof() {
+                let (used, unused) = old_keys_by_use(plan);
+                retrying!(db, tidy_up(db, plan))?;
+                closing.conclude(run, plan, &proof, &used).await?;
+                note_unused(run, &unused);
+            } else if round < LATE_ROUNDS && doubts.iter().any(Doubt::is_late_value) {
+                verification = engine::rewrite_again(run, db, plan).await?;
+                continue;
+            } else if verification.is_complete()
+                && doubts.iter().all(|doubt| matches!(doubt, Doubt::IdleSnapshot(_)))
+            {
+                doubts.iter().for_each(|doubt| run.note(doubt.to_string()));
+                run.report().postponed = true;
+            } else {
+                run.doubt(doubts);
             }
             break;
         }
@@ -129,23 +145,6 @@ impl Operation for RotateKeys {
 }
 
 impl RotateKeys {
-    async fn prove(
-        &self,
-        run: &Run<'_>,
-        db: Db<'_>,
-        plan: &Plan<'_>,
-        verification: &Verification,
-    ) -> Result<Result<proof::Proof, Vec<Doubt>>, Error> {
-        proof::prove(
-            run,
-            db,
-            plan,
-            (&old_keys(plan), &proof::parse_ignored(&self.ignored)?),
-            verification,
-        )
-        .await
-    }
-
     async fn batch_by_batch(
         &self,
         run: &Run<'_>,
@@ -158,7 +157,7 @@ impl RotateKeys {
             transaction.commit().await.map(|()| closing).map_err(Error::from)
         })?;
         retrying!(db, instances::await_again(run, plan))?;
-        run.pace.set_alone(retrying!(db, leases::live(db))?.is_empty());
+        run.pace.set_alone(retrying!(db, instances::live(db))?.is_empty());
         Ok((closing, engine::rewrite(run, db, plan).await?))
     }
 
@@ -170,7 +169,7 @@ impl RotateKeys {
         plan: &mut Plan<'_>,
     ) -> Result<Option<Closing>, Error> {
         // The state lock also keeps applications from starting.
-        let transaction = state::lock(run.db).await?;
+        let transaction = retrying!(run.db, state::lock(run.db))?;
         let db = Db::from(&transaction);
         let attempt = async {
             engine::record(db, plan).await?;
@@ -182,8 +181,14 @@ impl RotateKeys {
             )
             .await?;
             let verification = engine::rewrite(run, db, plan).await?;
-            let proof = self.prove(run, db, plan, &verification).await?;
-            Ok::<_, Error>(proof.map(|_| closing).map_err(|doubts| run.doubt(&doubts)).ok())
+            let examination = examine(run, db, plan, &verification).await?;
+            // What is in doubt about the server is no reason to leave values under the old key.
+            let may_commit = verification.is_complete()
+                && examination.doubts().iter().all(|doubt| doubt.name().is_some());
+            if !may_commit {
+                run.doubt(examination.doubts());
+            }
+            Ok::<_, Error>(may_commit.then_some(closing))
         };
         match attempt.await {
             Ok(Some(closing)) => {
@@ -200,6 +205,15 @@ impl RotateKeys {
             }
         }
     }
+}
+
+async fn examine(
+    run: &Run<'_>,
+    db: Db<'_>,
+    plan: &Plan<'_>,
+    verification: &Verification,
+) -> Result<Examination, Error> {
+    proof::examine(run, db, &old_keys(plan), Evidence::Read(plan, verification)).await
 }
 
 fn old_keys(plan: &Plan<'_>) -> Vec<Checksum> {

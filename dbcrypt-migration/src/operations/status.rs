@@ -1,21 +1,27 @@
-//! What is under which key, and who is running.
+//! Counts values by key, and says which keys are needed.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fmt;
 
-use chrono::{DateTime, Utc};
+use chrono::{TimeDelta, Utc};
 use dbcrypt_core::database::Db;
-use dbcrypt_core::state::{self, counts, keys, leases};
-use dbcrypt_core::{Checksum, ColumnName};
+use dbcrypt_core::state::{self, audit, counts, keys, leases};
+use dbcrypt_core::{Checksum, escape};
 use sea_orm::DatabaseConnection;
-use serde::Serialize;
 
 use crate::columns::Columns;
 use crate::guards;
+use crate::proof::{self, Evidence};
+use crate::run::{self, Run};
 use crate::settings::{Settings, options};
-use crate::{Error, run};
+use crate::{ColumnStatus, Error, Instance, KeyStatus, KeyVerdict, StatusReport};
 
-/// Counts values by key, in SQL. It decrypts nothing, writes nothing, and needs no key.
+/// A key that was retired longer ago, and is neither kept nor configured, is not searched for.
+const RECENT: TimeDelta = TimeDelta::days(30);
+/// How far back the audit trail is read for a key's retirement.
+const AUDIT_ENTRIES: u32 = 2000;
+
+/// Counts values by key, in SQL, and searches the database for those of recently retired keys. It
+/// decrypts nothing, writes nothing, and needs no key.
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct Status {
@@ -23,121 +29,6 @@ pub struct Status {
 }
 
 options!(Status: keys);
-
-/// The result of [`Status`].
-#[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
-pub struct StatusReport {
-    /// The first configured key or, with none configured, the newest that the database records.
-    pub current_key: Option<Checksum>,
-    /// The encrypted columns.
-    pub columns: Vec<ColumnStatus>,
-    /// Every key that is configured, recorded or in use.
-    pub keys: Vec<KeyStatus>,
-    /// Applications with a lease.
-    pub instances: Vec<Instance>,
-    /// Columns that were not counted, or not in full.
-    pub notes: Vec<String>,
-}
-
-/// The values of one column.
-#[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
-pub struct ColumnStatus {
-    /// The column.
-    pub column: ColumnName,
-    /// Its label.
-    pub label: String,
-    /// Whether it is searchable.
-    pub searchable: bool,
-    /// Whether the database refuses plaintext in it.
-    pub guarded: bool,
-    /// Whether `searchable` was switched, and a rotation has yet to follow.
-    pub needs_rotation: bool,
-    /// Values under the current key.
-    pub current: u64,
-    /// Values under other keys.
-    pub old: u64,
-    /// Values that are not encrypted.
-    pub plaintext: u64,
-    /// NULLs.
-    pub null: u64,
-    /// Values under each key.
-    pub by_key: BTreeMap<Checksum, u64>,
-}
-
-/// One key.
-#[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
-pub struct KeyStatus {
-    /// Its checksum.
-    pub checksum: Checksum,
-    /// Whether it is among the configured keys.
-    pub configured: bool,
-    /// When it first wrote here.
-    pub created_at: Option<DateTime<Utc>>,
-    /// When it was retired.
-    pub retired_at: Option<DateTime<Utc>>,
-    /// Values under it, in the encrypted columns.
-    pub values: u64,
-    /// Whether it is needed.
-    pub verdict: KeyVerdict,
-}
-
-/// Whether a key is needed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum KeyVerdict {
-    /// It writes.
-    Current,
-    /// Values or instances use it.
-    InUse,
-    /// No counted value uses it, but it is not retired, or not all rows could be counted.
-    NotProven,
-    /// It has never written here.
-    Unused,
-    /// It is retired, and no value uses it.
-    SafeToDelete,
-}
-
-/// A running application.
-#[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
-pub struct Instance {
-    /// Its program, host and process, or the name it gave.
-    pub name: String,
-    /// The key it writes with.
-    pub write_key: Checksum,
-    /// The keys it holds.
-    pub keys: Vec<Checksum>,
-    /// When it loaded them.
-    pub started_at: DateTime<Utc>,
-    /// When its lease ends, unless renewed.
-    pub expires_at: DateTime<Utc>,
-}
-
-impl fmt::Display for KeyStatus {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Key {}: ", self.checksum)?;
-        match self.verdict {
-            KeyVerdict::Current => write!(f, "current, {} values.", self.values),
-            KeyVerdict::InUse if self.values == 0 => {
-                f.write_str("still needed: an instance writes with it.")
-            }
-            KeyVerdict::InUse => {
-                write!(f, "still needed by {} values; run `dbcrypt rotate`.", self.values)
-            }
-            KeyVerdict::NotProven => {
-                f.write_str("keep it: no value seen, but not proven; run `dbcrypt rotate`.")
-            }
-            KeyVerdict::Unused => f.write_str("has not written here."),
-            KeyVerdict::SafeToDelete => {
-                f.write_str("retired, and safe to delete. Older backups still need it.")
-            }
-        }
-    }
-}
 
 impl Status {
     /// A status of all columns.
@@ -151,6 +42,41 @@ impl Status {
         self.take(db).await.map_err(|error| error.scrubbed(db))
     }
 
+    /// Repeats the search that retired a key, with what was then given up left out.
+    async fn prove(
+        &self,
+        db: Db<'_>,
+        key: Checksum,
+        notes: &mut Vec<String>,
+    ) -> Result<KeyVerdict, Error> {
+        let lists_key = |list: &serde_json::Value| {
+            list.as_array().is_some_and(|list| list.iter().any(|item| item == key.as_str()))
+        };
+        let entries = audit::load(db, AUDIT_ENTRIES).await?;
+        let details = entries
+            .into_iter()
+            .map(|entry| entry.details)
+            .rfind(|details| lists_key(&details["retired"]))
+            .unwrap_or_default();
+        let awaited_writers = details["awaits_commit"].is_null();
+        if awaited_writers
+            && details["safe_to_delete"].is_array()
+            && !lists_key(&details["safe_to_delete"])
+        {
+            return Ok(KeyVerdict::Retired);
+        }
+        let ignored = serde_json::from_value(details["ignored"].clone()).unwrap_or_default();
+        let settings = Settings { ignored, ..self.settings.clone() };
+        let run = Run::new(db, &settings, "status").await?;
+        let examination =
+            proof::examine(&run, db, &[key], Evidence::Retired { awaited_writers }).await?;
+        notes.extend(examination.doubts().iter().map(ToString::to_string));
+        Ok(match examination.proof() {
+            Some(proof) if proof.safe_to_delete().contains(&key) => KeyVerdict::SafeToDelete,
+            _ => KeyVerdict::NotProven,
+        })
+    }
+
     async fn take(&self, db: Db<'_>) -> Result<StatusReport, Error> {
         let configured =
             run::keys(&self.settings)?.map(|keyring| keyring.checksums()).unwrap_or_default();
@@ -158,6 +84,7 @@ impl Status {
             true => (keys::load(db).await?, leases::live(db).await?),
             false => Default::default(),
         };
+        let leases: Vec<_> = leases.into_iter().filter(|lease| lease.replaced.is_none()).collect();
         let newest =
             records.iter().rfind(|record| record.is_active()).map(|record| record.checksum);
         let current_key = configured.first().copied().or(newest);
@@ -221,7 +148,7 @@ impl Status {
                 _ if values > 0 || leases.iter().any(|lease| lease.write_key == checksum) => {
                     KeyVerdict::InUse
                 }
-                (_, Some(_)) if complete => KeyVerdict::SafeToDelete,
+                (_, Some(_)) if complete => KeyVerdict::Retired,
                 (None, _) if complete => KeyVerdict::Unused,
                 _ => KeyVerdict::NotProven,
             };
@@ -231,11 +158,35 @@ impl Status {
                 configured: configured.contains(&checksum),
                 created_at,
                 retired_at,
+                kept_until: record.and_then(keys::Record::kept_until).map(state::time),
                 values,
                 verdict,
             }
         };
         let mut keys: Vec<_> = known.into_iter().map(status).collect();
+        if db.server().deployment(db).await?.is_standby {
+            notes.push("this server is a standby, and may lag behind the primary".into());
+        }
+        for schema in db
+            .schema()
+            .other_state(db)
+            .await?
+            .iter()
+            .filter(|_| records.is_empty() && !db.schema().are_schemas_separate())
+        {
+            notes.push(format!(
+                "there are state tables in schema {schema}; pass `--database-schema {}`",
+                escape::argument(schema)
+            ));
+        }
+        let is_recent = |key: &KeyStatus| key.retired_at.is_some_and(|at| Utc::now() - at < RECENT);
+        for key in keys.iter_mut().filter(|key| {
+            key.verdict == KeyVerdict::Retired
+                && (key.configured || key.kept_until.is_some() || is_recent(key))
+        }) {
+            key.verdict = Box::pin(self.prove(db, key.checksum, &mut notes)).await?;
+        }
+        let notes = notes.iter().map(|note| escape::line(note)).collect();
         keys.sort_by_key(|key| {
             (key.verdict != KeyVerdict::Current, std::cmp::Reverse(key.created_at))
         });

@@ -26,9 +26,57 @@ pub(crate) enum Doubt {
     )]
     StillWritten { table: TableName, values: u64 },
     #[error(
-        "not proven: a transaction that wrote to an encrypted table is still open; end it, and run this again"
+        "the version history of {column} holds values of key {key} in {rows} rows, which no update reaches. Remove it with `DELETE HISTORY FROM {table}`, or give them up with `--ignore {}`",
+        argument(column)
     )]
-    OpenTransaction,
+    InHistory { column: ColumnName, table: String, key: Checksum, rows: u64 },
+    #[error(
+        "{column} belongs to a view, and shows values of key {key} in {rows} rows. Register the column that stores them, or give them up with `--ignore {}`",
+        argument(column)
+    )]
+    InView { column: ColumnName, key: Checksum, rows: u64 },
+    #[error(
+        "{0} is not proven: it belongs to a foreign table. Rotate the database that stores it, and then pass `--ignore {name}`",
+        name = argument(.0)
+    )]
+    Remote(ColumnName),
+    #[error(
+        "not proven: {0} was renamed, replaced or made during each search; run this again when the schema is at rest"
+    )]
+    Unsteady(TableName),
+    #[error(
+        "not proven: {0} is still open, and may commit an old value; end it, and run this again"
+    )]
+    OpenTransaction(String),
+    #[error(
+        "not proven: {0} holds a snapshot in which the old values still show; end it, and run this again"
+    )]
+    IdleSnapshot(String),
+    #[error("not proven: {0}")]
+    Blind(String),
+    #[error(
+        "not proven: {kind} {name} has not caught up, so it still holds old values; wait for it, and run this again"
+    )]
+    ReplicaBehind { kind: String, name: String },
+    #[error("not proven: this server is a standby; ask the primary")]
+    Standby,
+    #[error(
+        "not proven: this server, {0}, is not one whose locks and snapshots are known to show every value"
+    )]
+    UnknownServer(String),
+    #[error(
+        "not proven: no key is configured, so a value that was encrypted twice would go unseen; set DBCRYPT_KEYS"
+    )]
+    NoKeys,
+    #[error(
+        "not proven: schema {0} has state tables of its own, which may have the old key in use. Rotate there too, with `--database-schema {name}`",
+        name = argument(.0)
+    )]
+    OtherState(String),
+    #[error(
+        "key {0} came into use meanwhile, so no key was retired; add it to the keys, and rotate again"
+    )]
+    NewKey(Checksum),
     #[error("{0} is in an attached database, whose triggers cannot read dbcrypt_keys")]
     Unguardable(ColumnName),
     #[error(
@@ -44,6 +92,17 @@ pub(crate) enum Doubt {
 impl Doubt {
     pub fn unexamined(name: impl ToString, why: impl ToString) -> Self {
         Self::Unexamined { name: name.to_string(), why: why.to_string() }
+    }
+
+    /// What `--allow` calls it, if a key may be retired in spite of it.
+    pub fn name(&self) -> Option<String> {
+        Some(match self {
+            Self::Blind(_) => "unseen-transactions".into(),
+            Self::UnknownServer(_) => "unknown-server".into(),
+            Self::NoKeys => "no-keys".into(),
+            Self::ReplicaBehind { name, .. } | Self::OtherState(name) => name.clone(),
+            _ => return None,
+        })
     }
 
     /// Whether it is a value in an encrypted column, which rewriting again can move.

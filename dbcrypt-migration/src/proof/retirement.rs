@@ -7,10 +7,12 @@ use dbcrypt_core::state::catalog::{self, Pin};
 use dbcrypt_core::state::keys::{self, Record};
 use dbcrypt_core::{Checksum, state};
 
-use super::{Doubt, Proof};
+use super::{Doubt, Proof, keeping};
 use crate::Error;
+use crate::KeptKey;
 use crate::error::retrying;
 use crate::inspect::{Plan, instances};
+use crate::intent::Intent;
 use crate::run::Run;
 
 /// Keys under which nothing can be written unnoticed any more.
@@ -47,14 +49,25 @@ impl Closing {
     ) -> Result<(), Error> {
         let outcome = retrying!(run.db, async {
             let transaction = state::lock(run.db).await?;
-            let outcome = self.retire((&transaction).into(), plan, proof, wanted).await?;
+            let outcome = self.retire(run, (&transaction).into(), plan, proof, wanted).await?;
             if outcome.is_ok() {
                 run.committing(run.db);
             }
             transaction.commit().await.map(|()| outcome).map_err(Error::from)
         })?;
         match outcome {
-            Ok(retired) => run.report().retired = retired,
+            Ok((retired, kept)) => {
+                let mut report = run.report();
+                report.awaits_commit = run.db.is_transaction();
+                if !report.awaits_commit {
+                    report.safe_to_delete = retired
+                        .iter()
+                        .copied()
+                        .filter(|key| proof.safe_to_delete().contains(key))
+                        .collect();
+                }
+                (report.retired, report.kept) = (retired, kept);
+            }
             Err(doubts) => run.doubt(&doubts),
         }
         Ok(())
@@ -62,11 +75,12 @@ impl Closing {
 
     async fn retire(
         &self,
+        run: &Run<'_>,
         db: Db<'_>,
         plan: &Plan<'_>,
         proof: &Proof,
         wanted: &[Checksum],
-    ) -> Result<Result<Vec<Checksum>, Vec<Doubt>>, Error> {
+    ) -> Result<Result<(Vec<Checksum>, Vec<KeptKey>), Vec<Doubt>>, Error> {
         instances::check_again(db, plan).await?;
         let (now, mut doubts) = (keys::load(db).await?, Vec::new());
         if let Some(key) = plan.first_key().filter(|_| plan.intent.seals())
@@ -75,6 +89,12 @@ impl Closing {
             return Err(Error::refused(format!(
                 "another operation is retiring key {key}, so no key was retired; see `dbcrypt status`"
             )));
+        }
+        if matches!(plan.intent, Intent::Rotate(_)) {
+            let unheld = now.iter().filter(|record| {
+                record.is_active() && !plan.held_keys().contains(&record.checksum)
+            });
+            doubts.extend(unheld.map(|record| Doubt::NewKey(record.checksum)));
         }
         let mut retired = proof.keys.clone();
         retired.retain(|key| find(&now, *key).is_some() || wanted.contains(key));
@@ -102,7 +122,14 @@ impl Closing {
             }
             keys::retire(db, *key).await?;
         }
-        Ok(Ok(retired))
+        let Some(keyring) = &plan.keyring else { return Ok(Ok((retired, Vec::new()))) };
+        // One that was retired before has had its time, or was forgotten.
+        let fresh: Vec<_> = retired
+            .iter()
+            .copied()
+            .filter(|key| find(&now, *key).is_none_or(Record::is_active))
+            .collect();
+        Ok(Ok((retired, keeping::keep(db, keyring, &fresh, run.settings.keep_for).await?)))
     }
 }
 
@@ -120,6 +147,7 @@ pub(crate) async fn give_up(db: Db<'_>, plan: &Plan<'_>) -> Result<Vec<Checksum>
     for key in &lost {
         keys::retire(db, *key).await?;
     }
+    keeping::wipe_under(db, plan.keyring.as_ref(), &lost).await?;
     // Such a column is empty now, and the next start pins it anew.
     for entry in catalog::load(db).await? {
         if matches!(entry.pin, Some(Pin::Key(key)) if lost.contains(&key)) {

@@ -1,181 +1,199 @@
-//! Searches the whole database for a key's values, wherever they have been copied to.
+//! Searches the whole database, in one consistent state, wherever values may have been copied to.
+//!
+//! One snapshot keeps a moving row from being missed. It does not cover DDL, so the scan starts
+//! again if a table is no longer the one that was listed.
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
-use dbcrypt_core::cipher::format::{Kind, MAGIC, Storage};
-use dbcrypt_core::database::{Class, Column, Table, TableName};
-use dbcrypt_core::database::{Db, Failure};
-use dbcrypt_core::{Checksum, ColumnName, state};
+use dbcrypt_core::database::{Db, Failure, Inventory, ListedTable, TableName};
+use dbcrypt_core::state;
 use sea_orm::DbErr;
 
 use super::Doubt;
-use crate::columns::Columns;
+use super::search::Search;
 use crate::error::retrying;
 use crate::run::Run;
-use crate::{Error, Finding, Phase};
+use crate::{Error, Phase};
 
-/// PostgreSQL allows 1,664 expressions in a query.
-const COUNTS_PER_QUERY: usize = 500;
+const ATTEMPTS: u32 = 5;
 
-pub(crate) struct Scan<'a> {
-    pub columns: &'a Columns,
-    pub keys: &'a [Checksum],
-    /// `TABLE.COLUMN`, `TABLE.*` or `SCHEMA.*.*`.
-    pub ignored: &'a [ColumnName],
-    /// Whether every value in the plan has just been decrypted, so that nothing can be hidden in one.
-    pub verified: bool,
+enum Outcome {
+    Searched(Vec<Doubt>),
+    /// DDL has come between the listing and the search.
+    Changed(TableName),
 }
 
-pub(crate) fn parse_ignored(names: &[String]) -> Result<Vec<ColumnName>, Error> {
-    Ok(names.iter().map(|name| name.parse()).collect::<Result<_, _>>()?)
+struct Scan<'a> {
+    run: &'a Run<'a>,
+    search: &'a Search<'a>,
+}
+
+/// Returns what it finds, and what it cannot look at.
+pub(super) async fn scan(
+    run: &Run<'_>,
+    db: Db<'_>,
+    search: &Search<'_>,
+) -> Result<Vec<Doubt>, Error> {
+    for name in &search.ignored {
+        run.note(format!("ignored {name} on request: any value of the old key in it is given up"));
+    }
+    let (scan, mut attempts) = (Scan { run, search }, 0);
+    loop {
+        attempts += 1;
+        match retrying!(db, scan.attempt(db))? {
+            Outcome::Searched(doubts) => return Ok(doubts),
+            Outcome::Changed(table) if attempts == ATTEMPTS => {
+                return Ok(vec![Doubt::Unsteady(table)]);
+            }
+            Outcome::Changed(_) => {}
+        }
+    }
 }
 
 impl Scan<'_> {
-    /// Returns what it finds, and what it cannot look at.
-    pub async fn run(&self, run: &Run<'_>, db: Db<'_>) -> Result<Vec<Doubt>, Error> {
-        let mut findings = Vec::new();
-        if self.keys.is_empty() {
-            return Ok(findings);
-        }
-        for name in self.ignored {
-            run.note(format!(
-                "ignored {name} on request: any value of the old key in it is given up"
-            ));
-        }
-        let schemas: Vec<_> =
-            self.columns.tables.iter().filter_map(|unit| unit.table.name.schema.clone()).collect();
-        let inventory = retrying!(db, db.schema().inventory(db, &schemas))?;
-        for schema in inventory.unlisted {
-            findings.push(Doubt::Unlisted(schema));
-        }
-        let hidden = self.columns.skipped.iter().filter(|skipped| skipped.why.hides_values());
-        findings.extend(hidden.map(|skipped| Doubt::unexamined(&skipped.name, skipped.why)));
-        for name in &inventory.tables {
-            run.check_stop()?;
-            run.progress(Phase::Scanning, &name.to_string(), 0, None);
-            match retrying!(db, self.table(db, name)) {
-                Ok(found) => findings.extend(found),
-                Err(error) => match error.as_database().map(|error| Failure::of(db, error)) {
-                    Some(Failure::Missing) => {}
-                    Some(Failure::Denied) => {
-                        findings.push(Doubt::unexamined(name, "this role may not read it"))
-                    }
-                    _ => return Err(error),
-                },
-            }
-        }
-        Ok(findings)
-    }
-
-    async fn table(&self, db: Db<'_>, name: &TableName) -> Result<Vec<Doubt>, DbErr> {
-        // Sentinels are values of their keys, by design.
-        if state::TABLES.contains(&name.table.as_str()) {
-            return Ok(Vec::new());
-        }
-        let Some(table) = db.schema().describe(db, name).await? else { return Ok(Vec::new()) };
-        let (mut searches, mut doubts) = (Vec::new(), Vec::new());
-        for column in
-            table.columns.iter().filter(|column| column.class != Class::Scalar && !column.generated)
-        {
-            let cataloged = self.columns.find(&table.name, &column.name);
-            if cataloged.is_none() && self.is_ignored(&table, column) {
-                continue;
-            }
-            if let Some(why) =
-                table.hidden.or((!column.readable).then_some("this role may not read it"))
-            {
-                let all = table.name_of("*");
-                doubts.push(Doubt::Unsearched { table: table.short_name(), why, all });
-                continue;
-            }
-            let whole_values =
-                self.verified && cataloged.is_some_and(|target| !target.entry.accept_plaintext);
-            for &key in self.keys {
-                let condition = match cataloged.filter(|_| whole_values) {
-                    Some(target) => any(
-                        target
-                            .storages()
-                            .into_iter()
-                            .map(|storage| storage.key_prefix(key).into_bytes()),
-                        |prefix| db.values().starts_with(column, prefix),
-                    ),
-                    None => any(needles(key, cataloged.is_some()), |needle| {
-                        db.values().contains(column, needle)
-                    }),
-                };
-                let name = cataloged
-                    .map_or_else(|| table.name_of(&column.name), |target| target.name.clone());
-                searches.push((
-                    Finding {
-                        column: name,
-                        checksum: key,
-                        rows: 0,
-                        cataloged: cataloged.is_some(),
-                    },
-                    condition,
-                ));
-            }
-        }
-        let mut findings = Vec::new();
-        for searches in searches.chunks(COUNTS_PER_QUERY) {
-            let counts: Vec<_> = searches
+    async fn attempt(&self, outer: Db<'_>) -> Result<Outcome, Error> {
+        let (transaction, mut searched) = (outer.snapshot().await?, Vec::new());
+        let outcome = self.in_snapshot((&transaction).into(), &mut searched).await;
+        let ended = transaction.rollback().await;
+        let mut doubts = match outcome? {
+            Outcome::Searched(doubts) => ended.map(|()| doubts)?,
+            changed => return Ok(changed),
+        };
+        // DDL in the server's other databases is no reason to start again. What it made is searched now.
+        if outer.schema().must_hold_all() {
+            for table in self
+                .list(outer)
+                .await?
+                .tables
                 .iter()
-                .map(|(_, condition)| format!("count(CASE WHEN {condition} THEN 1 END)"))
-                .collect();
-            let query = db.sql(format!(
-                "SELECT {} FROM {}",
-                counts.join(", "),
-                if table.keeps_history {
-                    format!("{} FOR SYSTEM_TIME ALL AS t", table.quoted)
-                } else {
-                    table.source.clone()
-                }
-            ));
-            let rows = match db.writers().scan_isolation() {
-                Some(level) => {
-                    let transaction = db.begin_at(level).await?;
-                    let rows = Db::from(&transaction).fetch(query).await?;
-                    transaction.commit().await.map(|()| rows)?
-                }
-                None => db.fetch(query).await?,
-            };
-            for row in rows {
-                for (index, (finding, _)) in searches.iter().enumerate() {
-                    findings.push(Finding {
-                        rows: row.try_get_by_index::<i64>(index)?.unsigned_abs(),
-                        ..finding.clone()
-                    });
+                .filter(|table| table.is_outlying && !searched.contains(table))
+            {
+                let transaction = outer.snapshot().await?;
+                let outcome = self.table((&transaction).into(), table).await;
+                transaction.rollback().await?;
+                if let Outcome::Searched(found) = outcome? {
+                    doubts.extend(found);
                 }
             }
         }
-        doubts.extend(findings.into_iter().filter(|finding| finding.rows > 0).map(Doubt::Found));
-        Ok(doubts)
+        Ok(Outcome::Searched(doubts))
     }
 
-    fn is_ignored(&self, table: &Table, column: &Column) -> bool {
-        self.ignored.iter().any(|name| {
-            (name.schema == table.name.schema || name.schema.is_none() && table.in_default_schema)
-                && (name.table == "*" || name.table == table.name.table)
-                && (name.column == "*" || name.column == column.name)
+    async fn list(&self, db: Db<'_>) -> Result<Inventory, DbErr> {
+        let mut inventory = db.schema().inventory(db, &self.search.columns.schemas()).await?;
+        // Sentinels are values of their keys, by design.
+        inventory.tables.retain(|table| !state::TABLES.contains(&table.name.table.as_str()));
+        Ok(inventory)
+    }
+
+    async fn in_snapshot(
+        &self,
+        db: Db<'_>,
+        searched: &mut Vec<ListedTable>,
+    ) -> Result<Outcome, Error> {
+        let Inventory { tables, unlisted } = self.list(db).await?;
+        let mut doubts: Vec<_> = unlisted.into_iter().map(Doubt::Unlisted).collect();
+        if db.schema().must_hold_all()
+            && let Some(changed) = self.hold_all(db, &tables, &mut doubts).await?
+        {
+            return Ok(Outcome::Changed(changed));
+        }
+        for table in tables {
+            match self.table(db, &table).await? {
+                Outcome::Searched(found) => doubts.extend(found),
+                Outcome::Changed(_) if table.is_outlying => continue,
+                changed => return Ok(changed),
+            }
+            searched.push(table);
+        }
+        for skipped in &self.search.columns.skipped {
+            let savepoint = db.snapshot().await?;
+            let found = self.search.skipped((&savepoint).into(), skipped).await;
+            savepoint.rollback().await?;
+            doubts.extend(
+                found.unwrap_or_else(|error| {
+                    vec![Doubt::unexamined(&skipped.name, db.scrub(error))]
+                }),
+            );
+        }
+        Ok(Outcome::Searched(doubts))
+    }
+
+    /// Holds the tables, and then starts the snapshot. Returns one that came or went meanwhile.
+    async fn hold_all(
+        &self,
+        db: Db<'_>,
+        listed: &[ListedTable],
+        doubts: &mut Vec<Doubt>,
+    ) -> Result<Option<TableName>, Error> {
+        let own: Vec<_> = listed.iter().filter(|table| !table.is_outlying).collect();
+        for table in &own {
+            match db
+                .schema()
+                .hold(db, table)
+                .await
+                .map_err(|error| (Failure::of(db, &error), error))
+            {
+                Ok(_) | Err((Failure::Denied | Failure::Missing, _)) => {}
+                Err((_, error)) => return Err(error.into()),
+            }
+        }
+        // No snapshot covers a MyISAM table, so it is read before the snapshot as well as in it.
+        for table in &own {
+            if db
+                .schema()
+                .describe(db, &table.name)
+                .await?
+                .is_some_and(|table| !table.transactional)
+                && let Outcome::Searched(found) = self.table(db, table).await?
+            {
+                doubts.extend(found);
+            }
+        }
+        state::is_installed(db).await?;
+        let now = self.list(db).await?.tables;
+        let came = now.iter().find(|table| !table.is_outlying && !own.contains(table));
+        Ok(came
+            .or(own.into_iter().find(|table| !now.contains(table)))
+            .map(|table| table.name.clone()))
+    }
+
+    /// The savepoint lets go of the table afterwards, and outlives a refusal.
+    async fn table(&self, db: Db<'_>, table: &ListedTable) -> Result<Outcome, Error> {
+        let name = &table.name;
+        self.run.check_stop()?;
+        self.run.progress(Phase::Scanning, &name.to_string(), 0, None);
+        let savepoint = db.snapshot().await?;
+        let found = hold_and_search((&savepoint).into(), self.search, table).await;
+        let ended = savepoint.rollback().await;
+        Ok(match found.map_err(|error| (Failure::of(db, &error), error)) {
+            Ok(Some(doubts)) => ended.map(|()| Outcome::Searched(doubts))?,
+            Ok(None) | Err((Failure::Missing | Failure::Redefined, _)) => {
+                Outcome::Changed(name.clone())
+            }
+            Err((Failure::Denied, _)) => {
+                Outcome::Searched(vec![Doubt::unexamined(name, "this role may not read it")])
+            }
+            Err((Failure::Disconnected, error)) => return Err(error.into()),
+            Err((_, error)) => {
+                ended.map(|()| Outcome::Searched(vec![Doubt::unexamined(name, db.scrub(error))]))?
+            }
         })
     }
 }
 
-fn any(patterns: impl IntoIterator<Item = Vec<u8>>, test: impl Fn(&[u8]) -> String) -> String {
-    patterns.into_iter().map(|pattern| test(&pattern)).collect::<Vec<_>>().join(" OR ")
-}
-
-/// The ways in which a value of `key` shows inside other content.
-fn needles(key: Checksum, cataloged: bool) -> Vec<Vec<u8>> {
-    let text = Storage::Text.key_prefix(key).into_bytes();
-    let binary = Storage::Binary.key_prefix(key).into_bytes();
-    // In an encrypted column, a value whose first bytes are damaged still needs its key.
-    let mut needles = vec![if cataloged { text[MAGIC.len()..].to_vec() } else { text }];
-    needles.extend([Kind::Random, Kind::Searchable].map(|kind| Storage::Binary.prefix(key, kind)));
-    // History triggers spell bytes as hex or, in MySQL's JSON, as base64.
-    needles.extend([hex::encode(&binary).into_bytes(), hex::encode_upper(&binary).into_bytes()]);
-    needles.push(STANDARD.encode(&binary[..15]).into_bytes());
-    // MariaDB's JSON keeps the bytes, and escapes the kind.
-    needles.push([&binary[..], br"\u000"].concat());
-    needles
+/// `None` if the table is not the one that was listed.
+async fn hold_and_search(
+    db: Db<'_>,
+    search: &Search<'_>,
+    table: &ListedTable,
+) -> Result<Option<Vec<Doubt>>, DbErr> {
+    let probe = db.snapshot().await?;
+    let is_same = match db.schema().hold((&probe).into(), table).await {
+        // The search says which columns it cannot read, unless they are ignored or hold no text.
+        Err(error) if Failure::of(db, &error) == Failure::Denied => {
+            probe.rollback().await.map(|()| true)?
+        }
+        Err(error) => return probe.rollback().await.and(Err(error)),
+        Ok(is_same) => probe.commit().await.map(|()| is_same)?,
+    };
+    if is_same { search.table(db, &table.name).await.map(Some) } else { Ok(None) }
 }

@@ -17,8 +17,8 @@ pub use dependents::{
 };
 pub use guards::{GUARD_PREFIX, Guards};
 pub use rewriting::Rewriting;
-pub use schema::{Absence, Inventory, Schema};
-pub use server::{Limits, Server};
+pub use schema::{Absence, Inventory, ListedTable, Schema};
+pub use server::{Deployment, Limits, Server};
 pub use state_tables::{StateTables, StateTypes};
 pub use values::Values;
-pub use writers::Writers;
+pub use writers::{Open, OpenTransaction, Watch, Writers};

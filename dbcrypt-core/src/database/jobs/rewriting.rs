@@ -41,6 +41,11 @@ pub trait Rewriting: Send + Sync {
         None
     }
 
+    /// An `UPDATE` that soon gives up on a locked row, where other writers would queue behind it.
+    fn without_queueing(&self, update: &str) -> String {
+        update.into()
+    }
+
     /// Keeps what triggers say in passing out of the driver's log, for one transaction.
     fn silence(&self) -> Option<&'static str> {
         None

@@ -9,9 +9,24 @@ use crate::database::{Db, ForeignKey, Table, TableName};
 /// The tables that a scan has to search.
 #[derive(Default)]
 pub struct Inventory {
-    pub tables: Vec<TableName>,
+    pub tables: Vec<ListedTable>,
     /// Schemas that may hold tables the role cannot list.
     pub unlisted: Vec<String>,
+}
+
+#[derive(Clone, PartialEq, Eq)]
+pub struct ListedTable {
+    pub name: TableName,
+    /// Where its rows were stored when it was listed, if the database tells.
+    pub stamp: String,
+    /// Whether it is in another database of the server, which has no encrypted column.
+    pub is_outlying: bool,
+}
+
+impl ListedTable {
+    pub fn named(name: TableName) -> Self {
+        Self { name, stamp: String::new(), is_outlying: false }
+    }
 }
 
 /// Why a column is not to be seen.
@@ -34,6 +49,27 @@ pub trait Schema: Send + Sync {
     async fn exists(&self, db: Db<'_>, table: &str) -> Result<bool, DbErr>;
 
     async fn inventory(&self, db: Db<'_>, schemas: &[String]) -> Result<Inventory, DbErr>;
+
+    /// Keeps DDL away from a table until the transaction or savepoint `db` ends, waiting up to half
+    /// a minute for it. Returns whether its name still leads to the rows that were listed.
+    async fn hold(&self, _db: Db<'_>, _table: &ListedTable) -> Result<bool, DbErr> {
+        Ok(true)
+    }
+
+    /// Whether `hold` cannot tell that, so that every table has to be held before any is read.
+    fn must_hold_all(&self) -> bool {
+        false
+    }
+
+    /// The schemas with state tables that are not this connection's.
+    async fn other_state(&self, _db: Db<'_>) -> Result<Vec<String>, DbErr> {
+        Ok(Vec::new())
+    }
+
+    /// Whether schemas are databases, each of which is usually a deployment of its own.
+    fn are_schemas_separate(&self) -> bool {
+        false
+    }
 
     async fn foreign_keys(&self, db: Db<'_>) -> Result<Vec<ForeignKey>, DbErr>;
 

@@ -3,7 +3,7 @@
 use async_trait::async_trait;
 use sea_orm::DbErr;
 
-use crate::database::Db;
+use crate::database::{Db, Table};
 
 /// Settings of the server that bound what may be written.
 #[derive(Clone, Copy)]
@@ -14,6 +14,16 @@ pub struct Limits {
     pub lenient: bool,
 }
 
+/// What kind of server this is.
+#[derive(Clone, Debug, Default)]
+pub struct Deployment {
+    /// What it calls itself, if its locks and snapshots are not known to work as the proof needs.
+    pub unknown: Option<String>,
+    pub is_standby: bool,
+    /// Whether it is a Galera node, so that others may take writes.
+    pub is_cluster: bool,
+}
+
 #[async_trait]
 pub trait Server: Send + Sync {
     /// The database and where it is, for an operator to recognise.
@@ -22,6 +32,33 @@ pub trait Server: Send + Sync {
     /// If text would not travel as UTF-8: the encoding, and what to do about it.
     async fn foreign_encoding(&self, _db: Db<'_>) -> Result<Option<(String, &'static str)>, DbErr> {
         Ok(None)
+    }
+
+    async fn deployment(&self, _db: Db<'_>) -> Result<Deployment, DbErr> {
+        Ok(Deployment::default())
+    }
+
+    /// A subscription that writes to a table which is also published from here.
+    async fn two_way_subscription(
+        &self,
+        _db: Db<'_>,
+        _table: &Table,
+    ) -> Result<Option<String>, DbErr> {
+        Ok(None)
+    }
+
+    /// Where the server's log of changes ends now, if replicas can be compared with it.
+    async fn log_position(&self, _db: Db<'_>) -> Result<Option<String>, DbErr> {
+        Ok(None)
+    }
+
+    /// The kind and the name of each replica that is not known to have reached `position`.
+    async fn replicas_behind(
+        &self,
+        _db: Db<'_>,
+        _position: &str,
+    ) -> Result<Vec<(String, String)>, DbErr> {
+        Ok(Vec::new())
     }
 
     async fn limits(&self, _db: Db<'_>) -> Result<Limits, DbErr> {

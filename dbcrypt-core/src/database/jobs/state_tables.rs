@@ -34,6 +34,17 @@ pub trait StateTables: Send + Sync {
         None
     }
 
+    /// The statements that take the state lock.
+    fn lock(&self) -> &'static [&'static str] {
+        &["UPDATE dbcrypt_schema SET version = version WHERE id = 1"]
+    }
+
+    /// A statement that moves the audit trail's sequence past its rows, if this role may. Logical
+    /// replication copies the rows and not the sequence.
+    fn catch_up_sequence(&self) -> Option<&'static str> {
+        None
+    }
+
     /// Ends an `INSERT` so that it does nothing if the primary key, which includes `column`, is taken.
     fn if_absent(&self, _column: &str) -> String {
         "ON CONFLICT DO NOTHING".into()

@@ -1,18 +1,48 @@
-//! Waiting for transactions that may still commit a value.
+//! Finding the transactions that may still commit a value.
 
 use async_trait::async_trait;
-use sea_orm::{DbErr, IsolationLevel};
+use sea_orm::DbErr;
 
-use crate::database::{Db, Table};
+use crate::database::{Db, Table, TableName};
+
+/// Whose transactions matter.
+#[derive(Clone, Copy)]
+pub struct Watch<'a> {
+    pub encrypted: &'a [&'a Table],
+    /// Every other table, if a transaction that could copy a value there matters too.
+    pub others: Option<&'a [TableName]>,
+}
+
+#[derive(Clone, Debug)]
+pub struct OpenTransaction {
+    /// The same for as long as it stays open.
+    pub id: String,
+    /// How an operator can find it.
+    pub name: String,
+    /// Whether it has only a snapshot, and has neither written nor read an encrypted table.
+    pub is_idle: bool,
+}
+
+pub enum Open {
+    These(Vec<OpenTransaction>),
+    /// This role cannot tell. The text says what it lacks.
+    Unknown(&'static str),
+}
 
 #[async_trait]
 pub trait Writers: Send + Sync {
-    /// Waits for the transactions that have written to these tables to end. Returns `false` if
-    /// some are still open after a bounded wait.
-    async fn await_writers(&self, db: Db<'_>, tables: &[&Table]) -> Result<bool, DbErr>;
+    /// The transactions that are open now or, given an earlier answer, those of it that still are.
+    /// It returns within a few seconds. `attempt` counts the calls for one wait, from 0.
+    async fn open(
+        &self,
+        db: Db<'_>,
+        watch: Watch<'_>,
+        earlier: Option<&[OpenTransaction]>,
+        attempt: u32,
+    ) -> Result<Open, DbErr>;
 
-    /// The level at which a scan sees what `await_writers` could not wait for.
-    fn scan_isolation(&self) -> Option<IsolationLevel> {
-        None
+    /// Aborts the transactions that use this table on any node of a cluster.
+    async fn abort_across_cluster(&self, _db: Db<'_>, _table: &TableName) -> Result<(), DbErr> {
+        Ok(())
     }
 }

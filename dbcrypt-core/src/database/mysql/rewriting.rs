@@ -12,6 +12,10 @@ const BY_KEY: &str = "FORCE INDEX (PRIMARY)";
 
 #[async_trait]
 impl Rewriting for MySql {
+    fn without_queueing(&self, update: &str) -> String {
+        format!("/*M! SET STATEMENT innodb_lock_wait_timeout = 2 FOR */ {update}")
+    }
+
     /// Spelled out, because MariaDB uses no index for a comparison of rows.
     fn compare_key(&self, sql: &mut Sql, table: &Table, operator: &str, key: &[Cell]) {
         table.compare_parts(sql, operator, key);

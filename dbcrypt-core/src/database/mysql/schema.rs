@@ -5,7 +5,7 @@ use sea_orm::DbErr;
 
 use super::{BACKEND, MySql};
 use crate::ColumnName;
-use crate::database::jobs::{Absence, Inventory, Schema};
+use crate::database::jobs::{Absence, Inventory, ListedTable, Schema};
 use crate::database::tokens::{self, Token};
 use crate::database::{
     CellType, Class, Column, Db, Failure, ForeignKey, KeyPart, Table, TableName,
@@ -35,6 +35,27 @@ impl Schema for MySql {
                 AND r.table_name = k.table_name
             WHERE k.referenced_table_name IS NOT NULL ORDER BY 2, 3, 1, k.ordinal_position";
         Ok(ForeignKey::from_rows(db.query(query, vec![]).await?, true))
+    }
+
+    /// It takes the metadata lock, and does not start the snapshot.
+    async fn hold(&self, db: Db<'_>, table: &ListedTable) -> Result<bool, DbErr> {
+        let select = "/*M! SET STATEMENT lock_wait_timeout = 30 FOR */ SELECT /*+ SET_VAR(lock_wait_timeout = 30) */";
+        db.run(&format!("{select} 1 FROM {} LIMIT 0", table.name.quoted(BACKEND)))
+            .await
+            .map(|()| true)
+    }
+
+    fn must_hold_all(&self) -> bool {
+        true
+    }
+
+    async fn other_state(&self, db: Db<'_>) -> Result<Vec<String>, DbErr> {
+        let query = "SELECT table_schema FROM information_schema.tables WHERE table_name = 'dbcrypt_schema' AND NOT table_schema <=> DATABASE()";
+        db.query(query, vec![]).await
+    }
+
+    fn are_schemas_separate(&self) -> bool {
+        true
     }
 
     async fn hides_foreign_keys(&self, db: Db<'_>) -> Result<bool, DbErr> {
@@ -163,7 +184,8 @@ async fn inventory(db: Db<'_>, schemas: &[String]) -> Result<Inventory, DbErr> {
     let query = "
         SELECT table_schema, table_name FROM information_schema.tables
         WHERE table_type IN ('BASE TABLE', 'SYSTEM VERSIONED')
-        AND table_schema NOT IN ('mysql', 'sys', 'information_schema', 'performance_schema') ORDER BY 1, 2";
+        AND table_schema NOT IN ('mysql', 'sys', 'information_schema', 'performance_schema')
+        ORDER BY 1, 2 LIMIT 18446744073709551615 /* over any sql_select_limit */";
     let rows: Vec<(String, String)> = db.query(query, vec![]).await?;
     let mut ours: Vec<String> = db.query("SELECT DATABASE()", vec![]).await?;
     ours.extend(
@@ -177,7 +199,8 @@ async fn inventory(db: Db<'_>, schemas: &[String]) -> Result<Inventory, DbErr> {
 
     let mut inventory = Inventory::default();
     for (schema, table) in rows.iter().filter(|row| !separate.contains(&&row.0)) {
-        inventory.tables.push(TableName::new(schema.clone(), table.clone()));
+        let listed = ListedTable::named(TableName::new(schema.clone(), table.clone()));
+        inventory.tables.push(ListedTable { is_outlying: !ours.contains(schema), ..listed });
     }
     for schema in ours {
         if is_denied(db, &format!("1 FROM {}.dbcrypt_no_such_table", db.quote(&schema))).await? {

@@ -31,6 +31,11 @@ impl StateTables for MySql {
         }
     }
 
+    /// Galera lets two nodes collide only over a row that has changed, so it changes and changes back.
+    fn lock(&self) -> &'static [&'static str] {
+        &["UPDATE dbcrypt_schema SET version = -version WHERE id = 1"; 2]
+    }
+
     fn if_absent(&self, column: &str) -> String {
         format!("ON DUPLICATE KEY UPDATE {column} = {column}")
     }

@@ -42,7 +42,14 @@ impl Values for MySql {
     }
 
     fn contains(&self, column: &Column, ascii: &[u8]) -> String {
-        format!("INSTR({}, {}) > 0", as_bytes(column, &column.sql), self.literal(column, ascii))
+        let (value, hex) = (&column.sql, hex::encode(ascii));
+        if column.class == Class::Binary {
+            return format!("INSTR({value}, x'{hex}') > 0");
+        }
+        // The cast is NULL for a value over `max_allowed_packet`. The collation is many times slower.
+        let slow =
+            format!("INSTR(CONVERT({value} USING utf8mb4) COLLATE utf8mb4_bin, _utf8mb4 x'{hex}')");
+        format!("COALESCE(INSTR({}, x'{hex}'), {slow}) > 0", as_bytes(column, value))
     }
 }
 

@@ -4,7 +4,8 @@ use async_trait::async_trait;
 use sea_orm::DbErr;
 
 use super::{BACKEND, Postgres};
-use crate::database::jobs::{Inventory, Schema};
+use crate::database::FOREIGN_TABLE;
+use crate::database::jobs::{Inventory, ListedTable, Schema};
 use crate::database::{CellType, Class, Column, Db, ForeignKey, KeyPart, Table, TableName};
 
 const RELATIONS: &str = "pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace";
@@ -12,7 +13,7 @@ const RELATIONS: &str = "pg_class c JOIN pg_namespace n ON n.oid = c.relnamespac
 const COLUMNS: &str = "
     SELECT a.attname::text, format_type(a.atttypid, a.atttypmod), b.typname::text, b.typcategory::text,
         (CASE WHEN d.typtype = 'd' THEN d.typtypmod ELSE a.atttypmod END)::bigint,
-        NOT a.attnotnull, a.attgenerated <> '', has_column_privilege(a.attrelid, a.attnum, 'SELECT'),
+        NOT a.attnotnull, a.attgenerated <> '', has_column_privilege(a.attrelid, a.attnum, 'SELECT') IS NOT FALSE,
         p.place, nullif(p.operators, 'pg_catalog'),
         (SELECT bool_or(i.indisunique) FROM pg_index i
             WHERE i.indrelid = a.attrelid AND a.attnum = ANY ((i.indkey::int2[])[0:i.indnkeyatts - 1]))
@@ -96,7 +97,7 @@ impl Schema for Postgres {
         let schema = name.schema.as_deref().unwrap_or_default();
         let query = format!(
             "SELECT c.oid::bigint, n.nspname::text, c.relname::text, c.relkind::text,
-                pg_table_is_visible(c.oid), row_security_active(c.oid), has_schema_privilege(n.oid, 'USAGE'),
+                pg_table_is_visible(c.oid) IS TRUE, row_security_active(c.oid), has_schema_privilege(n.oid, 'USAGE') IS NOT FALSE,
                 greatest(c.reltuples, 0)::bigint, c.relhassubclass
             FROM {RELATIONS} WHERE c.relname = ?::name AND c.relkind IN ('r', 'p', 'v', 'm', 'f')
             AND CASE WHEN ? = '' THEN pg_table_is_visible(c.oid) ELSE n.nspname = ?::name END"
@@ -124,7 +125,7 @@ impl Schema for Postgres {
         }
         table.shows_only = match kind.as_str() {
             "r" | "p" => None,
-            "f" => Some("a foreign table"),
+            "f" => Some(FOREIGN_TABLE),
             _ => Some("a view"),
         };
         table.oid = oid;
@@ -153,17 +154,49 @@ impl Schema for Postgres {
     }
 
     async fn inventory(&self, db: Db<'_>, _: &[String]) -> Result<Inventory, DbErr> {
-        // A partition is searched through its root, where the grants usually are.
+        // A partition is searched through its root, where the grants usually are. One that is half
+        // detached no longer shows there.
         let query = format!(
-            "SELECT n.nspname::text, c.relname::text FROM {RELATIONS}
-            WHERE c.relkind IN ('r', 'p', 'm') AND c.relispopulated AND NOT c.relispartition
-            AND c.relpersistence <> 't' AND n.nspname NOT IN ('pg_catalog', 'information_schema')
-            ORDER BY 1, 2"
+            "WITH RECURSIVE attached AS (
+                SELECT inhrelid, inhparent FROM pg_inherits i JOIN pg_class c ON c.oid = i.inhrelid
+                WHERE c.relispartition AND to_jsonb(i) ->> 'inhdetachpending' IS DISTINCT FROM 'true'),
+            tree(root, id) AS (
+                SELECT c.oid, c.oid FROM {RELATIONS} WHERE c.relkind IN ('r', 'p', 'm') AND c.relispopulated AND c.relpersistence <> 't'
+                AND n.nspname NOT IN ('pg_catalog', 'information_schema') AND c.oid NOT IN (SELECT inhrelid FROM attached)
+                UNION ALL SELECT root, inhrelid FROM tree JOIN attached ON inhparent = tree.id)
+            SELECT n.nspname::text, c.relname::text, string_agg(part.oid || ':' || part.relfilenode, ' ' ORDER BY part.oid)
+            FROM {RELATIONS} JOIN tree ON tree.root = c.oid JOIN pg_class part ON part.oid = tree.id GROUP BY 1, 2 ORDER BY 1, 2"
         );
-        let rows: Vec<(String, String)> = db.query(&query, vec![]).await?;
-        let tables =
-            rows.into_iter().map(|(schema, table)| TableName::new(schema, table)).collect();
-        Ok(Inventory { tables, unlisted: Vec::new() })
+        let rows: Vec<(String, String, String)> = db.query(&query, vec![]).await?;
+        let tables = rows.into_iter().map(|(schema, table, stamp)| ListedTable {
+            name: TableName::new(schema, table),
+            stamp,
+            is_outlying: false,
+        });
+        Ok(Inventory { tables: tables.collect(), unlisted: Vec::new() })
+    }
+
+    /// A snapshot does not cover names, `TRUNCATE` or a rewrite. The functions here look at the
+    /// latest catalog, where the listing looked at the snapshot's.
+    async fn hold(&self, db: Db<'_>, table: &ListedTable) -> Result<bool, DbErr> {
+        let settings = "SET LOCAL statement_timeout = 0; SET LOCAL lock_timeout = '30s'; SET LOCAL bytea_output = hex";
+        db.run(&format!("{settings}; SELECT 1 FROM {} LIMIT 0", table.name.quoted(BACKEND)))
+            .await?;
+        let query = "
+            WITH root AS (SELECT to_regclass(format('%I.%I', ?::text, ?::text)) AS id),
+            tree AS (SELECT id::oid FROM root UNION SELECT relid::oid FROM root, pg_partition_tree(root.id))
+            SELECT string_agg(id || ':' || coalesce(pg_relation_filenode(id), 0), ' ' ORDER BY id) FROM tree";
+        let now: Vec<Option<String>> = db
+            .query(query, vec![table.name.schema.clone().into(), table.name.table.as_str().into()])
+            .await?;
+        Ok(now == [Some(table.stamp.clone())])
+    }
+
+    async fn other_state(&self, db: Db<'_>) -> Result<Vec<String>, DbErr> {
+        let query = format!(
+            "SELECT n.nspname::text FROM {RELATIONS} WHERE c.relname = 'dbcrypt_schema' AND NOT pg_table_is_visible(c.oid) ORDER BY 1"
+        );
+        db.query(&query, vec![]).await
     }
 
     async fn foreign_keys(&self, db: Db<'_>) -> Result<Vec<ForeignKey>, DbErr> {

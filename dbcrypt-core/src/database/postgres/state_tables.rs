@@ -23,6 +23,13 @@ impl StateTables for Postgres {
         }
     }
 
+    fn catch_up_sequence(&self) -> Option<&'static str> {
+        Some(
+            "SELECT setval(name, (SELECT max(id) FROM dbcrypt_audit)) FROM pg_get_serial_sequence('dbcrypt_audit', 'id') name
+            WHERE has_sequence_privilege(name, 'UPDATE')",
+        )
+    }
+
     fn install_lock(&self) -> Option<&'static str> {
         // "dbcrypt" in ASCII.
         Some("SELECT pg_advisory_xact_lock(28255677188911220)")

@@ -6,7 +6,7 @@ use sea_orm::DbErr;
 use super::{BACKEND, Sqlite};
 use crate::ColumnName;
 use crate::database::Affinity;
-use crate::database::jobs::{Absence, Inventory, Schema};
+use crate::database::jobs::{Absence, Inventory, ListedTable, Schema};
 use crate::database::{CellType, Class, Column, Db, ForeignKey, KeyPart, Table, TableName};
 
 const COLUMNS: &str = "
@@ -83,8 +83,10 @@ impl Schema for Sqlite {
         let query = "SELECT schema, name FROM pragma_table_list WHERE type IN ('table', 'shadow')
             AND schema <> 'temp' AND substr(name, 1, 7) <> 'sqlite_' ORDER BY 1, 2";
         let rows: Vec<(String, String)> = db.query(query, vec![]).await?;
-        let tables =
-            rows.into_iter().map(|(schema, table)| TableName::new(schema, table)).collect();
+        let tables = rows
+            .into_iter()
+            .map(|(schema, table)| ListedTable::named(TableName::new(schema, table)))
+            .collect();
         Ok(Inventory { tables, unlisted: Vec::new() })
     }
 

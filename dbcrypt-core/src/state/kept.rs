@@ -1,0 +1,109 @@
+//! Retired keys that are kept for a while, encrypted under a later key.
+//!
+//! One stands in its own row of `dbcrypt_keys`, after the sentinel: a space, the time until which it
+//! is kept, a space, and the key as a value. No version reads a retired key's sentinel.
+
+use sea_orm::DbErr;
+use zeroize::Zeroizing;
+
+use super::keys::{self, Record};
+use crate::cipher::ColumnCipher;
+use crate::cipher::format::{self, Header, Kind, Storage};
+use crate::database::Db;
+use crate::{Checksum, Error, Key, KeyError, Keyring};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Kept {
+    pub until: i64,
+    pub is_expired: bool,
+    wrapped: String,
+}
+
+fn cipher(keyring: &Keyring, kept: Checksum) -> ColumnCipher {
+    ColumnCipher::new(keyring, &format!("dbcrypt kept key {kept}"))
+}
+
+impl Kept {
+    /// From what follows the sentinel.
+    pub(super) fn parse(text: &str, now: i64) -> Option<Self> {
+        let (until, wrapped) = text.split_once(' ')?;
+        let until = until.parse().ok()?;
+        Some(Self { until, is_expired: until <= now, wrapped: wrapped.into() })
+    }
+
+    /// The key that it is encrypted under.
+    pub fn wrapper(&self) -> Option<Checksum> {
+        Header::parse(self.wrapped.as_bytes()).map(|header| header.checksum)
+    }
+}
+
+fn unwrap(record: &Record, keyring: &Keyring) -> Option<Key> {
+    let wrapped = record.kept_until().and(record.kept.as_ref())?.wrapped.as_bytes();
+    let bytes = Zeroizing::new(cipher(keyring, record.checksum).open(wrapped).ok()?);
+    Some(Key::from_bytes(bytes[..].try_into().ok()?))
+        .filter(|key| key.checksum() == record.checksum)
+}
+
+/// `keyring`, followed by the kept keys that it opens, directly or through one another.
+pub fn open(records: &[Record], keyring: &Keyring) -> Result<Keyring, KeyError> {
+    let mut opened = keyring.clone();
+    while let Some(key) = records
+        .iter()
+        .filter(|record| opened.find(record.checksum).is_none())
+        .find_map(|record| unwrap(record, &opened))
+    {
+        opened = Keyring::new(opened.first().clone(), opened.keys().iter().cloned().chain([key]))?;
+    }
+    Ok(opened)
+}
+
+/// Keeps a retired key under the first key of `keyring`. Returns whether the keyring has it.
+pub async fn keep(
+    db: Db<'_>,
+    record: &Record,
+    keyring: &Keyring,
+    until: i64,
+) -> Result<bool, Error> {
+    let Some(key) = keyring.find(record.checksum) else { return Ok(false) };
+    let wrapped =
+        cipher(keyring, record.checksum).first().seal(Kind::Random, Storage::Text, key.bytes());
+    let wrapped = format::into_string(wrapped.map_err(|_| KeyError::Random)?);
+    store(db, record, format!("{} {until} {wrapped}", record.sentinel)).await?;
+    Ok(true)
+}
+
+pub async fn wipe(db: Db<'_>, record: &Record) -> Result<(), DbErr> {
+    store(db, record, record.sentinel.clone()).await
+}
+
+async fn store(db: Db<'_>, record: &Record, sentinel: String) -> Result<(), DbErr> {
+    // SQLite would leave the old bytes in the file. The setting belongs to the connection.
+    let scrubs = db.is_embedded() && db.number("PRAGMA secure_delete").await? == 0;
+    if scrubs {
+        db.run("PRAGMA secure_delete = ON").await?;
+    }
+    let statement =
+        "UPDATE dbcrypt_keys SET sentinel = ? WHERE checksum = ? AND retired_at IS NOT NULL";
+    let stored =
+        db.execute(statement, vec![sentinel.into(), record.checksum.as_str().into()]).await;
+    if scrubs {
+        db.run("PRAGMA secure_delete = OFF").await?;
+    }
+    stored.map(drop)
+}
+
+/// Wipes the keys whose time is up, if `records` shows any, and audits that.
+pub async fn wipe_expired(db: Db<'_>, records: &[Record]) -> Result<(), DbErr> {
+    let is_expired = |record: &Record| record.kept.as_ref().is_some_and(|kept| kept.is_expired);
+    if !records.iter().any(is_expired) {
+        return Ok(());
+    }
+    let transaction = super::lock(db).await?;
+    let db = Db::from(&transaction);
+    for record in keys::load(db).await?.into_iter().filter(is_expired) {
+        wipe(db, &record).await?;
+        let details = serde_json::json!({ "forgotten": [record.checksum], "expired": true });
+        super::audit::record(db, "forget", "done", &details).await?;
+    }
+    transaction.commit().await
+}

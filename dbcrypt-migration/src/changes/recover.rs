@@ -1,0 +1,35 @@
+//! From a retired key to the first.
+
+use dbcrypt_core::database::Db;
+use dbcrypt_core::{Cause, Keyring};
+
+use super::{Task, Verdict, cipher, keep, seal, storage_of, unreadable};
+use crate::columns::EncryptedColumn;
+use crate::inspect::Subject;
+use dbcrypt_core::cipher::format::Header;
+
+/// `keyring` has the kept keys too.
+pub(super) fn task<'a>(
+    db: Db<'_>,
+    subject: &'a Subject<'_>,
+    column: &'a EncryptedColumn,
+    keyring: &Keyring,
+) -> Task<'a> {
+    let cipher = cipher(keyring, column);
+    let is_retired = |header: Header| {
+        subject
+            .records
+            .iter()
+            .any(|record| record.checksum == header.checksum && !record.is_active())
+    };
+    let task = Task::new(column, move |cell, _| {
+        let stored = cell.bytes().unwrap_or_default();
+        match (cipher.open(&stored), Header::parse(&stored).is_some_and(is_retired)) {
+            (Ok(plaintext), true) => seal(&cipher, column, &plaintext, storage_of(cell)),
+            (Ok(plaintext), false) => keep(&cipher, column, &stored, &plaintext),
+            (Err(error), false) if error.cause != Cause::UnknownKey => Verdict::Skip,
+            (Err(error), _) => unreadable(error),
+        }
+    });
+    task.among(column.is_stale_sql(db, &[keyring.first().checksum()]))
+}

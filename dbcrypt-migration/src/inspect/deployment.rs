@@ -1,0 +1,104 @@
+//! Checks of where the operation runs: the database, the schema, and the servers around it.
+
+use dbcrypt_core::state::catalog::Pin;
+use dbcrypt_core::state::{self, elsewhere};
+
+use super::Subject;
+use super::obstacle::{Concern, Obstacle};
+use crate::Error;
+use crate::columns::EncryptedColumn;
+use crate::intent::{Intent, RotationMode};
+use crate::run::Run;
+
+pub(super) async fn takes_writes(
+    run: &Run<'_>,
+    subject: &Subject<'_>,
+) -> Result<Vec<Concern>, Error> {
+    let blocks = subject.intent.writes() && !run.settings.dry_run;
+    Ok(run.deployment.is_standby.then(|| Obstacle::Standby.refuse_if(blocks)).into_iter().collect())
+}
+
+/// State tables must not come into being because the URL or the search path was wrong.
+pub(super) async fn has_our_state(
+    run: &Run<'_>,
+    subject: &Subject<'_>,
+) -> Result<Vec<Concern>, Error> {
+    let db = run.db;
+    if subject.is_installed || !subject.intent.writes() {
+        return Ok(Vec::new());
+    }
+    let tables: Vec<_> = subject.tables.iter().map(|planned| planned.table.name.clone()).collect();
+    let mut owner = elsewhere::owner(db, &tables).await?;
+    // Without entities or named columns, there is nothing here to work on.
+    let is_aimless = tables.is_empty() && !subject.uses_registry;
+    if is_aimless && !db.schema().are_schemas_separate() {
+        owner = db.schema().other_state(db).await?.pop();
+    }
+    if let Some(schema) = owner {
+        return Ok(vec![Obstacle::SecondSet(schema).refuse()]);
+    }
+    if !is_aimless || !matches!(subject.intent, Intent::Rotate(_) | Intent::Recover) {
+        return Ok(Vec::new());
+    }
+    let is_ours = |name: &str| name == "seaql_migrations" || state::TABLES.contains(&name);
+    let listed = db.schema().inventory(db, &[]).await?.tables;
+    let has_tables = listed.iter().any(|table| !table.is_outlying && !is_ours(&table.name.table));
+    Ok(has_tables.then(|| Obstacle::NoState.refuse()).into_iter().collect())
+}
+
+/// Whether other programs may write while it runs.
+fn is_online(intent: &Intent<'_>) -> bool {
+    intent.changes_values()
+        && intent.rotation_mode().is_none_or(|mode| mode == RotationMode::Online)
+}
+
+/// A row lock does not reach the other side, whose update a rewritten row then overwrites.
+pub(super) async fn loses_no_update(
+    run: &Run<'_>,
+    subject: &Subject<'_>,
+) -> Result<Vec<Concern>, Error> {
+    let (db, mut concerns) = (run.db, Vec::new());
+    for planned in
+        subject.tables.iter().filter(|table| is_online(&subject.intent) && table.is_readable())
+    {
+        if let Some(subscription) = db.server().two_way_subscription(db, &planned.table).await? {
+            let has_values = planned.any(db, EncryptedColumn::has_value_sql).await?;
+            concerns.push(
+                Obstacle::TwoWay { table: planned.table.short_name(), subscription }
+                    .refuse_if(has_values),
+            );
+        }
+    }
+    Ok(concerns)
+}
+
+/// No lock keeps another node from writing a unique column under the key that it is leaving.
+pub(super) async fn suits_galera(
+    run: &Run<'_>,
+    subject: &Subject<'_>,
+) -> Result<Vec<Concern>, Error> {
+    let (intent, mut concerns) = (&subject.intent, Vec::new());
+    if !run.deployment.is_cluster {
+        return Ok(concerns);
+    }
+    if matches!(intent, Intent::Retire(_))
+        || intent.rotation_mode().is_some() && subject.held_keys().len() > 1
+    {
+        concerns.push(Obstacle::AbortsOnGalera.warn());
+    }
+    let wanted = match intent {
+        Intent::Decrypt => Some(Pin::Plaintext),
+        _ => subject.first_key().filter(|_| intent.seals() && is_online(intent)).map(Pin::Key),
+    };
+    for (planned, own) in subject
+        .columns()
+        .filter(|(table, own)| wanted.is_some() && table.is_readable() && own.is_pinned())
+    {
+        if own.entry.pin != wanted || own.entry.pending {
+            let is_in_use = own.entry.pin.is_some()
+                || run.db.any(&planned.table.source, &own.has_value_sql()).await?;
+            concerns.extend(is_in_use.then(|| Obstacle::UniqueOnGalera(own.name.clone()).refuse()));
+        }
+    }
+    Ok(concerns)
+}

@@ -1,0 +1,42 @@
+//! The ways in which a key's values show inside other content, as SQL.
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use dbcrypt_core::Checksum;
+use dbcrypt_core::cipher::format::{Kind, MAGIC, Storage};
+use dbcrypt_core::database::{Column, Db};
+
+use crate::columns::EncryptedColumn;
+
+fn any(patterns: impl IntoIterator<Item = Vec<u8>>, test: impl Fn(&[u8]) -> String) -> String {
+    patterns.into_iter().map(|pattern| test(&pattern)).collect::<Vec<_>>().join(" OR ")
+}
+
+/// Holds for a cell that is a value of `key`.
+pub(super) fn is_value(db: Db<'_>, own: &EncryptedColumn, key: Checksum) -> String {
+    let prefixes = own.storages().into_iter().map(|storage| storage.key_prefix(key).into_bytes());
+    any(prefixes, |prefix| db.values().starts_with(&own.column, prefix))
+}
+
+/// Holds for a cell with a value of `key` anywhere in it.
+pub(super) fn has_value(db: Db<'_>, column: &Column, key: Checksum, is_cataloged: bool) -> String {
+    let contains = |needle: &[u8]| db.values().contains(column, needle);
+    let [text, binary] =
+        [Storage::Text, Storage::Binary].map(|storage| storage.key_prefix(key).into_bytes());
+    let mut raw =
+        Vec::from([Kind::Random, Kind::Searchable].map(|kind| Storage::Binary.prefix(key, kind)));
+    // JSON and `bytea_output = escape` keep the bytes, and escape the kind.
+    raw.push([&binary[..], br"\"].concat());
+    // In an encrypted column, a value whose first bytes are damaged still needs its key.
+    let text = if is_cataloged { &text[MAGIC.len()..] } else { &text };
+    // History triggers spell bytes as hex or, in MySQL's JSON, as base64.
+    let spelled =
+        [hex::encode(&binary), hex::encode_upper(&binary), STANDARD.encode(&binary[..15])];
+    format!(
+        "{} OR {} AND ({}) OR {}",
+        contains(text),
+        contains(&binary),
+        any(raw, contains),
+        any(spelled.map(String::into_bytes), contains)
+    )
+}
