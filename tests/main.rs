@@ -13,13 +13,16 @@ mod failing_closed;
 mod field_types;
 mod guarding;
 mod importing;
+mod kept_keys;
 mod key_spellings;
 mod leases;
 mod leaving;
 mod passwords;
 mod primary_keys;
 mod projections;
+mod proving;
 mod purging;
+mod random_histories;
 mod random_schemas;
 mod reading;
 mod reading_back;
@@ -58,6 +61,14 @@ mod prelude {
             failure_persistence: None,
             ..Default::default()
         }
+    }
+
+    /// As many seeds as `variable` says, from `DBCRYPT_TEST_FIRST_SEED` on.
+    pub fn seeds(variable: &str, default: u64) -> std::ops::Range<u64> {
+        let number =
+            |name, default| std::env::var(name).map_or(default, |text| text.parse().unwrap());
+        let first = number("DBCRYPT_TEST_FIRST_SEED", 0);
+        first..first + number(variable, default)
     }
 
     /// The report of an operation that ran and fell short.

@@ -333,8 +333,8 @@ impl World<'_> {
 }
 
 async fn no_sequence_of_operations_loses_a_value(db: TestDb) {
-    let schemas: u64 =
-        std::env::var("DBCRYPT_TEST_SCHEMAS").map_or(20, |count| count.parse().unwrap());
+    let seeds = seeds("DBCRYPT_TEST_SCHEMAS", 20);
+    let schemas = seeds.end - seeds.start;
     db.sql(db.pick("SELECT 1", "CREATE EXTENSION citext", "SELECT 1")).await;
     let settings: &[&str] = db.pick(
         &[
@@ -353,7 +353,7 @@ async fn no_sequence_of_operations_loses_a_value(db: TestDb) {
         ],
     );
     let mut values_changed = 0;
-    for seed in 0..schemas {
+    for seed in seeds {
         let mut random = Seeded(seed);
         let setting = settings[random.below(settings.len() as u64) as usize];
         let mut world = World {
