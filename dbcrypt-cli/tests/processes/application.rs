@@ -21,8 +21,13 @@ use crate::{Cli, Output, list};
 pub const ROWS: i32 = 1200;
 
 pub fn command(name: &str) -> Cli {
+    command_of(std::env::current_exe().unwrap(), name)
+}
+
+/// `program` is this test binary, as any release built it.
+pub fn command_of(program: impl AsRef<std::ffi::OsStr>, name: &str) -> Cli {
     let arguments = ["application::main", "--exact", "--ignored", "--nocapture", "--quiet"];
-    Cli::new(std::env::current_exe().unwrap()).args(arguments).env("APPLICATION", name)
+    Cli::new(program).args(arguments).env("APPLICATION", name)
 }
 
 /// Waits until the application says that it has got this far.

@@ -5,12 +5,16 @@
 
 mod application;
 mod commands;
+mod first_release;
+mod galera;
 mod key_custody;
 mod killing;
 mod live_rotation;
 mod memory;
+mod replicas;
 mod scheduling;
 mod servers;
+mod slips;
 
 use std::process::Stdio;
 use std::time::Duration;
@@ -117,6 +121,18 @@ impl Output {
 /// Fills `user_links` as an application that has since stopped.
 pub async fn seed(db: &TestDb, rows: i32) {
     dbcrypt::testing::with_keys(db.keys(), db.with_links(rows)).await;
+}
+
+/// A variable that `.ci/run` sets. A test that needs it says that it did not run.
+pub fn provided(variable: &str) -> Option<String> {
+    std::env::var(variable).inspect_err(|_| println!("not run: {variable} is not set")).ok()
+}
+
+/// The URL of the same database on another port.
+pub fn at_port(db: &TestDb, port: &str) -> String {
+    let mut url: url::Url = db.url.parse().unwrap();
+    url.set_port(port.parse().ok()).unwrap();
+    url.into()
 }
 
 pub async fn signal(child: &Child, name: &str) {

@@ -1,0 +1,73 @@
+//! The first release's command and application, beside this one's on the same database.
+//!
+//! `DBCRYPT_TEST_FIRST_RELEASE` is the directory with its `dbcrypt` and `application`.
+
+use dbcrypt::Key;
+use dbcrypt_test_support::entities::link;
+use dbcrypt_test_support::*;
+
+use crate::application::{self, ROWS, reach};
+use crate::{Cli, list, on, provided, seed};
+
+database_tests!(an_upgrade_can_roll);
+
+async fn an_upgrade_can_roll(db: TestDb) {
+    let Some(directory) = provided("DBCRYPT_TEST_FIRST_RELEASE") else { return };
+    let with =
+        |cli: Cli, keys: &[&Key]| cli.env("DATABASE_URL", &db.url).env("DBCRYPT_KEYS", list(keys));
+    let earlier = |keys: &[&Key], arguments: &str| {
+        with(Cli::new(format!("{directory}/dbcrypt")).args(arguments.split_whitespace()), keys)
+    };
+    let start_earlier = async |keys: &[&Key]| {
+        let mut child =
+            with(application::command_of(format!("{directory}/application"), "web-0"), keys)
+                .spawn();
+        reach(&mut child, "ready").await;
+        child
+    };
+    seed(&db, ROWS).await;
+    let mut expected = (1..=ROWS).map(|id| (id, link::sample(id))).collect();
+    let backup = db.value("SELECT oauth_access_token FROM user_links WHERE id = 1").await;
+    let (first, second, third) = (&db.key, &key(), &key());
+    earlier(&[first], "guard").expect(0, &[]).await;
+
+    let outdated = start_earlier(&[first]).await;
+    on(&db, &[second, first], "rotate --yes").expect(1, &["web-0 lacks key"]).await;
+    application::stop(outdated, &mut expected).await;
+    let both = [
+        start_earlier(&[second, first]).await,
+        application::start(&db.url, 1, &[second, first]).await,
+    ];
+    on(&db, &[second, first], "rotate --yes").expect(0, &["safe to delete", "keeps key"]).await;
+    earlier(&[second], "status").expect(0, &["web-0", "web-1", "guarded", "safe to delete"]).await;
+    for child in both {
+        application::stop(child, &mut expected).await;
+    }
+
+    // It rotates without carrying a kept key forward, which then takes the key in between.
+    let both = [
+        start_earlier(&[third, second]).await,
+        application::start(&db.url, 1, &[third, second]).await,
+    ];
+    earlier(&[third, second], "rotate --yes").expect(0, &["safe to delete"]).await;
+    for child in both {
+        application::stop(child, &mut expected).await;
+    }
+    on(&db, &[third], "guard --remove").expect(0, &[]).await;
+    db.bind(
+        "INSERT INTO user_links VALUES (9000, 'github', ?, ?)",
+        [backup.into(), None::<String>.into()],
+    )
+    .await;
+    expected.insert(9000, link::Model { id: 9000, oauth_refresh_token: None, ..link::sample(1) });
+    on(&db, &[third, second], "recover --yes").expect(0, &["1 changed"]).await;
+    earlier(&[third], "verify").expect(0, &[]).await;
+    earlier(&[third], "audit").expect(0, &["recover"]).await;
+
+    let found = dbcrypt::testing::with_keys(
+        third.clone().into(),
+        <link::Entity as sea_orm::EntityTrait>::find().all(db.db()),
+    )
+    .await;
+    assert!(expected == found.unwrap().into_iter().map(|link| (link.id, link)).collect());
+}
