@@ -18,7 +18,9 @@ pub async fn rehearse_rotation(db: &DatabaseConnection) -> Result<Report, Error>
     state::install(db).await?;
     let transaction = db.begin().await?;
     let rehearsal = async {
-        RotateKeys::new("rehearsal").keys(keys).rehearsal().run_on((&transaction).into()).await?;
+        // Nothing is retired for good, so no proof is needed.
+        let rotate = RotateKeys::new("rehearsal").keys(keys).allow("unknown-server");
+        rotate.rehearsal().run_on((&transaction).into()).await?;
         let mut verify = Verify::new().keys(Keyring::from(new));
         verify.tolerant = true;
         verify.run_on((&transaction).into()).await

@@ -53,12 +53,11 @@ impl Status {
             list.as_array().is_some_and(|list| list.iter().any(|item| item == key.as_str()))
         };
         let entries = audit::load(db, AUDIT_ENTRIES).await?;
-        let details = entries
+        let retirement = entries
             .into_iter()
-            .map(|entry| entry.details)
-            .rfind(|details| lists_key(&details["retired"]))
-            .unwrap_or_default();
-        let awaited_writers = details["awaits_commit"].is_null();
+            .rfind(|entry| entry.operation != "purge" && lists_key(&entry.details["retired"]));
+        let details = retirement.map(|entry| entry.details).unwrap_or_default();
+        let awaited_writers = details.is_object() && details["awaits_commit"].is_null();
         if awaited_writers
             && details["safe_to_delete"].is_array()
             && !lists_key(&details["safe_to_delete"])

@@ -35,7 +35,7 @@ use search::Search;
 pub(crate) enum Evidence<'a> {
     /// The keys are closed, and the plan's values have been read since.
     Read(&'a Plan<'a>, &'a Verification),
-    /// A proof has retired the keys. Inside a caller's transaction it could not wait for writers.
+    /// The keys are retired. A purge does not wait for writers, nor can a proof inside a transaction.
     Retired { awaited_writers: bool },
 }
 

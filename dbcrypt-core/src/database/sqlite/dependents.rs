@@ -156,10 +156,11 @@ fn full_text_uses(table: &str, all: &[Token<'_>]) -> Option<Uses> {
     let columns = arguments.iter().filter(|argument| !argument.iter().any(|token| token.is("=")));
     let columns: Vec<_> = columns.map(|column| column[0].unquoted()).collect();
     // Without a list, FTS4 takes them all.
-    arguments
-        .iter()
-        .any(is_content)
-        .then(|| if columns.is_empty() { Uses::Every } else { Uses::Columns(columns) })
+    arguments.iter().any(is_content).then_some(if columns.is_empty() {
+        Uses::Every
+    } else {
+        Uses::Columns(columns)
+    })
 }
 
 fn trigger(table: &str, sql: &str, all: &[Token<'_>]) -> (Firing, Uses) {
