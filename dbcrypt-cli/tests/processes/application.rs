@@ -10,8 +10,8 @@ use dbcrypt::{Init, Key, Keyring};
 use dbcrypt_test_support::Seeded;
 use dbcrypt_test_support::entities::link;
 use sea_orm::{
-    ActiveModelTrait, ConnectOptions, Database, DatabaseConnection, EntityTrait, IntoActiveModel,
-    Set,
+    ActiveModelTrait, ConnectOptions, Database, DatabaseConnection, DbErr, EntityTrait,
+    IntoActiveModel, Set,
 };
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::process::Child;
@@ -19,6 +19,7 @@ use tokio::process::Child;
 use crate::{Cli, Output, list};
 
 pub const ROWS: i32 = 1200;
+const GALERA: &str = "DBCRYPT_TEST_GALERA_PORTS";
 
 pub fn command(name: &str) -> Cli {
     command_of(std::env::current_exe().unwrap(), name)
@@ -27,7 +28,10 @@ pub fn command(name: &str) -> Cli {
 /// `program` is this test binary, as any release built it.
 pub fn command_of(program: impl AsRef<std::ffi::OsStr>, name: &str) -> Cli {
     let arguments = ["application::main", "--exact", "--ignored", "--nocapture", "--quiet"];
-    Cli::new(program).args(arguments).env("APPLICATION", name)
+    Cli::new(program)
+        .args(arguments)
+        .env("APPLICATION", name)
+        .env(GALERA, std::env::var_os(GALERA).unwrap_or_default())
 }
 
 /// Waits until the application says that it has got this far.
@@ -108,29 +112,40 @@ async fn serve(db: &DatabaseConnection, parity: u64) {
         flag.store(std::io::stdin().lines().count() == 0, Ordering::Relaxed)
     });
     let (mut random, mut log) = (Seeded(std::process::id().into()), Vec::new());
+    let is_on_galera = std::env::var_os(GALERA).is_some_and(|ports| !ports.is_empty());
     while !stop.load(Ordering::Relaxed) {
-        let id = (random.below(ROWS as u64 / 2 + 20) * 2 + parity + 1) as i32;
-        link::Entity::find_by_id(random.below(ROWS as u64) as i32).one(db).await.unwrap();
-        let current = link::Entity::find_by_id(id).one(db).await.unwrap();
-        let written = match (current, random.below(4)) {
-            (None, _) => Some(link::sample(id).into_active_model().insert(db).await.unwrap()),
-            (Some(_), 0) => link::Entity::delete_by_id(id).exec(db).await.map(|_| None).unwrap(),
-            (Some(link), action) => {
-                let mut link = link.into_active_model();
-                match action {
-                    1 => link.oauth_refresh_token = Set(None),
-                    _ => {
-                        link.oauth_access_token = Set(format!("written-{}", random.below(1 << 30)))
-                    }
-                }
-                Some(link.update(db).await.unwrap())
-            }
-        };
-        log.push((id, written));
+        match read_and_write(db, &mut random, parity).await {
+            // Galera aborts a write that collides with another node's, and expects it again.
+            Err(error) if is_on_galera && error.to_string().contains("Deadlock") => continue,
+            outcome => log.push(outcome.unwrap()),
+        }
         if log.len() == 5 {
             eprintln!("ready");
         }
         tokio::time::sleep(Duration::from_millis(3)).await;
     }
     log.iter().for_each(|write| println!("write {}", serde_json::to_string(write).unwrap()));
+}
+
+/// Returns the row's ID, and what it holds now.
+async fn read_and_write(
+    db: &DatabaseConnection,
+    random: &mut Seeded,
+    parity: u64,
+) -> Result<(i32, Option<link::Model>), DbErr> {
+    let id = (random.below(ROWS as u64 / 2 + 20) * 2 + parity + 1) as i32;
+    link::Entity::find_by_id(random.below(ROWS as u64) as i32).one(db).await?;
+    let written = match (link::Entity::find_by_id(id).one(db).await?, random.below(4)) {
+        (None, _) => link::sample(id),
+        (Some(_), 0) => return link::Entity::delete_by_id(id).exec(db).await.map(|_| (id, None)),
+        (Some(link), action) => {
+            let mut link = link.into_active_model();
+            match action {
+                1 => link.oauth_refresh_token = Set(None),
+                _ => link.oauth_access_token = Set(format!("written-{}", random.below(1 << 30))),
+            }
+            return Ok((id, Some(link.update(db).await?)));
+        }
+    };
+    Ok((id, Some(written.into_active_model().insert(db).await?)))
 }
