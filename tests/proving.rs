@@ -18,6 +18,7 @@ database_tests!(
     nothing_is_safe_before_the_caller_commits,
     status_searches_before_it_says_safe,
     a_view_is_searched,
+    a_text_value_is_found_in_hex,
     a_foreign_table_is_not_proven: postgres,
     a_half_detached_partition_is_searched: postgres,
     version_history_counts: mysql,
@@ -198,6 +199,17 @@ async fn status_searches_before_it_says_safe(db: TestDb) {
     db.sql(&format!("INSERT INTO zz_copy VALUES (1, '{old}')")).await;
     assert_eq!(verdict_of_old_key(&db).await, KeyVerdict::NotProven);
     assert_has(&Status::new().run(&db).await.unwrap().notes.concat(), &["zz_copy.token holds"]);
+}
+
+async fn a_text_value_is_found_in_hex(db: TestDb) {
+    let (_, rotate) = prepare(&db).await;
+    let spelled = db.pick(
+        "hex(oauth_access_token)",
+        "oauth_access_token::bytea::text",
+        "hex(oauth_access_token)",
+    );
+    db.sql(&COPY.replace("oauth_access_token", spelled)).await;
+    assert_kept(rotate.run(&db).await, &["zz_copy.token holds values"]);
 }
 
 async fn a_view_is_searched(db: TestDb) {

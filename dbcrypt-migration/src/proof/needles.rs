@@ -27,16 +27,20 @@ pub(super) fn has_value(db: Db<'_>, column: &Column, key: Checksum, is_cataloged
         Vec::from([Kind::Random, Kind::Searchable].map(|kind| Storage::Binary.prefix(key, kind)));
     // JSON and `bytea_output = escape` keep the bytes, and escape the kind.
     raw.push([&binary[..], br"\"].concat());
+    // History triggers spell a binary column, whatever it holds, as hex or, in MySQL's JSON, as base64.
+    let as_hex = [&binary, &text]
+        .into_iter()
+        .flat_map(|prefix| [hex::encode(prefix), hex::encode_upper(prefix)]);
+    let as_base64 = [&binary[..15], &text[..18]].map(|prefix| STANDARD.encode(prefix));
+    // What each group has in common spares most rows the rest of it.
+    let groups = [
+        (binary.clone(), raw),
+        (hex::encode(&MAGIC[..7]).into_bytes(), as_hex.map(String::into_bytes).collect()),
+        (STANDARD.encode(&MAGIC[..6]).into_bytes(), as_base64.map(String::into_bytes).into()),
+    ];
+    let groups = groups
+        .map(|(common, needles)| format!("{} AND ({})", contains(&common), any(needles, contains)));
     // In an encrypted column, a value whose first bytes are damaged still needs its key.
     let text = if is_cataloged { &text[MAGIC.len()..] } else { &text };
-    // History triggers spell bytes as hex or, in MySQL's JSON, as base64.
-    let spelled =
-        [hex::encode(&binary), hex::encode_upper(&binary), STANDARD.encode(&binary[..15])];
-    format!(
-        "{} OR {} AND ({}) OR {}",
-        contains(text),
-        contains(&binary),
-        any(raw, contains),
-        any(spelled.map(String::into_bytes), contains)
-    )
+    format!("{} OR {}", contains(text), groups.join(" OR "))
 }
