@@ -18,6 +18,7 @@ database_tests!(
     nothing_is_safe_before_the_caller_commits,
     status_searches_before_it_says_safe,
     a_view_is_searched,
+    tenants_that_share_a_key_rotate_in_turn: postgres,
     a_text_value_is_found_in_hex,
     a_foreign_table_is_not_proven: postgres,
     a_half_detached_partition_is_searched: postgres,
@@ -289,6 +290,29 @@ async fn a_second_set_of_state_tables_is_refused(db: TestDb) {
 
     CreateStateTables::new("test").up(&SchemaManager::new(db.db())).await.unwrap();
     assert_kept(rotate.run(&db).await, &["schema app has state tables of its own"]);
+}
+
+async fn tenants_that_share_a_key_rotate_in_turn(db: TestDb) {
+    let mut tenants = Vec::new();
+    for schema in ["north", "south"] {
+        db.sql(&format!("CREATE SCHEMA {schema}")).await;
+        let pool = db.connect_with(&format!("SET search_path = {schema}")).await;
+        pool.execute_unprepared(
+            "CREATE TABLE t (id integer PRIMARY KEY, secret text); INSERT INTO t VALUES (1, 'a')",
+        )
+        .await
+        .unwrap();
+        EncryptColumns::new("test").column("t.secret").run(&pool).await.unwrap();
+        tenants.push(pool);
+    }
+    let rotate = RotateKeys::new("test").keys(ring(&[&key(), &db.key]));
+    assert_kept(
+        rotate.run(&tenants[0]).await,
+        &["south.t.secret holds", "schema south has state tables"],
+    );
+    for tenant in tenants.iter().rev() {
+        assert_eq!(rotate.run(tenant).await.unwrap().safe_to_delete, [db.key.checksum()]);
+    }
 }
 
 async fn an_unknown_server_needs_an_explicit_retirement(db: TestDb) {

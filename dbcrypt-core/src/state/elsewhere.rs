@@ -5,13 +5,13 @@ use sea_orm::DbErr;
 use crate::database::{Db, Failure, TableName};
 use crate::{Checksum, Error};
 
-/// Whether the state tables in `schema` have one of these keys in use. If this role may not read
-/// them, they may.
+/// Whether the state tables in `schema` let one of these keys write. If this role may not read them,
+/// they may. A closed key does not count, or tenants that share one would wait for each other.
 pub async fn needs_key(db: Db<'_>, schema: &str, keys: &[Checksum]) -> Result<bool, DbErr> {
     // A failure must not end a caller's transaction.
     let transaction = db.snapshot().await?;
     let query =
-        format!("SELECT checksum FROM {}.dbcrypt_keys WHERE retired_at IS NULL", db.quote(schema));
+        format!("SELECT checksum FROM {}.dbcrypt_keys WHERE closed_by IS NULL", db.quote(schema));
     let active = Db::from(&transaction).fetch_as::<String>(db.sql(query)).await;
     transaction.rollback().await?;
     Ok(match active {
