@@ -26,14 +26,6 @@ const SECRETS: [&str; 10] = [
     "NULL?",
     "1e3",
 ];
-const STATE_TABLES: [&str; 6] = [
-    "dbcrypt_keys",
-    "dbcrypt_columns",
-    "dbcrypt_instances",
-    "dbcrypt_audit",
-    "dbcrypt_work",
-    "dbcrypt_schema",
-];
 
 struct World<'a> {
     db: &'a TestDb,

@@ -28,16 +28,7 @@ async fn every_operation_works_under_each_setting(db: TestDb) {
         let pool = db.connect_with(setting).await;
         with_keys(db.keys(), life_cycle(&db, &pool)).await;
         pool.close().await.unwrap();
-        for table in [
-            "users",
-            "odd",
-            "dbcrypt_keys",
-            "dbcrypt_columns",
-            "dbcrypt_instances",
-            "dbcrypt_audit",
-            "dbcrypt_work",
-            "dbcrypt_schema",
-        ] {
+        for table in ["users", "odd"].iter().chain(&STATE_TABLES) {
             db.sql(&format!("DROP TABLE {table}")).await;
         }
     }

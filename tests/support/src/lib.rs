@@ -10,6 +10,15 @@ pub use logs::Logs;
 
 use dbcrypt::{Key, Keyring};
 
+pub const STATE_TABLES: [&str; 6] = [
+    "dbcrypt_keys",
+    "dbcrypt_columns",
+    "dbcrypt_instances",
+    "dbcrypt_audit",
+    "dbcrypt_work",
+    "dbcrypt_schema",
+];
+
 pub fn key() -> Key {
     Key::generate().unwrap()
 }
