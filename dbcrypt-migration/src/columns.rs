@@ -4,7 +4,7 @@ use std::fmt;
 
 use dbcrypt_core::cipher::format::{Header, MAGIC, Storage};
 use dbcrypt_core::database::{Absence, Cell, Class, Column, Db, Table, TableName};
-use dbcrypt_core::startup::reconcile::Tables;
+use dbcrypt_core::startup::Tables;
 use dbcrypt_core::state::catalog::{self, Entry};
 use dbcrypt_core::{Checksum, ColumnName, Keyring, registry, state};
 

@@ -3,7 +3,7 @@
 use crate::database::{Db, Limits};
 use crate::field::session::ColumnRules;
 use crate::registry;
-use crate::startup::reconcile::Tables;
+use crate::startup::Tables;
 use crate::state::catalog::{Entry, Pin};
 
 pub(super) fn none() -> Vec<ColumnRules> {

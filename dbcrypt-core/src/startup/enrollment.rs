@@ -12,7 +12,7 @@ use super::scope::Scope;
 use super::{Init, column_rules};
 use crate::database::{Db, Failure, TableName};
 use crate::field::session::{ColumnRules, KeyPermit};
-use crate::startup::reconcile::{self, Tables};
+use crate::startup::{Tables, reconcile};
 use crate::state::leases::Replaced;
 use crate::state::{self, catalog, elsewhere, kept, keys, leases};
 use crate::{Checksum, Error, Keyring, registry, retrying};

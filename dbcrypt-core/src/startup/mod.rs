@@ -7,6 +7,7 @@ mod column_rules;
 mod enrollment;
 pub mod reconcile;
 pub mod scope;
+mod tables;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,6 +15,7 @@ use std::time::Duration;
 use sea_orm::DatabaseConnection;
 
 pub(crate) use enrollment::Enrollment;
+pub use tables::Tables;
 
 use crate::state::leases::Replaced;
 use crate::{Error, Keyring};

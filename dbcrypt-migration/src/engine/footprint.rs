@@ -2,8 +2,8 @@
 //! it then touches none.
 
 use dbcrypt_core::database::Db;
-use dbcrypt_core::startup::reconcile::{self, Tables};
 use dbcrypt_core::startup::scope;
+use dbcrypt_core::startup::{Tables, reconcile};
 use dbcrypt_core::state::catalog::{self, Entry, Pin};
 use dbcrypt_core::state::{self, audit, keys, leases};
 use serde_json::json;

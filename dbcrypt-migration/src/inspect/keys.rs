@@ -1,7 +1,7 @@
 //! Checks of the keyring.
 
 use dbcrypt_core::Checksum;
-use dbcrypt_core::startup::reconcile::{self, Tables};
+use dbcrypt_core::startup::{Tables, reconcile};
 use dbcrypt_core::state::{catalog, keys};
 
 use super::Subject;
