@@ -38,11 +38,12 @@ impl MigratorTrait for Migrator {
     }
 }
 
-const TABLES: [&str; 8] = [
+const TABLES: [&str; 9] = [
     "user_links",
     "seaql_migrations",
     "dbcrypt_keys",
     "dbcrypt_columns",
+    "dbcrypt_fields",
     "dbcrypt_instances",
     "dbcrypt_audit",
     "dbcrypt_work",

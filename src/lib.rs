@@ -4,8 +4,8 @@
 pub use dbcrypt_core::__private;
 pub use dbcrypt_core::{
     Cause, Checksum, ColumnName, Decrypted, DecryptedJson, Encryptable, Error, Init, Key, KeyError,
-    KeyProblem, KeySource, Keyring, MAX_VALUE_BYTES, OrAbsent, ReadError, Secret, async_trait,
-    init, init_read_only, model, registry, reload, sealed, shutdown,
+    KeyProblem, KeySource, Keyring, MAX_VALUE_BYTES, OrAbsent, ReadError, Secret, StatementError,
+    async_trait, init, init_read_only, model, registry, reload, sealed, shutdown,
 };
 #[cfg(feature = "password")]
 #[doc(inline)]

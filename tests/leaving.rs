@@ -41,7 +41,7 @@ async fn one_column_and_then_all_decrypt(db: TestDb) {
 
 async fn a_secret_that_looks_encrypted_is_decrypted_once(db: TestDb) {
     db.with_links(1).await;
-    let inner = db.value("SELECT oauth_access_token FROM user_links").await;
+    let inner = db.value("SELECT oauth_refresh_token FROM user_links").await;
     link::Model { oauth_access_token: inner.clone(), ..link::sample(1) }
         .into_active_model()
         .reset_all()

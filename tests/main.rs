@@ -5,6 +5,7 @@
 mod adopting;
 mod altering;
 mod atomic_rotation;
+mod by_the_format;
 mod compile_errors;
 mod concurrent_rotation;
 mod dependents;

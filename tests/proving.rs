@@ -156,9 +156,8 @@ async fn a_value_encrypted_twice_keeps_its_key_until_repaired(db: TestDb) {
     db.with_links(3).await;
     for _ in 0..2 {
         let stored = db.value("SELECT oauth_access_token FROM user_links WHERE id = 2").await;
-        let twice =
-            link::ActiveModel { id: Set(2), oauth_access_token: Set(stored), ..Default::default() };
-        twice.update(db.db()).await.unwrap();
+        let twice = crate::by_the_format::seal(&db.key, "user_links.oauth_access_token", &stored);
+        db.bind("UPDATE user_links SET oauth_access_token = ? WHERE id = 2", [twice.into()]).await;
     }
     let new = db.promote().await;
     let words = ["user_links.oauth_access_token at id=2", "encrypted twice", "--repair"];

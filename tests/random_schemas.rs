@@ -5,11 +5,9 @@
 
 use std::collections::BTreeMap;
 
-use aes_gcm::aead::{Aead, KeyInit, Payload};
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
 use dbcrypt::{Key, Keyring};
 
+use crate::by_the_format;
 use crate::prelude::*;
 
 database_tests!(no_sequence_of_operations_loses_a_value);
@@ -158,25 +156,10 @@ impl World<'_> {
         rows.iter().map(row).collect()
     }
 
-    /// Opens a value as `docs/format.md` describes, with none of the code under test.
     fn open(&self, stored: &str) -> Option<String> {
-        let frame = STANDARD
-            .decode(stored.strip_prefix("dbcrypt-")?)
-            .ok()
-            .filter(|frame| frame.len() >= 37)?;
-        let key = self.keys.iter().find(|key| key.checksum().as_str().as_bytes() == &frame[..7])?;
-        let derivation = hkdf::Hkdf::<sha2::Sha256>::new(
-            Some(b"dbcrypt"),
-            &STANDARD.decode(key.expose_base64()).unwrap(),
-        );
-        self.labels.iter().find_map(|label| {
-            let mut derived = [0; 32];
-            derivation.expand_multi_info(&[&frame[8..9], label.as_bytes()], &mut derived).unwrap();
-            let (nonce, msg) = frame[9..].split_first_chunk::<12>()?;
-            let plaintext = aes_gcm::Aes256Gcm::new(&derived.into())
-                .decrypt(nonce.into(), Payload { msg, aad: &frame[..9] });
-            String::from_utf8(plaintext.ok()?).ok()
-        })
+        let under =
+            |key| self.labels.iter().find_map(|label| by_the_format::open(key, label, stored));
+        self.keys.iter().find_map(under)
     }
 
     async fn check(&self) {
@@ -371,9 +354,8 @@ async fn no_sequence_of_operations_loses_a_value(db: TestDb) {
         }
         values_changed += world.values_changed;
         world.pool.close().await.unwrap();
-        for table in ["t", "log"].iter().chain(&STATE_TABLES) {
-            db.sql(&format!("DROP TABLE IF EXISTS {table}")).await;
-        }
+        db.sql("DROP TABLE IF EXISTS t; DROP TABLE IF EXISTS log").await;
+        db.drop_state().await;
     }
     println!("{schemas} schemas; operations that succeeded changed {values_changed} values");
     assert!(values_changed > schemas, "nearly every operation was refused");

@@ -28,9 +28,8 @@ async fn every_operation_works_under_each_setting(db: TestDb) {
         let pool = db.connect_with(setting).await;
         with_keys(db.keys(), life_cycle(&db, &pool)).await;
         pool.close().await.unwrap();
-        for table in ["users", "odd"].iter().chain(&STATE_TABLES) {
-            db.sql(&format!("DROP TABLE {table}")).await;
-        }
+        db.sql("DROP TABLE users; DROP TABLE odd").await;
+        db.drop_state().await;
     }
 }
 

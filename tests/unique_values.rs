@@ -23,12 +23,6 @@ crate::entity!(seat, "seats", {
     #[encrypted(searchable)] #[sea_orm(unique)] pub badge: Option<Vec<u8>>,
 });
 
-#[track_caller]
-fn assert_duplicate<T>(outcome: Result<T, DbErr>) {
-    let error = outcome.err().expect("a duplicate got in");
-    assert!(matches!(error.sql_err(), Some(SqlErr::UniqueConstraintViolation(_))), "{error}");
-}
-
 async fn no_duplicate_and_no_missed_row_throughout_a_rotation(db: TestDb) {
     with_users(&db, 400).await;
     let (new, done) = (key(), Arc::new(AtomicBool::new(false)));

@@ -18,7 +18,7 @@ pub async fn run(global: &Global, command: arguments::Schedule) -> Result<(), Fa
         .map_err(Failure::usage)?;
     let db = connect::open(global, None).await?;
     let mut signals = Signals::catch()?;
-    dbcrypt::init(&db, Keyring::from_env()?).await?;
+    dbcrypt::Init::new().allow_undeclared("*").run(&db, Keyring::from_env()?).await?;
     let outcome = async {
         terminal::show(global, &schedule.pass(&db).await?, pass)?;
         if !once {

@@ -8,7 +8,7 @@ use sea_orm::DbErr;
 use crate::{Cause, Checksum, ColumnName, KeyError, escape};
 
 /// dbcrypt could not start, or could not use its state tables.
-#[derive(Debug, thiserror::Error)]
+#[derive(thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
     /// Keys could not be loaded.
@@ -16,8 +16,8 @@ pub enum Error {
     Key(#[from] KeyError),
     /// The database still needs a key that the keyring lacks.
     #[error(
-        "the database still needs key {checksum}, which is missing from the keyring. The keyring holds {}; check it for a mistyped or outdated key, and add the missing one to DBCRYPT_KEYS. If nothing uses it, run `dbcrypt retire {checksum}`. Only if it is lost for good, run `dbcrypt purge`",
-        Checksum::list(.held)
+        "the database still needs key {checksum}, which is missing from the keyring. The keyring holds {}; check it for a mistyped or outdated key, and add the missing one to DBCRYPT_KEYS. {}",
+        Checksum::list(.held), without_key(.checksum, .column.as_ref())
     )]
     #[non_exhaustive]
     MissingKey {
@@ -25,6 +25,32 @@ pub enum Error {
         checksum: Checksum,
         /// The keys that the keyring does hold.
         held: Vec<Checksum>,
+        /// A column with values under it, if the state tables have no record of the key.
+        column: Option<ColumnName>,
+    },
+    /// The keys would also be used with a database that `init` was called for earlier, and do not
+    /// fit that one.
+    #[error(
+        "a process has one keyring, and this one does not fit {database}, which it is also using: {cause}. Give every database the same keys, or call `dbcrypt::shutdown` first"
+    )]
+    #[non_exhaustive]
+    OtherDatabase {
+        /// The earlier database.
+        database: String,
+        /// Why the keys do not fit it.
+        cause: Box<Error>,
+    },
+    /// This program no longer declares a column that holds ciphertext.
+    #[error(
+        "{column} holds ciphertext, and this program ({program}) no longer marks it #[encrypted], so it would store plaintext and serve ciphertext. Put the attributes back, or run `dbcrypt decrypt {name}`. If the program does not use the column, call `Init::allow_undeclared` or set DBCRYPT_ALLOW_UNDECLARED={name}",
+        name = escape::argument(.column)
+    )]
+    #[non_exhaustive]
+    Undeclared {
+        /// The column.
+        column: ColumnName,
+        /// What the program is known by.
+        program: String,
     },
     /// A key has a recorded key's checksum and does not open its sentinel.
     #[error(
@@ -44,7 +70,8 @@ pub enum Error {
     },
     /// A column's values were encrypted under another label than its field has now.
     #[error(
-        "{column} was renamed or relabelled: its values are under the label {label:?}. Mark the field #[encrypted(label = {label:?})], or move the values with `dbcrypt relabel {} --from {}`",
+        "{column} was renamed or relabelled: {} the values with `dbcrypt relabel {} --from {}`",
+        keep_label(.label, *.is_split),
         escape::argument(.column), escape::argument(.label)
     )]
     #[non_exhaustive]
@@ -53,6 +80,8 @@ pub enum Error {
         column: ColumnName,
         /// The label that opens its values.
         label: String,
+        /// Whether other values are under the field's own label, so that only `relabel` helps.
+        is_split: bool,
     },
     /// The entities, the arguments or the state tables are not usable as they are.
     #[error("{message}")]
@@ -64,6 +93,27 @@ pub enum Error {
     /// The database failed.
     #[error(transparent)]
     Database(#[from] DbErr),
+}
+
+fn without_key(checksum: &Checksum, column: Option<&ColumnName>) -> String {
+    match column {
+        None => format!(
+            "If nothing uses it, run `dbcrypt retire {checksum}`. Only if it is lost for good, run `dbcrypt purge`"
+        ),
+        Some(column) => format!(
+            "{column} has values under it. Only if it is lost for good, run the PurgeUnreadable migration"
+        ),
+    }
+}
+
+fn keep_label(label: &str, is_split: bool) -> String {
+    if is_split {
+        format!("some of its values are still under the label {label:?}. Move")
+    } else {
+        format!(
+            "its values are under the label {label:?}. Mark the field #[encrypted(label = {label:?})], or move"
+        )
+    }
 }
 
 impl Error {
@@ -94,7 +144,7 @@ impl From<KeyError> for DbErr {
 }
 
 /// A stored value could not be read. It reaches the application inside a [`DbErr`].
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct ReadError {
     /// Where the value is.
@@ -165,3 +215,19 @@ impl<T> OrAbsent for Result<Option<T>, DbErr> {
         }
     }
 }
+
+/// Makes `Debug` print what `Display` does. That is what `main`, `unwrap` and web frameworks show
+/// of an error, and it has the remedy.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! debug_as_display {
+    ($($error:ty),+) => {$(
+        impl ::core::fmt::Debug for $error {
+            fn fmt(&self, f: &mut ::core::fmt::Formatter<'_>) -> ::core::fmt::Result {
+                ::core::fmt::Display::fmt(self, f)
+            }
+        }
+    )+};
+}
+
+debug_as_display!(Error, KeyError, ReadError);

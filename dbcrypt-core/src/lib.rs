@@ -18,6 +18,7 @@ pub mod sealed;
 pub mod startup;
 #[doc(hidden)]
 pub mod state;
+mod statement_error;
 
 pub use async_trait::async_trait;
 pub use cipher::{Cause, MAX_VALUE_BYTES};
@@ -27,6 +28,7 @@ pub use field::{Decrypted, DecryptedJson, Encryptable, Secret, registry};
 pub use keys::{Checksum, Key, KeyError, KeyProblem, KeySource, Keyring};
 pub use name::ColumnName;
 pub use startup::{Init, init, init_read_only, reload, shutdown};
+pub use statement_error::StatementError;
 
 /// What generated code calls.
 #[doc(hidden)]
@@ -40,7 +42,7 @@ pub mod __private {
     pub use crate::field::{
         Field, FieldType, Marker, Spec, Stored, TypedField, can_be_searchable, typed_field,
     };
-    pub use crate::registry::entry::Registration;
+    pub use crate::registry::entry::{Registration, Relations};
 }
 
 /// The same cases on every run.

@@ -12,7 +12,9 @@ pub(crate) fn expand(arguments: &TokenStream, mut item: ItemStruct) -> TokenStre
     });
     let mut field_attributes = item.fields.iter().flat_map(|field| &field.attrs);
     if !field_attributes.any(may_be_encrypted) {
-        return quote!(#misplaced #item);
+        let is_entity = item.ident == "Model" && swap_derives(&mut item.attrs.clone());
+        let relations = is_entity.then(crate::expand::relations);
+        return quote!(#misplaced #item #relations);
     }
     // SeaORM's attribute goes first. It copies ours onto both `Model` and `ModelEx`.
     if let Some(position) = item.attrs.iter().position(is_sea_orm_model) {

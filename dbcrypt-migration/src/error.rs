@@ -7,7 +7,7 @@ use sea_orm::DbErr;
 use crate::Report;
 
 /// An operation did not reach its goal. Every value is as readable as it was before.
-#[derive(Debug, thiserror::Error)]
+#[derive(thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
     /// Keys, state tables or the database failed. What the server said is stripped of values.
@@ -36,6 +36,8 @@ pub enum Error {
     #[error("interrupted; every value is readable, and running it again does what is left")]
     Interrupted(Box<Report>),
 }
+
+dbcrypt_core::debug_as_display!(Error);
 
 pub(crate) fn needs_alter(columns: &str, statements: &[String]) -> String {
     escape::lines(&format!(

@@ -21,7 +21,7 @@ pub struct StatusReport {
     pub keys: Vec<KeyStatus>,
     /// Applications with a lease.
     pub instances: Vec<Instance>,
-    /// What was not counted, or not in full, and why a retired key is not proven.
+    /// What was not counted, what is wrong with a column, and why a retired key is not proven.
     pub notes: Vec<String>,
 }
 
@@ -37,7 +37,7 @@ pub struct ColumnStatus {
     pub searchable: bool,
     /// Whether the database refuses plaintext in it.
     pub guarded: bool,
-    /// Whether `searchable` was switched, and a rotation has yet to follow.
+    /// Whether it needs a rotation: `searchable` was switched, or it is unique and under several keys.
     pub needs_rotation: bool,
     /// Values under the current key.
     pub current: u64,

@@ -3,7 +3,7 @@
 use sea_orm::DbErr;
 
 /// Scheduling or using a key failed.
-#[derive(Debug, thiserror::Error)]
+#[derive(thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
     /// A feature, a duration or an argument makes no sense.
@@ -37,3 +37,5 @@ impl From<DbErr> for Error {
         Self::Core(error.into())
     }
 }
+
+dbcrypt_core::debug_as_display!(Error);

@@ -1,5 +1,6 @@
 //! A thin layer over SeaORM's connections, which behaves alike whatever the server's defaults.
 
+use futures_util::StreamExt;
 use sea_orm::{
     ConnectionTrait, DatabaseConnection, DatabaseExecutor, DatabaseTransaction, DbBackend, DbErr,
     IsolationLevel, QueryResult, SqliteTransactionMode, TransactionOptions, TransactionTrait,
@@ -158,6 +159,21 @@ impl Db<'_> {
 
     pub async fn fetch_as<T: TryGetableMany>(self, sql: Sql) -> Result<Vec<T>, DbErr> {
         self.fetch(sql).await?.iter().map(QueryResult::try_get_many_by_index).collect()
+    }
+
+    /// Hands over the rows of a query one by one, so that they need not fit in memory together.
+    pub async fn for_each(
+        self,
+        sql: Sql,
+        mut visit: impl FnMut(QueryResult) -> Result<(), DbErr> + Send,
+    ) -> Result<(), DbErr> {
+        let transaction = self.snapshot().await?;
+        let mut rows = sea_orm::StreamTrait::stream_raw(&transaction, sql.into()).await?;
+        while let Some(row) = rows.next().await {
+            visit(row?)?;
+        }
+        drop(rows);
+        transaction.commit().await
     }
 
     /// The one integer that a query returns; 0 for no row or NULL.

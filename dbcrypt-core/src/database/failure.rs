@@ -17,7 +17,7 @@ pub enum Failure {
     /// A lock was not granted: a time-out, a deadlock, `NOWAIT` or `SQLITE_BUSY`.
     Locked,
     Disconnected,
-    /// The table or column is not there.
+    /// The database, table or column is not there.
     Missing,
     /// The table was made anew after the transaction's snapshot.
     Redefined,
@@ -53,7 +53,7 @@ impl Failure {
                 "40001" | "40P01" | "55P03" => Self::Locked,
                 "57P01" | "57P02" | "57P03" | "53300" => Self::Disconnected,
                 _ if code.starts_with("08") => Self::Disconnected,
-                "42P01" | "42703" | "3F000" => Self::Missing,
+                "42P01" | "42703" | "3D000" | "3F000" => Self::Missing,
                 "42501" => Self::Denied,
                 _ => Self::Other,
             },
@@ -61,7 +61,7 @@ impl Failure {
                 "1020" | "1180" | "1205" | "1213" | "3572" => Self::Locked,
                 "1412" => Self::Redefined,
                 "1040" | "1047" | "1053" | "1317" | "1927" | "4031" => Self::Disconnected,
-                "1049" | "1054" | "1146" => Self::Missing,
+                "1046" | "1049" | "1054" | "1146" => Self::Missing,
                 "1044" | "1142" | "1143" | "1227" => Self::Denied,
                 _ => Self::Other,
             },

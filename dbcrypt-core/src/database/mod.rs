@@ -57,3 +57,13 @@ jobs!(
     values: Values,
     writers: Writers
 );
+
+/// The assertions for statements that go to this kind of database or, without one, to any.
+pub fn assertions(backend: Option<DbBackend>) -> &'static dyn Assertions {
+    match backend {
+        Some(DbBackend::Postgres) => &postgres::Postgres,
+        Some(DbBackend::MySql) => &mysql::MySql,
+        Some(DbBackend::Sqlite) => &sqlite::Sqlite,
+        _ => &jobs::assertions::AnyDatabase,
+    }
+}

@@ -88,6 +88,8 @@ pub struct Column {
     pub unique: bool,
     pub indexed: bool,
     pub generated: bool,
+    /// Whether it has a default other than NULL.
+    pub has_default: bool,
     /// MySQL's `ON UPDATE CURRENT_TIMESTAMP`.
     pub auto_updated: bool,
     pub readable: bool,

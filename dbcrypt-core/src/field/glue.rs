@@ -4,9 +4,10 @@
 
 use std::fmt;
 
-use sea_orm::sea_query::ValueType;
+use sea_orm::sea_query::{DynIden, ValueType};
 use sea_orm::{
-    ActiveValue, DbErr, EntityName, EntityTrait, IdenStatic, Iterable, RelationTrait, Value,
+    ActiveValue, ColumnTrait, DbErr, EntityName, EntityTrait, IdenStatic, Iterable, RelationDef,
+    RelationTrait, Value,
 };
 
 use crate::{ColumnName, ReadError};
@@ -36,10 +37,13 @@ pub fn site<E: EntityTrait>(column: E::Column) -> ColumnName {
     ColumnName::new(EntityName::schema_name(&entity), entity.table_name(), column.as_str())
 }
 
-pub fn in_relation<E: EntityTrait>(column: E::Column) -> bool {
-    E::Relation::iter().any(|relation| {
-        relation.def().from_col.iter().any(|from| from.to_string() == column.as_str())
-    })
+pub fn relations<E: EntityTrait>() -> Vec<RelationDef> {
+    E::Relation::iter().map(|relation| relation.def()).collect()
+}
+
+/// The column with its table, as SeaORM would refer to it.
+pub fn qualified<C: ColumnTrait>(column: &C) -> (DynIden, DynIden) {
+    (column.entity_name(), (*column).into())
 }
 
 pub fn convert<T: ValueType>(value: Value) -> Result<T, DbErr> {
@@ -69,7 +73,8 @@ macro_rules! __column_traits {
     ($column:ty, $entity:ty, $twin:ident, $field:ident) => {
         const _: () = {
             use $crate::__private::sea_orm::sea_query::postgres_array::NotU8;
-            use $crate::__private::sea_orm::sea_query::{Expr, IntoLikeExpr, SelectStatement, ValueType};
+            use $crate::__private::sea_orm::sea_query::{DynIden, Expr, IntoLikeExpr, SelectStatement, ValueType};
+            use $crate::__private::qualified;
             use $crate::__private::sea_orm::{ColumnDef, ColumnTrait, Iden, IdenStatic, Value};
             use ::core::option::Option::{self, None, Some};
 
@@ -101,7 +106,31 @@ macro_rules! __column_traits {
                     $twin(self).json_key()
                 }
                 fn select_as(&self, column: Expr) -> Expr {
-                    $twin(self).select_as(column)
+                    match $field(self) {
+                        Some(field) => field.selected(qualified(self), column),
+                        None => $twin(self).select_as(column),
+                    }
+                }
+                fn as_column_ref(&self) -> (DynIden, DynIden) {
+                    match $field(self) {
+                        Some(field) => field.reference(qualified(self)),
+                        None => qualified(self),
+                    }
+                }
+                fn into_expr(self) -> Expr {
+                    match $field(&self) {
+                        Some(field) => Expr::col(field.operand(qualified(&self))),
+                        None => Expr::col(qualified(&self)),
+                    }
+                }
+                fn is_null(&self) -> Expr {
+                    ColumnTrait::is_null(&$twin(self))
+                }
+                fn is_not_null(&self) -> Expr {
+                    ColumnTrait::is_not_null(&$twin(self))
+                }
+                fn count(&self) -> Expr {
+                    ColumnTrait::count(&$twin(self))
                 }
                 fn save_as(&self, value: Expr) -> Expr {
                     match $field(self) {
@@ -141,7 +170,7 @@ macro_rules! __column_traits {
     (@equals $twin:ident, $field:ident; $($method:ident $negated:literal),*) => {$(
         fn $method<V: Into<Value>>(&self, value: V) -> Expr {
             match $field(self) {
-                Some(field) => field.equals(self.as_column_ref(), value.into(), $negated),
+                Some(field) => field.equals(qualified(self), value.into(), $negated),
                 None => ColumnTrait::$method(&$twin(self), value),
             }
         }
@@ -150,7 +179,7 @@ macro_rules! __column_traits {
         fn $method<V: Into<Value> $($bound)*, I: IntoIterator<Item = V>>(&self, values: I) -> Expr {
             match $field(self) {
                 Some(field) => {
-                    field.among(self.as_column_ref(), values.into_iter().map(Into::into).collect(), $negated)
+                    field.among(qualified(self), values.into_iter().map(Into::into).collect(), $negated)
                 }
                 None => ColumnTrait::$method(&$twin(self), values),
             }

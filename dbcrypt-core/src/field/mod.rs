@@ -8,6 +8,7 @@ pub mod registry;
 mod schema;
 mod secret;
 pub(crate) mod session;
+mod state_checks;
 mod temporal;
 mod types;
 mod write;
@@ -23,7 +24,7 @@ pub use secret::Secret;
 pub use types::{Encryptable, FieldType};
 
 use crate::ColumnName;
-use crate::cipher::format::{Kind, Storage};
+use crate::cipher::format::Storage;
 use crate::state::catalog::{Entry, StoredAs};
 use crate::state::leases::Usage;
 
@@ -32,7 +33,6 @@ use crate::state::leases::Usage;
 #[derive(Clone, Copy)]
 pub struct Spec {
     pub site: fn() -> ColumnName,
-    pub in_relation: fn() -> bool,
     pub declared_type: fn() -> Option<ColumnType>,
     pub label: Option<&'static str>,
     pub searchable: bool,
@@ -156,24 +156,17 @@ impl Field {
         self.spec.unique || self.spec.unique_key
     }
 
-    pub(crate) fn is_in_relation(&self) -> bool {
-        (self.spec.in_relation)()
-    }
-
     pub(crate) fn usage(&self) -> Usage {
         Usage {
             column: self.name().clone(),
             searchable: self.spec.searchable,
             accept_plaintext: self.accepts_plaintext(),
             write_plaintext: self.spec.write_plaintext,
+            searchable_for_others: false,
         }
     }
 
-    fn kind(&self) -> Kind {
-        Kind::of(self.spec.searchable)
-    }
-
-    fn storage(&self) -> Storage {
+    pub(crate) fn storage(&self) -> Storage {
         self.stored_as.storage()
     }
 }

@@ -2,13 +2,16 @@
 //!
 //! SeaORM's hooks get no connection, so this is process-wide, with an override scoped to a future.
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, LazyLock, OnceLock};
 use std::time::SystemTime;
 
 use arc_swap::ArcSwapOption;
+use sea_orm::DbBackend;
 
 use super::{Field, registry};
 use crate::cipher::ColumnCipher;
+use crate::database::{self, Assertions};
 use crate::{Checksum, Keyring};
 
 static GLOBAL: LazyLock<Arc<Sessions>> = LazyLock::new(Arc::default);
@@ -22,22 +25,24 @@ tokio::task_local! {
 pub(crate) struct Sessions(ArcSwapOption<Session>);
 
 /// What a session knows of its databases.
+#[derive(Clone)]
 pub(crate) struct Databases {
     pub permit: KeyPermit,
     /// By registry index.
     pub rules: Vec<ColumnRules>,
-    pub embedded: bool,
+    /// Their kind, if they are all of one.
+    pub backend: Option<DbBackend>,
+    /// Whether one of them uses a key that the keyring lacks.
+    pub needs_other_key: bool,
+    /// Set by every write and lookup, for those that are left alone while the process is idle.
+    pub in_use: Vec<Arc<AtomicBool>>,
 }
 
 /// What one read or write needs. It never changes; a new one replaces it.
 pub(crate) struct Session {
     keys: Arc<Keys>,
-    pub permit: KeyPermit,
-    /// Whether a database is attached, so that statements may refer to the state tables.
-    pub attached: bool,
-    pub embedded: bool,
-    /// By registry index; empty if no database is attached.
-    rules: Vec<ColumnRules>,
+    /// Only if there are any may statements refer to the state tables.
+    pub databases: Option<Databases>,
 }
 
 struct Keys {
@@ -49,8 +54,6 @@ struct Keys {
 /// Whether the write key may be used.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum KeyPermit {
-    /// No database is attached, so nothing can retire the key.
-    Unchecked,
     /// A lease keeps rotations from retiring the key between these times.
     Leased {
         from: SystemTime,
@@ -70,27 +73,71 @@ pub(crate) struct ColumnRules {
     pub refuse_over: Option<u64>,
     /// A longer stored value might be cut short, so the statement has to check.
     pub check_over: Option<u64>,
+    /// Whether the column's type could not hold the field when it was last looked at.
+    pub unfit: bool,
+    pub label: LabelCheck,
     pub pinned: bool,
+    /// Whether the pin is the keyring's only key, so that it cannot move while the lease lasts.
+    pub pin_is_fixed: bool,
+    pub pin_is_plaintext: bool,
     pub blocked: bool,
     pub pending: bool,
+    /// Whether values are written as searchable for other instances, though the field is not.
+    pub searchable_for_others: bool,
+}
+
+/// Whether a column's values are under its field's label.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum LabelCheck {
+    Passed,
+    /// The column did not exist.
+    #[default]
+    Due,
+    Failed,
+}
+
+impl Databases {
+    /// For a process with several databases. A statement does not say which one it is for.
+    pub fn and(self, other: Self) -> Self {
+        Self {
+            permit: self.permit.and(other.permit),
+            rules: self.rules.into_iter().zip(other.rules).map(|(a, b)| a.and(b)).collect(),
+            backend: self.backend.filter(|_| self.backend == other.backend),
+            needs_other_key: self.needs_other_key || other.needs_other_key,
+            in_use: [self.in_use, other.in_use].concat(),
+        }
+    }
+
+    pub fn assertions(&self) -> &'static dyn Assertions {
+        database::assertions(self.backend)
+    }
 }
 
 impl ColumnRules {
-    pub fn and(self, other: Self) -> Self {
+    fn and(self, other: Self) -> Self {
         let least = |a: Option<u64>, b| a.into_iter().chain(b).min();
         Self {
             refuse_over: least(self.refuse_over, other.refuse_over),
             check_over: least(self.check_over, other.check_over),
+            unfit: self.unfit || other.unfit,
+            label: self.label.max(other.label),
             pinned: self.pinned || other.pinned,
+            pin_is_fixed: self.pin_is_fixed && other.pin_is_fixed,
+            pin_is_plaintext: self.pin_is_plaintext || other.pin_is_plaintext,
             blocked: self.blocked || other.blocked,
             pending: self.pending || other.pending,
+            searchable_for_others: self.searchable_for_others || other.searchable_for_others,
         }
     }
 }
 
 impl KeyPermit {
-    /// For a process with several databases. A statement does not say which one it is for.
-    pub fn and(self, other: Self) -> Self {
+    /// By the wall clock, because a monotonic one stands still while a machine is suspended.
+    pub fn is_leased_now(self) -> bool {
+        matches!(self, Self::Leased { from, until } if (from..until).contains(&SystemTime::now()))
+    }
+
+    fn and(self, other: Self) -> Self {
         match (self, other) {
             (Self::Retired, Self::Retired) => Self::Retired,
             (Self::Leased { from: a, until: b }, Self::Leased { from: c, until: d }) => {
@@ -121,7 +168,19 @@ impl Session {
     }
 
     pub fn rules(&self, field: &Field) -> ColumnRules {
-        field.index().and_then(|index| self.rules.get(index)).copied().unwrap_or_default()
+        let known = self.databases.as_ref().zip(field.index());
+        known.and_then(|(databases, index)| databases.rules.get(index)).copied().unwrap_or_default()
+    }
+
+    pub fn backend(&self) -> Option<DbBackend> {
+        self.databases.as_ref()?.backend
+    }
+
+    /// Says that the process is not idle.
+    pub fn note_use(&self) {
+        for flag in self.databases.iter().flat_map(|databases| &databases.in_use) {
+            flag.store(true, Ordering::Relaxed);
+        }
     }
 }
 
@@ -148,10 +207,7 @@ impl Sessions {
         let Some(keys) = keys.or_else(|| Some(self.0.load().as_ref()?.keys.clone())) else {
             return;
         };
-        let attached = databases.is_some();
-        let none = Databases { permit: KeyPermit::Unchecked, rules: Vec::new(), embedded: false };
-        let Databases { permit, rules, embedded } = databases.unwrap_or(none);
-        self.0.store(Some(Arc::new(Session { keys, permit, attached, embedded, rules })));
+        self.0.store(Some(Arc::new(Session { keys, databases })));
     }
 }
 

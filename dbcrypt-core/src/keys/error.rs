@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::Checksum;
 
 /// Keys or sealed configuration could not be loaded.
-#[derive(Debug, thiserror::Error)]
+#[derive(thiserror::Error)]
 #[non_exhaustive]
 pub enum KeyError {
     /// No source is set. There is no default key.

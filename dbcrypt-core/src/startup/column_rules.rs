@@ -1,35 +1,41 @@
 //! Works out what the schema and the catalog mean for each registered field.
 
+use super::Tables;
+use super::checks::column_types;
 use crate::database::{Db, Limits};
 use crate::field::session::ColumnRules;
-use crate::registry;
-use crate::startup::Tables;
 use crate::state::catalog::{Entry, Pin};
+use crate::{Keyring, registry};
 
 pub(super) fn none() -> Vec<ColumnRules> {
     vec![ColumnRules::default(); registry::fields().len()]
 }
 
-pub(super) fn from_catalog(rules: &mut [ColumnRules], entries: &[Entry]) {
+pub(super) fn from_catalog(rules: &mut [ColumnRules], entries: &[Entry], keyring: &Keyring) {
+    let only_key = (keyring.keys().len() == 1).then(|| Pin::Key(keyring.first().checksum()));
     for (rules, field) in rules.iter_mut().zip(registry::fields()) {
         let entry = entries.iter().find(|entry| entry.name == *field.name());
         let pin = entry.and_then(|entry| entry.pin);
         rules.pinned = pin.is_some();
+        rules.pin_is_fixed = pin.is_some() && pin == only_key;
+        rules.pin_is_plaintext = pin == Some(Pin::Plaintext);
         rules.blocked =
-            pin == Some(Pin::Blocked) || pin == Some(Pin::Plaintext) && !field.accepts_plaintext();
+            pin == Some(Pin::Blocked) || rules.pin_is_plaintext && !field.accepts_plaintext();
         // Where a newer program has switched `searchable` off, this one's lookups would miss rows.
         rules.pending =
             entry.is_some_and(|entry| entry.pending || entry.searchable != field.is_searchable());
+        // The catalog can end this, and only a start can begin it: it reveals equal values.
+        rules.searchable_for_others &= entry.is_some_and(|entry| entry.searchable);
     }
 }
 
 pub(super) fn from_schema(rules: &mut [ColumnRules], tables: &Tables, db: Db<'_>, limits: Limits) {
     for (rules, field) in rules.iter_mut().zip(registry::fields()) {
-        let column = tables
-            .find(field.name())
-            .map(|(_, column)| column)
-            .filter(|column| column.holds_values());
-        let capacity = column.and_then(|column| column.capacity);
+        let column = tables.find(field.name()).map(|(_, column)| column);
+        rules.unfit =
+            column.is_some_and(|column| !column_types::is_fit(db, column, field.storage()));
+        let capacity =
+            column.filter(|column| column.holds_values()).and_then(|column| column.capacity);
         if db.server().may_truncate() {
             // On a lenient server the width is never taken on trust, since it may have changed.
             rules.check_over = Some(capacity.filter(|_| !limits.lenient).unwrap_or(0));

@@ -1,88 +1,120 @@
-//! One database that a process uses with one keyring, and the task that keeps its lease alive.
+//! One database that a process uses with one keyring: joining it, and leaving it.
 
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, OnceLock, PoisonError, Weak};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, Weak};
 use std::time::{Duration, SystemTime};
 
 use sea_orm::{ConnAcquireErr, DatabaseConnection, DbErr};
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 
+use super::checks::{self, Findings};
+use super::heartbeat::Heartbeat;
+use super::learning::Survey;
 use super::scope::Scope;
-use super::{Init, column_rules};
+use super::{Init, Tables, column_rules, reconcile};
 use crate::database::{Db, Failure, TableName};
-use crate::field::session::{ColumnRules, KeyPermit};
-use crate::startup::{Tables, reconcile};
+use crate::field::session::{Databases, KeyPermit, LabelCheck};
+use crate::state::lease_files::{self, DatabaseFile};
 use crate::state::leases::Replaced;
-use crate::state::{self, catalog, elsewhere, kept, keys, leases};
-use crate::{Checksum, Error, Keyring, registry, retrying};
-
-/// Column widths rarely change, so they are read on every twentieth beat.
-const BEATS_PER_SURVEY: u32 = 20;
+use crate::state::{self, declarations, elsewhere, keys, leases};
+use crate::{Checksum, Error, Keyring, escape, registry, retrying};
 
 pub(crate) struct Enrollment {
-    scope: Weak<Scope>,
-    db: DatabaseConnection,
-    keyring: Keyring,
-    options: Init,
+    pub(super) scope: Weak<Scope>,
+    /// Given up when the enrollment ends, so that it keeps no pool alive.
+    connection: Mutex<Option<DatabaseConnection>>,
+    pub(super) file: Option<DatabaseFile>,
+    pub(super) keyring: Keyring,
+    pub(super) options: Init,
     runtime: Handle,
-    id: String,
-    process: String,
+    pub(super) id: String,
+    pub(super) process: String,
     /// The ID and the keys of this process's earlier leases in the same database.
     replaced: OnceLock<Vec<(String, String)>>,
     /// Whether a later enrollment sees to its lease.
     has_successor: AtomicBool,
-    health: Mutex<(KeyPermit, Vec<ColumnRules>)>,
-    /// The task holds the only receiver, so the channel is closed once it has ended.
+    knowledge: Mutex<Databases>,
+    /// The heartbeat holds the only receiver, so the channel is closed once it has ended.
     stop: watch::Sender<bool>,
-    failing: AtomicBool,
+}
+
+/// A database that has passed the checks.
+pub(super) struct Inspection {
+    tables: Tables,
+    findings: Findings,
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+const CLOSED: DbErr = DbErr::ConnectionAcquire(ConnAcquireErr::ConnectionClosed);
+
+pub(super) fn is_closed(error: &Error) -> bool {
+    matches!(error, Error::Database(DbErr::ConnectionAcquire(ConnAcquireErr::ConnectionClosed)))
 }
 
 impl Enrollment {
-    pub fn new(
+    pub(super) async fn new(
         scope: &Arc<Scope>,
-        db: DatabaseConnection,
+        connection: DatabaseConnection,
         keyring: Keyring,
         options: Init,
     ) -> Result<Arc<Self>, Error> {
+        let runtime =
+            Handle::try_current().map_err(|_| Error::setup("dbcrypt needs a Tokio runtime"))?;
+        let (db, unique) = (Db::from(&connection), crate::keys::unique_id()?);
+        let file = retrying!(db, DatabaseFile::of(db))?;
+        let knowledge = Databases {
+            permit: KeyPermit::Unleased { may_lock: !options.read_only },
+            rules: column_rules::none(),
+            backend: Some(db.backend()),
+            needs_other_key: false,
+            in_use: options.quiet_when_idle.then(Arc::default).into_iter().collect(),
+        };
         Ok(Arc::new(Self {
             scope: Arc::downgrade(scope),
-            db,
+            connection: Mutex::new(Some(connection)),
             keyring,
-            runtime: Handle::try_current()
-                .map_err(|_| Error::setup("dbcrypt needs a Tokio runtime"))?,
-            id: crate::keys::unique_id()?,
+            runtime,
+            id: if file.is_some() { lease_files::id(&unique, options.lease) } else { unique },
+            file,
             process: scope.process()?.into(),
             replaced: OnceLock::new(),
             has_successor: AtomicBool::new(false),
-            health: Mutex::new((
-                KeyPermit::Unleased { may_lock: !options.read_only },
-                column_rules::none(),
-            )),
+            knowledge: Mutex::new(knowledge),
             options,
             stop: watch::Sender::new(false),
-            failing: AtomicBool::new(false),
         }))
     }
 
-    pub fn successor(&self, scope: &Arc<Scope>, keyring: Keyring) -> Result<Arc<Self>, Error> {
-        Self::new(scope, self.db.clone(), keyring, self.options.clone())
+    pub(super) async fn successor(
+        &self,
+        scope: &Arc<Scope>,
+        keyring: Keyring,
+    ) -> Result<Arc<Self>, Error> {
+        Self::new(scope, self.connection()?, keyring, self.options.clone()).await
     }
 
-    fn db(&self) -> Db<'_> {
-        Db::Pool(&self.db)
+    pub(super) fn connection(&self) -> Result<DatabaseConnection, DbErr> {
+        lock(&self.connection).clone().ok_or(CLOSED)
+    }
+
+    pub(super) fn disconnect(&self) {
+        lock(&self.connection).take();
     }
 
     pub fn checksums(&self) -> Vec<Checksum> {
         self.keyring.checksums()
     }
 
-    pub fn is_embedded(&self) -> bool {
-        self.db().is_embedded()
+    pub fn is_running(&self) -> bool {
+        !self.stop.is_closed() && !self.is_stopping()
     }
 
-    pub fn is_running(&self) -> bool {
-        !self.stop.is_closed() && !*self.stop.borrow()
+    pub(super) fn is_stopping(&self) -> bool {
+        *self.stop.borrow()
     }
 
     pub fn replaces(&self, other: &Self) -> bool {
@@ -93,145 +125,136 @@ impl Enrollment {
         self.has_successor.store(true, Ordering::Relaxed);
     }
 
-    pub fn health(&self) -> (KeyPermit, Vec<ColumnRules>) {
-        self.health.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    pub fn knowledge(&self) -> Databases {
+        lock(&self.knowledge).clone()
     }
 
-    fn update(&self, change: impl FnOnce(&mut KeyPermit, &mut [ColumnRules])) {
-        {
-            let (permit, rules) = &mut *self.health.lock().unwrap_or_else(PoisonError::into_inner);
-            change(permit, rules);
-        }
+    pub(super) fn update(&self, change: impl FnOnce(&mut Databases)) {
+        change(&mut lock(&self.knowledge));
         if let Some(scope) = self.scope.upgrade() {
             scope.publish(None, |_| ());
         }
     }
 
-    /// The checks of `init`, writing nothing.
-    pub async fn check(&self) -> Result<(), Error> {
-        let db = self.db();
-        if !state::is_installed(db).await? {
-            return Err(Error::setup(
-                "the state tables do not exist; run `dbcrypt::init` or the CreateStateTables migration on the primary first",
-            ));
-        }
-        keys::check(&keys::load(db).await?, &self.keyring)?;
-        reconcile::check(
-            db,
-            &Tables::of_registry(db).await?,
-            &catalog::load(db).await?,
-            &self.keyring,
-        )
-        .await
+    /// Whether `other` has its lease in this enrollment's database.
+    pub(super) async fn shares_database_with(&self, other: &Self) -> bool {
+        let Ok(connection) = self.connection() else { return false };
+        matches!(leases::recorded_end((&connection).into(), &other.id).await, Ok(Some(_)))
     }
 
-    pub async fn enroll(&self) -> Result<(), Error> {
-        let db = self.db();
-        if self.options.read_only {
-            retrying!(db, self.check())?;
-        } else {
-            retrying!(db, self.install())?;
-        }
-        let tables = retrying!(db, Tables::of_registry(db))?;
-        let renewed = if self.options.read_only {
-            None
-        } else {
-            Some(retrying!(db, self.register(&tables))?)
+    /// Whether `error` came of the pool having been closed, or the database dropped.
+    pub(super) fn is_gone(&self, error: &Error) -> bool {
+        let Ok(connection) = self.connection() else { return true };
+        let is_missing = |error| Failure::of((&connection).into(), error) == Failure::Missing;
+        is_closed(error)
+            || error.as_database().is_some_and(is_missing)
+            || self.file.as_ref().is_some_and(|file| !file.exists())
+    }
+
+    /// The database, for a message.
+    pub(super) async fn database(&self) -> String {
+        let name = async {
+            let connection = self.connection()?;
+            let db = Db::from(&connection);
+            db.server().name(db).await
         };
-        retrying!(db, self.learn(renewed, Some(&tables)))
+        name.await.map_or("another database".into(), |name| escape::line(&name))
     }
 
-    async fn install(&self) -> Result<(), Error> {
-        let db = self.db();
-        if db.server().deployment(db).await?.is_standby {
+    /// The checks of `init`, writing nothing.
+    pub(super) async fn inspect(&self) -> Result<Inspection, Error> {
+        let connection = self.connection()?;
+        let db = Db::from(&connection);
+        retrying!(db, Box::pin(self.inspect_once(db)))
+    }
+
+    async fn inspect_once(&self, db: Db<'_>) -> Result<Inspection, Error> {
+        if !self.options.read_only && db.server().deployment(db).await?.is_standby {
             return Err(Error::setup(
                 "this server is a standby, which takes no writes; call `dbcrypt::init_read_only` on it",
             ));
         }
-        if !state::is_installed(db).await? {
+        let is_installed = state::is_installed(db).await?;
+        if !is_installed && self.options.read_only {
+            return Err(Error::setup(
+                "the state tables do not exist; run `dbcrypt::init` or the CreateStateTables migration on the primary first",
+            ));
+        }
+        if !is_installed {
             let names = registry::fields().iter().map(|field| TableName::of(field.name()));
             elsewhere::refuse_second_set(db, names.collect()).await?;
         }
-        state::install(db).await
+        let tables = Tables::of_registry(db).await?;
+        let findings =
+            checks::of_start(db, is_installed, &tables, &self.keyring, &self.options).await?;
+        Ok(Inspection { tables, findings })
+    }
+
+    /// Records the keys, the fields and the lease, and learns the rules for writing.
+    pub(super) async fn enroll(&self, inspection: &Inspection) -> Result<(), Error> {
+        let connection = self.connection()?;
+        let db = Db::from(&connection);
+        let renewed = match self.options.read_only {
+            true => None,
+            false => Some(retrying!(db, Box::pin(self.register(db, inspection)))?),
+        };
+        // `learn` publishes it.
+        lock(&self.knowledge).rules.iter_mut().for_each(|rules| rules.label = LabelCheck::Passed);
+        retrying!(db, Box::pin(self.learn(db, renewed, Survey::Of(&inspection.tables)))).map(drop)
     }
 
     /// Returns a time no later than the start of the lease.
-    async fn register(&self, tables: &Tables) -> Result<SystemTime, Error> {
-        let transaction = state::lock(self.db()).await?;
+    async fn register(&self, db: Db<'_>, inspection: &Inspection) -> Result<SystemTime, Error> {
+        let (Inspection { tables, findings }, has_fields) =
+            (inspection, !registry::fields().is_empty());
+        state::install(db).await?;
+        if has_fields {
+            declarations::install(db).await?;
+        }
+        let transaction = state::lock(db).await?;
         let db = Db::from(&transaction);
+        for key in &findings.unrecorded_keys {
+            keys::record(db, &self.keyring, *key).await?;
+        }
         keys::admit(db, &self.keyring).await?;
-        let recorded = catalog::load(db).await?;
-        reconcile::check(db, tables, &recorded, &self.keyring).await?;
-        reconcile::record(db, tables, &recorded, &self.keyring, &self.process).await?;
+        let left_searchable =
+            reconcile::record(db, tables, findings, &self.keyring, &self.process).await?;
+        if has_fields {
+            reconcile::record_program(db, tables, &self.options.program_name()).await?;
+        }
+        self.warn_of_instances_without_key(db).await?;
         let name = self.options.name.clone().unwrap_or_else(state::this_process);
         let earlier = leases::of_process(db, &self.process).await?;
         self.replaced.get_or_init(|| earlier);
-        let renewed = SystemTime::now();
-        let fields: Vec<_> = registry::fields().iter().map(|field| field.usage()).collect();
-        leases::insert(
-            db,
-            (&self.id, &self.process, &name),
-            &self.checksums(),
-            &fields,
-            self.options.lease,
-        )
-        .await?;
+        let mut fields: Vec<_> = registry::fields().iter().map(|field| field.usage()).collect();
+        for (usage, rules) in fields.iter_mut().zip(&mut lock(&self.knowledge).rules) {
+            usage.searchable_for_others = left_searchable.contains(&usage.column);
+            rules.searchable_for_others = usage.searchable_for_others;
+        }
+        if self.file.is_some() {
+            lease_files::install_roll_call(db).await?;
+        }
+        let (renewed, identity) = (SystemTime::now(), (&*self.id, &*self.process, &*name));
+        leases::insert(db, identity, &self.checksums(), &fields, self.options.lease).await?;
         transaction.commit().await?;
         Ok(renewed)
     }
 
-    /// Reads the key's state and the catalog, after any renewal has committed. A rotation closes
-    /// keys and then reads leases, so one of the two always sees the other.
-    async fn learn(
-        &self,
-        renewed: Option<SystemTime>,
-        tables: Option<&Tables>,
-    ) -> Result<(), Error> {
-        let (db, checksum) = (self.db(), self.keyring.first().checksum());
-        let load = || async {
-            let records = keys::load(db).await?;
-            if renewed.is_some()
-                && let Err(error) = kept::wipe_expired(db, &records).await
-            {
-                tracing::debug!("an expired key is left to the next beat: {error}");
+    async fn warn_of_instances_without_key(&self, db: Db<'_>) -> Result<(), DbErr> {
+        let first = self.keyring.first().checksum();
+        for lease in leases::of_others(db, &self.process).await? {
+            if !lease.keys.contains(&first) {
+                tracing::warn!(
+                    "instance {} lacks key {first}, so it cannot read what this one writes; add the key to its keyring",
+                    escape::line(&lease.name)
+                );
             }
-            Ok::<_, DbErr>(records.into_iter().find(|key| key.checksum == checksum))
-        };
-        let mut record = load().await?;
-        if renewed.is_some()
-            && record.as_ref().is_some_and(|key| key.is_active() && key.closed_by.is_some())
-        {
-            let transaction = state::lock(db).await?;
-            keys::reopen((&transaction).into(), checksum).await?;
-            transaction.commit().await?;
-            record = load().await?;
         }
-        let entries = catalog::load(db).await?;
-        let schema = match tables {
-            Some(tables) => Some((tables, db.server().limits(db).await?)),
-            None => None,
-        };
-        self.update(|permit, rules| {
-            if record.is_some_and(|key| !key.is_active()) {
-                if *permit != KeyPermit::Retired {
-                    tracing::error!("key {checksum} was retired, so this instance has stopped writing encrypted fields; restart or reload it with the current key first");
-                }
-                *permit = KeyPermit::Retired;
-            } else if let Some(from) = renewed.filter(|_| !*self.stop.borrow()) {
-                // The last third is the margin for a statement on its way to the server.
-                *permit = KeyPermit::Leased { from, until: from + self.options.lease * 2 / 3 };
-            }
-            column_rules::from_catalog(rules, &entries);
-            if let Some((tables, limits)) = schema {
-                column_rules::from_schema(rules, tables, db, limits);
-            }
-        });
         Ok(())
     }
 
     pub async fn refresh(&self) {
-        let learned =
-            async { self.learn(None, Some(&Tables::of_registry(self.db()).await?)).await };
+        let learned = async { self.learn((&self.connection()?).into(), None, Survey::Anew).await };
         if self.is_running()
             && let Err(error) = Box::pin(learned).await
         {
@@ -240,28 +263,26 @@ impl Enrollment {
     }
 
     pub async fn start(self: Arc<Self>, how: Replaced) {
-        self.runtime.spawn(self.clone().keep_alive(self.stop.subscribe()));
+        let Ok(connection) = self.connection() else { return };
+        let db = Db::from(&connection);
+        self.runtime.spawn(Heartbeat::new(self.clone(), self.stop.subscribe()).run());
         for (id, keys) in self.replaced.get().into_iter().flatten().filter(|(id, _)| *id != self.id)
         {
-            if keys.starts_with(self.keyring.first().checksum().as_str()) {
-                self.release(id).await;
-            } else if let Err(error) = leases::replace(self.db(), id, &self.process, how).await {
+            let ended = match keys.starts_with(self.keyring.first().checksum().as_str()) {
+                true => leases::release(db, id).await,
+                false => leases::replace(db, id, &self.process, how).await,
+            };
+            if let Err(error) = ended {
                 tracing::debug!("a lease is left to expire: {error}");
             }
         }
     }
 
-    async fn release(&self, id: &str) {
-        if let Err(error) = leases::release(self.db(), id).await {
-            tracing::debug!("a lease is left to expire: {error}");
-        }
-    }
-
     pub fn stop(&self) {
         self.stop.send_replace(true);
-        self.update(|permit, _| {
-            if matches!(permit, KeyPermit::Leased { .. }) {
-                *permit = KeyPermit::Unleased { may_lock: true };
+        self.update(|known| {
+            if matches!(known.permit, KeyPermit::Leased { .. }) {
+                known.permit = KeyPermit::Unleased { may_lock: true };
             }
         });
     }
@@ -271,54 +292,16 @@ impl Enrollment {
         let _ = tokio::time::timeout(Duration::from_secs(5), self.stop.closed()).await;
     }
 
-    /// A beat is never cancelled: that could cost the pool a connection, and with it an in-memory
-    /// database.
-    async fn keep_alive(self: Arc<Self>, mut stop: watch::Receiver<bool>) {
-        for beat in 1_u32.. {
-            let stopped = tokio::time::timeout(self.options.lease / 4, stop.wait_for(|stop| *stop))
-                .await
-                .is_ok();
-            let Some(scope) = self.scope.upgrade().filter(|_| !stopped) else { break };
-            match self.beat(&scope, beat % BEATS_PER_SURVEY == 0).await {
-                Ok(()) => self.failing.store(false, Ordering::Relaxed),
-                Err(Error::Database(DbErr::ConnectionAcquire(
-                    ConnAcquireErr::ConnectionClosed,
-                ))) => return,
-                Err(error) if !self.failing.swap(true, Ordering::Relaxed) => {
-                    tracing::warn!(
-                        "cannot renew the lease, so each write will check its key in the database: {error}"
-                    );
-                }
-                Err(_) => {}
+    /// Gives up the process's leases in this database, unless a successor sees to them.
+    pub(super) async fn leave(&self, db: Db<'_>) {
+        if self.options.read_only || self.has_successor.load(Ordering::Relaxed) {
+            return;
+        }
+        let replaced = leases::replaced_of_process(db, &self.process).await.unwrap_or_default();
+        for id in replaced.iter().chain([&self.id]) {
+            if let Err(error) = leases::release(db, id).await {
+                tracing::debug!("a lease is left to expire: {error}");
             }
         }
-        if !self.options.read_only && !self.has_successor.load(Ordering::Relaxed) {
-            for id in
-                leases::replaced_of_process(self.db(), &self.process).await.unwrap_or_default()
-            {
-                self.release(&id).await;
-            }
-            self.release(&self.id).await;
-        }
-    }
-
-    async fn beat(&self, scope: &Scope, survey: bool) -> Result<(), Error> {
-        let db = self.db();
-        let renewed = (!self.options.read_only).then(SystemTime::now);
-        if renewed.is_some() {
-            match leases::renew(db, &self.id, self.options.lease).await {
-                Ok(true) => {}
-                Err(error) if Failure::of(db, &error) != Failure::Missing => {
-                    return Err(error.into());
-                }
-                // The row was swept after a long pause, or the tables were dropped.
-                _ => {
-                    let _gate = scope.gate.lock().await;
-                    return if self.is_running() { Box::pin(self.enroll()).await } else { Ok(()) };
-                }
-            }
-        }
-        let tables = if survey { Some(Tables::of_registry(db).await?) } else { None };
-        self.learn(renewed, tables.as_ref()).await
     }
 }

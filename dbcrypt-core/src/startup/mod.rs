@@ -3,8 +3,12 @@
 //! It promises that keys which fail a check are not installed, and that every write is covered by
 //! a lease or checks its key itself.
 
+pub mod checks;
 mod column_rules;
 mod enrollment;
+mod heartbeat;
+mod learning;
+mod quiet;
 pub mod reconcile;
 pub mod scope;
 mod tables;
@@ -19,6 +23,7 @@ pub use tables::Tables;
 
 use crate::state::leases::Replaced;
 use crate::{Error, Keyring};
+use enrollment::Inspection;
 use scope::Scope;
 
 /// Starts dbcrypt. Call it once, after connecting and before the first encrypted read or write.
@@ -26,7 +31,7 @@ use scope::Scope;
 /// It creates the state tables if they are absent, refuses keys that do not fit the database,
 /// records every `#[encrypted]` field in the catalog, and installs the keys for the whole process.
 /// A background task then keeps this instance's lease alive. A program with several databases
-/// calls it for each, with the same keys.
+/// calls it for each, with keys that fit them all.
 pub async fn init(db: &DatabaseConnection, keyring: Keyring) -> Result<(), Error> {
     Init::new().run(db, keyring).await
 }
@@ -36,7 +41,7 @@ pub async fn init(db: &DatabaseConnection, keyring: Keyring) -> Result<(), Error
 /// The process has no lease, so a rotation does not wait for it to hold the new key. If it writes
 /// encrypted values, each statement checks that the key is not being retired.
 pub async fn init_read_only(db: &DatabaseConnection, keyring: Keyring) -> Result<(), Error> {
-    Init { read_only: true, ..Init::new() }.run(db, keyring).await
+    Init::new().read_only().run(db, keyring).await
 }
 
 /// [`init`] with options.
@@ -45,7 +50,10 @@ pub async fn init_read_only(db: &DatabaseConnection, keyring: Keyring) -> Result
 pub struct Init {
     lease: Duration,
     name: Option<String>,
+    program: Option<String>,
+    allowed_undeclared: Vec<String>,
     read_only: bool,
+    quiet_when_idle: bool,
 }
 
 impl Default for Init {
@@ -57,7 +65,14 @@ impl Default for Init {
 impl Init {
     /// The defaults of [`init`].
     pub fn new() -> Self {
-        Self { lease: Duration::from_secs(12), name: None, read_only: false }
+        Self {
+            lease: Duration::from_secs(12),
+            name: None,
+            program: None,
+            allowed_undeclared: Vec::new(),
+            read_only: false,
+            quiet_when_idle: false,
+        }
     }
 
     /// How long the lease outlives the process: 12 s by default, and between 1 s and an hour. It
@@ -73,6 +88,40 @@ impl Init {
         self
     }
 
+    /// The name under which the database remembers this program's encrypted fields. The default is
+    /// the executable's. Set it if that changes with each release, or if two programs share it.
+    pub fn program(mut self, name: impl Into<String>) -> Self {
+        self.program = Some(name.into());
+        self
+    }
+
+    /// Starts, without a warning, although the program does not mark this encrypted `TABLE.COLUMN`.
+    /// `*` stands for all. `DBCRYPT_ALLOW_UNDECLARED` takes the same, with commas.
+    pub fn allow_undeclared(mut self, column: impl Into<String>) -> Self {
+        self.allowed_undeclared.push(column.into());
+        self
+    }
+
+    /// Sends nothing while the process neither writes nor looks up an encrypted field, so that a
+    /// serverless database can sleep.
+    ///
+    /// The lease runs out meanwhile. A rotation then does not wait for this process to hold the new
+    /// key, and its reads, writes and lookups fail until it has been given that key.
+    pub fn quiet_when_idle(mut self) -> Self {
+        self.quiet_when_idle = true;
+        self
+    }
+
+    /// Makes it do what [`init_read_only`] does.
+    pub fn read_only(mut self) -> Self {
+        self.read_only = true;
+        self
+    }
+
+    fn program_name(&self) -> String {
+        self.program.clone().unwrap_or_else(crate::state::this_program)
+    }
+
     /// Does what [`init`] does.
     pub async fn run(self, db: &DatabaseConnection, keyring: Keyring) -> Result<(), Error> {
         if !(1..=3600).contains(&self.lease.as_secs()) {
@@ -83,11 +132,49 @@ impl Init {
         }
         let scope = Scope::current();
         let _gate = scope.gate.lock().await;
-        let enrollment = Enrollment::new(&scope, db.clone(), keyring.clone(), self)?;
-        Box::pin(enrollment.enroll()).await?;
-        switch(&scope, keyring, vec![enrollment], Replaced::ByStart).await;
+        let enrollment = Enrollment::new(&scope, db.clone(), keyring.clone(), self).await?;
+        let inspection = enrollment.inspect().await?;
+        let mut others = Vec::new();
+        for old in scope.enrollments() {
+            if old.is_running()
+                && old.checksums() != keyring.checksums()
+                && !enrollment.shares_database_with(&old).await
+            {
+                match inspected_successor(&old, &scope, &keyring).await {
+                    Ok(other) => others.push(other),
+                    Err(error) if old.is_gone(&error) => {}
+                    Err(cause) => {
+                        let database = old.database().await;
+                        return Err(Error::OtherDatabase { database, cause: cause.into() });
+                    }
+                }
+            }
+        }
+        enrollment.enroll(&inspection).await?;
+        let mut enrolled = vec![enrollment];
+        for (other, inspection) in others {
+            if !other.shares_database_with(&enrolled[0]).await {
+                match other.enroll(&inspection).await {
+                    Ok(()) => enrolled.push(other),
+                    Err(error) if other.is_gone(&error) => {}
+                    Err(error) => return Err(error),
+                }
+            }
+        }
+        switch(&scope, keyring, enrolled, Replaced::ByStart).await;
         Ok(())
     }
+}
+
+/// The same database with other keys, which have passed its checks.
+async fn inspected_successor(
+    old: &Enrollment,
+    scope: &Arc<Scope>,
+    keyring: &Keyring,
+) -> Result<(Arc<Enrollment>, Inspection), Error> {
+    let successor = old.successor(scope, keyring.clone()).await?;
+    let inspection = successor.inspect().await?;
+    Ok((successor, inspection))
 }
 
 /// Replaces the keys of a running application, under the checks of [`init`] on each database it
@@ -95,25 +182,24 @@ impl Init {
 pub async fn reload(keyring: Keyring) -> Result<(), Error> {
     let scope = Scope::current();
     let _gate = scope.gate.lock().await;
-    let successors = scope.enrollments().into_iter().filter(|enrollment| enrollment.is_running());
-    let successors: Vec<_> =
-        successors.map(|old| old.successor(&scope, keyring.clone())).collect::<Result<_, _>>()?;
-    if successors.is_empty() {
+    // Enrolling records the key as needed, so every database gets its say before any does.
+    let mut inspected = Vec::new();
+    for old in scope.enrollments().into_iter().filter(|enrollment| enrollment.is_running()) {
+        inspected.push(inspected_successor(&old, &scope, &keyring).await?);
+    }
+    if inspected.is_empty() {
         return Err(Error::setup("nothing to reload: call `dbcrypt::init` first"));
     }
-    // Enrolling records the key as needed, so every database gets its say before any does.
-    for successor in &successors {
-        Box::pin(successor.check()).await?;
+    for (successor, inspection) in &inspected {
+        successor.enroll(inspection).await?;
     }
-    for successor in &successors {
-        Box::pin(successor.enroll()).await?;
-    }
+    let successors = inspected.into_iter().map(|(successor, _)| successor).collect();
     switch(&scope, keyring, successors, Replaced::ByReload).await;
     Ok(())
 }
 
-/// Gives up this process's leases, so that a rotation need not wait for them to expire. Optional.
-/// Reads and writes still work afterwards, as with [`init_read_only`].
+/// Gives up this process's leases, so that a rotation need not wait for them to expire, and lets go
+/// of the connections. Optional. Reads and writes still work afterwards, as with [`init_read_only`].
 pub async fn shutdown() {
     let scope = Scope::current();
     for enrollment in scope.enrollments() {
@@ -126,7 +212,6 @@ pub async fn shutdown() {
 async fn switch(scope: &Scope, keyring: Keyring, enrolled: Vec<Arc<Enrollment>>, how: Replaced) {
     let checksums = keyring.checksums();
     let ended: Vec<Arc<Enrollment>> = scope.publish(Some(keyring), |enrollments| {
-        // A database that has not checked these keys is no longer this process's.
         let is_over = |old: &mut Arc<Enrollment>| {
             !old.is_running()
                 || old.checksums() != checksums

@@ -58,14 +58,8 @@ impl Scope {
     ) -> R {
         let mut enrollments = self.lock();
         let result = change(&mut enrollments);
-        let databases = enrollments.iter().map(|enrollment| enrollment.health()).reduce(|a, b| {
-            (a.0.and(b.0), a.1.into_iter().zip(b.1).map(|(a, b)| a.and(b)).collect())
-        });
-        let embedded = enrollments.iter().all(|enrollment| enrollment.is_embedded());
-        self.sessions.publish(
-            keyring,
-            databases.map(|(permit, rules)| Databases { permit, rules, embedded }),
-        );
+        let databases = enrollments.iter().map(|enrollment| enrollment.knowledge());
+        self.sessions.publish(keyring, databases.reduce(Databases::and));
         result
     }
 }

@@ -6,7 +6,7 @@ use crate::cipher::format::{Kind, Storage};
 use crate::database::Db;
 use crate::{Checksum, ColumnName};
 
-const WHERE_NAME: &str = "WHERE schema_name = ? AND table_name = ? AND column_name = ?";
+pub(super) const WHERE_NAME: &str = "WHERE schema_name = ? AND table_name = ? AND column_name = ?";
 /// Ends `stored_as`. A release that does not know it takes the type for unknown, which is safe.
 const NEVER_ATTACHED: &str = ", never attached";
 
@@ -92,7 +92,12 @@ impl Entry {
     }
 }
 
-fn key(name: &ColumnName) -> Vec<Value> {
+/// The name that [`key`] was made from.
+pub(super) fn name(schema: &str, table: &str, column: &str) -> ColumnName {
+    ColumnName::new(Some(schema).filter(|schema| !schema.is_empty()), table, column)
+}
+
+pub(super) fn key(name: &ColumnName) -> Vec<Value> {
     [name.schema.as_deref().unwrap_or_default(), &name.table, &name.column].map(Into::into).into()
 }
 
@@ -102,11 +107,7 @@ pub async fn load(db: Db<'_>) -> Result<Vec<Entry>, DbErr> {
         FROM dbcrypt_columns ORDER BY 1, 2, 3";
     let entry =
         |(schema, table, column, label, searchable, accept, stored_as, pending, pin): Row| Entry {
-            name: ColumnName::new(
-                Some(schema.as_str()).filter(|schema| !schema.is_empty()),
-                &table,
-                &column,
-            ),
+            name: name(&schema, &table, &column),
             label,
             searchable: searchable != 0,
             accept_plaintext: accept != 0,

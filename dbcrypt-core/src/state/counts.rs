@@ -1,16 +1,40 @@
-//! Counts a column's values by their header, in SQL. No plaintext leaves the server.
+//! Counts and samples a column's values by their header, in SQL. No plaintext leaves the server.
+
+use std::collections::BTreeSet;
 
 use sea_orm::DbErr;
 
 use crate::cipher::format::{Header, MAGIC};
 use crate::database::{Cell, CellType, Db};
 use crate::database::{Column, Table};
+use crate::{Checksum, ColumnName};
+
+const LONG_VALUE: u32 = 4096;
 
 #[derive(Clone, Debug, Default)]
 pub struct ValueCounts {
     pub null: u64,
     pub plaintext: u64,
     pub encrypted: Vec<(Header, u64)>,
+}
+
+impl ValueCounts {
+    /// Says which values of a unique column are not under the key that it is pinned to.
+    pub fn off_pin(&self, name: &ColumnName, pin: Checksum) -> Vec<String> {
+        let keys = self.encrypted.iter().map(|(header, _)| header.checksum);
+        let others: BTreeSet<_> = keys.filter(|key| *key != pin).collect();
+        let complaint = |what: &str, remedy: &str| {
+            format!(
+                "{name} is unique under key {pin}, and has {what}, so a duplicate could get in; run {remedy}"
+            )
+        };
+        let under_others = others.iter().map(|key| {
+            let remedy = "`dbcrypt rotate`, after `dbcrypt recover` if that key is retired";
+            complaint(&format!("values under key {key}"), remedy)
+        });
+        let plaintext = (self.plaintext > 0).then(|| complaint("plaintext", "`dbcrypt encrypt`"));
+        under_others.chain(plaintext).collect()
+    }
 }
 
 /// `source` is a table with its alias.
@@ -45,15 +69,7 @@ pub async fn sample(
     column: &Column,
     within: Option<u32>,
 ) -> Result<Vec<Vec<u8>>, DbErr> {
-    let rows = match within {
-        Some(limit) => {
-            format!(
-                "(SELECT {} AS {} FROM {} LIMIT {limit}) AS t",
-                column.sql, column.quoted, table.with_children
-            )
-        }
-        None => table.with_children.clone(),
-    };
+    let rows = first_rows(table, column, within);
     let query = format!(
         "SELECT {} FROM {rows} WHERE {} LIMIT 2",
         db.values().value(column),
@@ -65,4 +81,65 @@ pub async fn sample(
     }
     values.retain(|value| Header::parse(value).is_some());
     Ok(values)
+}
+
+/// Visits up to `most` encrypted values from among a column's first `within` rows. Long ones are
+/// passed over, unless there are no others.
+pub async fn visit(
+    db: Db<'_>,
+    (table, column): (&Table, &Column),
+    (within, most): (u32, u32),
+    mut visit: impl FnMut(Header, Vec<u8>) + Send,
+) -> Result<(), DbErr> {
+    let query = format!(
+        "SELECT {} FROM {} WHERE {} <= {LONG_VALUE} AND {} LIMIT {most}",
+        db.values().value(column),
+        first_rows(table, column, Some(within)),
+        db.values().length(column),
+        db.values().starts_with(column, MAGIC)
+    );
+    let mut has_visited = false;
+    db.for_each(db.sql(query), |row| {
+        let value = Cell::read(&row, 0, column.cell_type())?.into_bytes().unwrap_or_default();
+        if let Some(header) = Header::parse(&value) {
+            has_visited = true;
+            visit(header, value);
+        }
+        Ok(())
+    })
+    .await?;
+    if !has_visited {
+        for value in sample(db, table, column, Some(within)).await? {
+            Header::parse(&value).into_iter().for_each(|header| visit(header, value.clone()));
+        }
+    }
+    Ok(())
+}
+
+/// Whether all of a column's values start with `prefix`, going by the lowest and the highest, which
+/// an index finds at once.
+pub async fn share_prefix(
+    db: Db<'_>,
+    (table, column): (&Table, &Column),
+    prefix: &[u8],
+) -> Result<bool, DbErr> {
+    let (name, from) = (&column.quoted, &table.quoted);
+    // SQLite would need the application's own collation, which the driver may lack.
+    let order = if db.is_embedded() { &column.sql } else { name };
+    for direction in ["ASC", "DESC"] {
+        let end = format!(
+            "(SELECT {name} FROM {from} AS t WHERE {name} IS NOT NULL ORDER BY {order} {direction} LIMIT 1) AS t"
+        );
+        if db.any(&end, &format!("NOT ({})", db.values().starts_with(column, prefix))).await? {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
+fn first_rows(table: &Table, column: &Column, within: Option<u32>) -> String {
+    let (value, name, from) = (&column.sql, &column.quoted, &table.with_children);
+    within.map_or(from.clone(), |limit| {
+        format!("(SELECT {value} AS {name} FROM {from} LIMIT {limit}) AS t")
+    })
 }

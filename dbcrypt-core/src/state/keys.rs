@@ -57,7 +57,7 @@ pub fn check(records: &[Record], keyring: &Keyring) -> Result<(), Error> {
     check_held(records, keyring)?;
     let held = keyring.checksums();
     match records.iter().find(|record| record.is_active() && !held.contains(&record.checksum)) {
-        Some(missing) => Err(Error::MissingKey { checksum: missing.checksum, held }),
+        Some(missing) => Err(Error::MissingKey { checksum: missing.checksum, held, column: None }),
         None => Ok(()),
     }
 }
@@ -79,9 +79,11 @@ pub fn check_held(records: &[Record], keyring: &Keyring) -> Result<(), Error> {
 
 /// Records the keyring's key with this checksum, unless it is recorded.
 pub async fn record(db: Db<'_>, keyring: &Keyring, checksum: Checksum) -> Result<(), Error> {
-    let key: &Key = keyring
-        .find(checksum)
-        .ok_or_else(|| Error::MissingKey { checksum, held: keyring.checksums() })?;
+    let key: &Key = keyring.find(checksum).ok_or_else(|| Error::MissingKey {
+        checksum,
+        held: keyring.checksums(),
+        column: None,
+    })?;
     let sentinel = crate::cipher::KeyCipher::new(key, SENTINEL_LABEL)
         .seal(Kind::Random, Storage::Text, b"dbcrypt")
         .map_err(|_| KeyError::Random)?;

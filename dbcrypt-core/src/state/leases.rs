@@ -7,6 +7,7 @@ use std::time::Duration;
 use sea_orm::{DbErr, Value};
 use serde::{Deserialize, Serialize};
 
+use super::lease_files::DatabaseFile;
 use crate::database::Db;
 use crate::{Checksum, ColumnName};
 
@@ -51,6 +52,9 @@ pub struct Usage {
     pub searchable: bool,
     pub accept_plaintext: bool,
     pub write_plaintext: bool,
+    /// Whether it writes searchable values for other instances, though its field is not searchable.
+    #[serde(default)]
+    pub searchable_for_others: bool,
 }
 
 impl Lease {
@@ -65,20 +69,13 @@ fn milliseconds(duration: Duration) -> Value {
 
 /// The leases that have not expired.
 pub async fn live(db: Db<'_>) -> Result<Vec<Lease>, DbErr> {
+    type Row = (String, String, String, String, String, i64, i64, i64);
     let query = format!(
-        "SELECT id, process, name, held_keys, fields, started_at, expires_at FROM dbcrypt_instances
-        WHERE expires_at > {} ORDER BY started_at, id",
+        "SELECT id, process, name, held_keys, fields, started_at, expires_at, {} FROM dbcrypt_instances
+        ORDER BY started_at, id",
         db.state_tables().now()
     );
-    let lease = |(id, process, name, keys, fields, started_at, expires_at): (
-        _,
-        String,
-        _,
-        String,
-        String,
-        _,
-        _,
-    )| {
+    let lease = |(id, process, name, keys, fields, started_at, expires_at, _): Row| {
         let keys: Vec<Checksum> =
             keys.split(',').map(|key| key.parse().ok()).collect::<Option<_>>()?;
         let fields = serde_json::from_str(&fields).ok()?;
@@ -95,13 +92,27 @@ pub async fn live(db: Db<'_>) -> Result<Vec<Lease>, DbErr> {
             expires_at,
         })
     };
-    let rows = db.query(&query, vec![]).await?;
+    let mut rows: Vec<Row> = db.query(&query, vec![]).await?;
+    if let Some(file) = DatabaseFile::of(db).await? {
+        for (id, .., expires_at, _) in &mut rows {
+            *expires_at = file.lease_end(id).unwrap_or(0).max(*expires_at);
+        }
+    }
     rows.into_iter()
+        .filter(|(.., expires_at, now)| expires_at > now)
         .map(lease)
         .collect::<Option<_>>()
         .ok_or_else(|| super::corrupt("dbcrypt_instances"))
 }
 
+/// The leases of other processes that are running, and not just running out.
+pub(crate) async fn of_others(db: Db<'_>, process: &str) -> Result<Vec<Lease>, DbErr> {
+    let mut leases = live(db).await?;
+    leases.retain(|lease| lease.process != process && lease.replaced.is_none());
+    Ok(leases)
+}
+
+/// It also sweeps out the leases that ended a while ago. An expiry is even, for the roll call.
 pub(crate) async fn insert(
     db: Db<'_>,
     (id, process, name): (&str, &str, &str),
@@ -111,17 +122,20 @@ pub(crate) async fn insert(
 ) -> Result<(), DbErr> {
     let now = db.state_tables().now();
     // One by one, because `sql_safe_updates` refuses a delete that is not by key.
-    let outdated = format!(
-        "SELECT id FROM dbcrypt_instances WHERE id = ? OR expires_at < {now} - CASE WHEN process LIKE '% %' THEN 0 ELSE 60000 END"
-    );
-    for outdated in db.query::<String>(&outdated, vec![id.into()]).await? {
-        release(db, &outdated).await?;
+    let cutoff = format!("{now} - CASE WHEN process LIKE '% %' THEN 0 ELSE 60000 END");
+    let outdated =
+        format!("SELECT id, {cutoff} FROM dbcrypt_instances WHERE id = ? OR expires_at < {cutoff}");
+    let file = DatabaseFile::of(db).await?;
+    for (other, cutoff) in db.query::<(String, i64)>(&outdated, vec![id.into()]).await? {
+        if other == id || file.as_ref().and_then(|file| file.lease_end(&other)) < Some(cutoff) {
+            release(db, &other).await?;
+        }
     }
     let fields = serde_json::to_string(fields).map_err(|error| DbErr::Json(error.to_string()))?;
     let keys = keys.iter().map(Checksum::as_str).collect::<Vec<_>>().join(",");
     let statement = format!(
         "INSERT INTO dbcrypt_instances (id, process, name, held_keys, fields, started_at, expires_at)
-        VALUES (?, ?, ?, ?, ?, {now}, {now} + ?)"
+        VALUES (?, ?, ?, ?, ?, {now}, ({now} + ?) & ~1)"
     );
     let values = vec![
         id.into(),
@@ -137,13 +151,22 @@ pub(crate) async fn insert(
 /// Returns whether the row was still there.
 pub(crate) async fn renew(db: Db<'_>, id: &str, duration: Duration) -> Result<bool, DbErr> {
     let statement = format!(
-        "UPDATE dbcrypt_instances SET expires_at = {} + ? WHERE id = ?",
+        "UPDATE dbcrypt_instances SET expires_at = ({} + ?) & ~1 WHERE id = ?",
         db.state_tables().now()
     );
     Ok(db.execute(&statement, vec![milliseconds(duration), id.into()]).await? == 1)
 }
 
+/// The expiry in a lease's row, if the row is there.
+pub(crate) async fn recorded_end(db: Db<'_>, id: &str) -> Result<Option<i64>, DbErr> {
+    let query = "SELECT expires_at FROM dbcrypt_instances WHERE id = ?";
+    Ok(db.query(query, vec![id.into()]).await?.pop())
+}
+
 pub(crate) async fn release(db: Db<'_>, id: &str) -> Result<(), DbErr> {
+    if let Some(file) = DatabaseFile::of(db).await? {
+        file.remove_lease(id);
+    }
     db.execute("DELETE FROM dbcrypt_instances WHERE id = ?", vec![id.into()]).await.map(drop)
 }
 

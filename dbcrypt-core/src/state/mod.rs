@@ -6,9 +6,11 @@
 pub mod audit;
 pub mod catalog;
 pub mod counts;
+pub mod declarations;
 pub mod elsewhere;
 pub mod kept;
 pub mod keys;
+pub(crate) mod lease_files;
 pub mod leases;
 
 use sea_orm::{DatabaseTransaction, DbErr, IsolationLevel};
@@ -19,6 +21,7 @@ use crate::database::{StateTypes, TableName};
 
 const VERSION: u64 = 1;
 
+/// The tables without which nothing works.
 pub const TABLES: [&str; 6] = [
     "dbcrypt_keys",
     "dbcrypt_columns",
@@ -27,6 +30,10 @@ pub const TABLES: [&str; 6] = [
     "dbcrypt_work",
     "dbcrypt_schema",
 ];
+
+pub fn is_state_table(name: &str) -> bool {
+    TABLES.contains(&name) || name == declarations::TABLE
+}
 
 /// The columns of each of [`TABLES`]. Times are milliseconds since 1970, by the server's clock.
 fn definitions(types: &StateTypes) -> [String; 6] {
@@ -143,16 +150,18 @@ pub fn time(milliseconds: i64) -> chrono::DateTime<chrono::Utc> {
     chrono::DateTime::from_timestamp_millis(milliseconds).unwrap_or_default()
 }
 
+/// The name of the running executable.
+pub(crate) fn this_program() -> String {
+    let path = std::env::current_exe().ok();
+    let name = path.as_deref().and_then(std::path::Path::file_name).unwrap_or_default();
+    // Linux says so once a deploy has replaced the file.
+    name.to_string_lossy().trim_end_matches(" (deleted)").into()
+}
+
 /// The program, machine and process, as an operator would look for them.
 pub(crate) fn this_process() -> String {
-    let program = std::env::current_exe().ok();
-    let program = program.as_deref().and_then(std::path::Path::file_name).unwrap_or_default();
-    format!(
-        "{}@{} (pid {})",
-        program.display(),
-        gethostname::gethostname().display(),
-        std::process::id()
-    )
+    let host = gethostname::gethostname();
+    format!("{}@{} (pid {})", this_program(), host.display(), std::process::id())
 }
 
 fn corrupt(table: &str) -> DbErr {

@@ -74,7 +74,6 @@ fn registration(field: &Field<'_>, options: &Options) -> TokenStream {
         const _: () = {
             const SPEC: ::dbcrypt::__private::Spec = ::dbcrypt::__private::Spec {
                 site: || ::dbcrypt::__private::site::<Entity>(Column::#variant),
-                in_relation: || ::dbcrypt::__private::in_relation::<Entity>(Column::#variant),
                 declared_type: || #declared,
                 label: #label,
                 searchable: #searchable,

@@ -41,6 +41,7 @@ pub(crate) fn model(input: &DeriveInput) -> TokenStream {
     let model_trait = row::model_trait(&model);
     let active_model = active_model::items(&model);
     let fields = fields::items(&model);
+    let relations = relations();
     let twin = twin::items(&model);
     let column_traits = column::traits(&model);
     let from_query_result = row::from_query_result(&model);
@@ -51,6 +52,7 @@ pub(crate) fn model(input: &DeriveInput) -> TokenStream {
         #model_trait
         #active_model
         #fields
+        #relations
 
         const _: () = {
             type UserModel = Model;
@@ -65,6 +67,15 @@ pub(crate) fn model(input: &DeriveInput) -> TokenStream {
                 #from_query_result
             };
         };
+    }
+}
+
+/// Registers the entity's relations, so that `init` can refuse one over an encrypted column.
+pub(crate) fn relations() -> TokenStream {
+    quote! {
+        ::dbcrypt::__private::inventory::submit! {
+            ::dbcrypt::__private::Relations(::dbcrypt::__private::relations::<Entity>)
+        }
     }
 }
 

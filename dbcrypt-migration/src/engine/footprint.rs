@@ -54,8 +54,8 @@ pub(crate) async fn record(db: Db<'_>, plan: &mut Plan<'_>) -> Result<(), Error>
     keys::admit(db, keyring).await?;
     // Until a relabelling is through, the catalog may be the only record of the old label.
     if plan.uses_registry && !matches!(plan.intent, Intent::Relabel { .. }) {
-        let (tables, recorded) = (Tables::of_registry(db).await?, catalog::load(db).await?);
-        reconcile::record(db, &tables, &recorded, keyring, &scope::process()?).await?;
+        let tables = Tables::of_registry(db).await?;
+        reconcile::record(db, &tables, &Default::default(), keyring, &scope::process()?).await?;
     }
     let mut recorded = catalog::load(db).await?;
     for entry in plan.columns().map(|(_, column)| column.entry.clone()).collect::<Vec<_>>() {

@@ -40,7 +40,7 @@ pub(super) async fn has_our_state(
     if !is_aimless || !matches!(subject.intent, Intent::Rotate(_) | Intent::Recover) {
         return Ok(Vec::new());
     }
-    let is_ours = |name: &str| name == "seaql_migrations" || state::TABLES.contains(&name);
+    let is_ours = |name: &str| name == "seaql_migrations" || state::is_state_table(name);
     let listed = db.schema().inventory(db, &[]).await?.tables;
     let has_tables = listed.iter().any(|table| !table.is_outlying && !is_ours(&table.name.table));
     Ok(has_tables.then(|| Obstacle::NoState.refuse()).into_iter().collect())

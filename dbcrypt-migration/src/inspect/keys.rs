@@ -1,7 +1,7 @@
 //! Checks of the keyring.
 
 use dbcrypt_core::Checksum;
-use dbcrypt_core::startup::{Tables, reconcile};
+use dbcrypt_core::startup::checks;
 use dbcrypt_core::state::{catalog, keys};
 
 use super::Subject;
@@ -27,7 +27,7 @@ pub(super) async fn fit_the_database(
     if outcome.is_ok() && subject.uses_registry && !matches!(subject.intent, Intent::Relabel { .. })
     {
         let recorded = if subject.is_installed { catalog::load(db).await? } else { Vec::new() };
-        outcome = reconcile::check(db, &Tables::of_registry(db).await?, &recorded, keyring).await;
+        outcome = checks::of_operation(db, &recorded, keyring).await;
     }
     match outcome {
         Err(error) if error.as_database().is_some() => Err(error.into()),

@@ -107,8 +107,7 @@ pub(super) async fn columns_are_fit(
             Intent::Register { .. } => ("register", (!is_plain).then_some(Unfit::NotPlain)),
             _ => continue,
         };
-        let why =
-            state::TABLES.contains(&table.name.table.as_str()).then_some(Unfit::StateTable).or(why);
+        let why = state::is_state_table(&table.name.table).then_some(Unfit::StateTable).or(why);
         concerns.extend(
             why.map(|why| Obstacle::Unfit { verb, column: own.name.clone(), why }.refuse()),
         );

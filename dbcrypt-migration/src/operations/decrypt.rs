@@ -3,9 +3,8 @@
 use async_trait::async_trait;
 use dbcrypt_core::database::Db;
 use dbcrypt_core::startup::scope;
-use dbcrypt_core::state;
-use dbcrypt_core::state::catalog::{self};
 use dbcrypt_core::state::leases::{self, Lease};
+use dbcrypt_core::state::{self, catalog, declarations};
 use sea_orm::DbErr;
 
 use super::Operation;
@@ -94,7 +93,10 @@ async fn forget(run: &Run<'_>, plan: &Plan<'_>) -> Result<(), Error> {
         };
         match leases.iter().find(encrypts) {
             Some(lease) => run.note(format!("instance {} still encrypts {name}, so it stays in the catalog; decrypt it again afterwards", lease.name)),
-            None => catalog::remove(db, name).await?,
+            None => {
+ catalog::remove(db, name).await?;
+ declarations::remove(db, name).await?;
+ }
         }
     }
     Ok(transaction.commit().await?)

@@ -31,7 +31,8 @@ impl MigrationName for CreateStateTables {
 impl MigrationTrait for CreateStateTables {
     async fn up(&self, manager: &SchemaManager) -> Result<(), DbErr> {
         let db = Db::from(manager.get_connection());
-        Ok(retrying!(db, state::install(db))?)
+        retrying!(db, state::install(db))?;
+        Ok(retrying!(db, state::declarations::install(db))?)
     }
 
     async fn down(&self, _: &SchemaManager) -> Result<(), DbErr> {

@@ -3,9 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use chrono::{TimeDelta, Utc};
+use dbcrypt_core::cipher::format::Storage;
 use dbcrypt_core::database::Db;
+use dbcrypt_core::startup::checks::column_types;
+use dbcrypt_core::state::catalog::{Pin, StoredAs};
 use dbcrypt_core::state::{self, audit, counts, keys, leases};
-use dbcrypt_core::{Checksum, escape};
+use dbcrypt_core::{Checksum, StatementError, escape};
 use sea_orm::DatabaseConnection;
 
 use crate::columns::Columns;
@@ -107,6 +110,25 @@ impl Status {
                     continue;
                 }
                 let counts = counts::take(db, &unit.table.source, &target.column).await?;
+                let mut is_off_pin = false;
+                if let Some(Pin::Key(pin)) = target.entry.pin {
+                    notes.extend(counts.off_pin(&target.name, pin));
+                    is_off_pin = counts.encrypted.iter().any(|(header, _)| header.checksum != pin);
+                }
+                if target.entry.pin == Some(Pin::Blocked) {
+                    notes.push(format!(
+                        "{} is unique and takes no writes: {}",
+                        target.name,
+                        StatementError::RotationNeeded
+                    ));
+                }
+                let storage = target.entry.stored_as.map(StoredAs::storage).or(target.storage());
+                notes.extend(column_types::complaints(
+                    db,
+                    &target.name,
+                    &target.column,
+                    storage.unwrap_or(Storage::Binary),
+                ));
                 let mut by_key = BTreeMap::new();
                 counts.encrypted.iter().for_each(|(header, count)| {
                     *by_key.entry(header.checksum).or_default() += count
@@ -121,7 +143,9 @@ impl Status {
                         &db.dependents().of(db, &unit.table).await?,
                         Some(&target.column),
                     )),
-                    needs_rotation: target.entry.pending,
+                    needs_rotation: target.entry.pending
+                        || is_off_pin
+                        || target.entry.pin == Some(Pin::Blocked) && by_key.len() > 1,
                     current,
                     old: by_key.values().sum::<u64>() - current,
                     plaintext: counts.plaintext,

@@ -80,7 +80,7 @@ impl Scan<'_> {
     async fn list(&self, db: Db<'_>) -> Result<Inventory, DbErr> {
         let mut inventory = db.schema().inventory(db, &self.search.columns.schemas()).await?;
         // Sentinels are values of their keys, by design.
-        inventory.tables.retain(|table| !state::TABLES.contains(&table.name.table.as_str()));
+        inventory.tables.retain(|table| !state::is_state_table(&table.name.table));
         Ok(inventory)
     }
 

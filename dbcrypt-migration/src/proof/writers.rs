@@ -50,7 +50,7 @@ pub(super) async fn await_all(
     let mut own = Vec::new();
     for _ in 0..WAITS {
         let mut listed = retrying!(db, db.schema().inventory(db, &columns.schemas()))?.tables;
-        listed.retain(|table| !state::TABLES.contains(&table.name.table.as_str()));
+        listed.retain(|table| !state::is_state_table(&table.name.table));
         let others: Vec<_> = listed.iter().map(|table| table.name.clone()).collect();
         own =
             listed.into_iter().filter(|table| !table.is_outlying).map(|table| table.name).collect();

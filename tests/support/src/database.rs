@@ -14,7 +14,7 @@ use sea_orm::{
 };
 
 use crate::entities::link;
-use crate::{key, ring};
+use crate::{STATE_TABLES, key, ring};
 
 #[derive(Clone)]
 pub struct TestDb {
@@ -237,6 +237,13 @@ impl TestDb {
             found == (1..=rows).map(link::sample).collect::<Vec<_>>(),
             "user_links has changed"
         );
+    }
+
+    /// Drops those of the state tables that exist.
+    pub async fn drop_state(&self) {
+        for table in STATE_TABLES {
+            self.sql(&format!("DROP TABLE IF EXISTS {table}")).await;
+        }
     }
 
     /// Restarts the application with a new first key, and returns that key.

@@ -8,9 +8,11 @@ mod schema;
 pub use database::{TestDb, run};
 pub use logs::Logs;
 
-use dbcrypt::{Key, Keyring};
+use dbcrypt::{Key, Keyring, StatementError};
+use sea_orm::{DbErr, SqlErr};
 
-pub const STATE_TABLES: [&str; 6] = [
+pub const STATE_TABLES: [&str; 7] = [
+    "dbcrypt_fields",
     "dbcrypt_keys",
     "dbcrypt_columns",
     "dbcrypt_instances",
@@ -40,6 +42,20 @@ pub fn assert_has(text: &str, parts: &[&str]) {
     for part in parts {
         assert!(text.contains(part), "expected {part:?} in:\n{text}");
     }
+}
+
+/// Asserts that dbcrypt made a statement fail, for this cause.
+#[track_caller]
+pub fn assert_refused<T>(result: Result<T, DbErr>, cause: StatementError) -> DbErr {
+    let Err(error) = result else { panic!("expected a statement to fail with {cause:?}") };
+    assert_eq!(StatementError::from_db_err(&error), Some(cause), "{error:?}");
+    error
+}
+
+#[track_caller]
+pub fn assert_duplicate<T>(outcome: Result<T, DbErr>) {
+    let error = outcome.err().expect("a duplicate got in");
+    assert!(matches!(error.sql_err(), Some(SqlErr::UniqueConstraintViolation(_))), "{error}");
 }
 
 /// Polls until something has happened.

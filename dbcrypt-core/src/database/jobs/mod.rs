@@ -2,6 +2,7 @@
 //! a file of the same name.
 
 pub(super) mod altering;
+pub(super) mod assertions;
 pub(super) mod dependents;
 pub(super) mod guards;
 pub(super) mod rewriting;
@@ -12,6 +13,7 @@ pub(super) mod values;
 pub(super) mod writers;
 
 pub use altering::{Altering, Widening};
+pub use assertions::Assertions;
 pub use dependents::{
     Dependent, DependentKind, Dependents, Firing, Surroundings, UniqueIndex, Uses,
 };

@@ -1,5 +1,7 @@
 //! The server, and those of its settings that bear on values.
 
+use std::path::PathBuf;
+
 use async_trait::async_trait;
 use sea_orm::DbErr;
 
@@ -28,6 +30,11 @@ pub struct Deployment {
 pub trait Server: Send + Sync {
     /// The database and where it is, for an operator to recognise.
     async fn name(&self, db: Db<'_>) -> Result<String, DbErr>;
+
+    /// The file that the database is, if it is one.
+    async fn file(&self, _db: Db<'_>) -> Result<Option<PathBuf>, DbErr> {
+        Ok(None)
+    }
 
     /// If text would not travel as UTF-8: the encoding, and what to do about it.
     async fn foreign_encoding(&self, _db: Db<'_>) -> Result<Option<(String, &'static str)>, DbErr> {

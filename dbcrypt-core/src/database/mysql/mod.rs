@@ -1,6 +1,7 @@
 //! MySQL and MariaDB.
 
 mod altering;
+mod assertions;
 mod dependents;
 mod guards;
 mod rewriting;
@@ -13,7 +14,7 @@ mod writers;
 
 use sea_orm::DbBackend;
 
-pub use values::width_check;
+pub use assertions::width_check;
 
 const BACKEND: DbBackend = DbBackend::MySql;
 

@@ -70,7 +70,7 @@ impl Schema for MySql {
 }
 const COLUMNS: &str = "
     SELECT column_name, column_type, data_type, CAST(character_maximum_length AS SIGNED),
-        is_nullable, extra, privileges, character_set_name
+        is_nullable, extra, privileges, character_set_name, CAST(COALESCE(column_default <> 'NULL', 0) AS SIGNED)
     FROM information_schema.columns WHERE table_schema = ? AND table_name = ? ORDER BY ordinal_position";
 
 const INDEXES: &str = "
@@ -78,7 +78,7 @@ const INDEXES: &str = "
     FROM information_schema.statistics WHERE table_schema = ? AND table_name = ? AND column_name IS NOT NULL";
 
 type TableRow = (String, String, String, Option<String>, i64, Option<i64>);
-type ColumnRow = (String, String, String, Option<i64>, String, String, String, Option<String>);
+type ColumnRow = (String, String, String, Option<i64>, String, String, String, Option<String>, i64);
 
 async fn describe(db: Db<'_>, name: &TableName) -> Result<Option<Table>, DbErr> {
     let query = "
@@ -107,7 +107,7 @@ async fn describe(db: Db<'_>, name: &TableName) -> Result<Option<Table>, DbErr> 
     let is_mariadb = db.number("SELECT CAST(VERSION() LIKE '%MariaDB%' AS SIGNED)").await? != 0;
     let checks: Vec<String> =
         if is_mariadb { db.query(checks, arguments()).await? } else { Vec::new() };
-    for (name, declared, base, capacity, nullable, extra, privileges, charset) in rows {
+    for (name, declared, base, capacity, nullable, extra, privileges, charset, default) in rows {
         let mut own = indexes.iter().filter(|index| index.0 == name);
         let extra = extra.to_lowercase();
         table.columns.push(Column {
@@ -132,6 +132,7 @@ async fn describe(db: Db<'_>, name: &TableName) -> Result<Option<Table>, DbErr> 
             indexed: own.clone().next().is_some(),
             unique: own.any(|index| index.3 == 0),
             generated: extra.contains("virtual generated") || extra.contains("stored generated"),
+            has_default: default != 0,
             auto_updated: extra.contains("on update"),
             readable: privileges.contains("select"),
             charset,

@@ -1,24 +1,8 @@
 //! SQL expressions over a column's values, which no collation or character set can bend.
 
 use super::MySql;
-use crate::ColumnName;
 use crate::database::jobs::Values;
 use crate::database::{Class, Column};
-
-/// An expression that is NULL, and on MySQL fails the statement if `length` bytes would be cut
-/// short, padded or coerced in `column`. An overflow is an error in every `sql_mode`, and its
-/// message quotes the name. Other databases see a comment.
-pub fn width_check(column: &ColumnName, length: usize) -> String {
-    let text = |name: &str| format!("_utf8mb4 x'{}'", hex::encode(name));
-    format!(
-        "/*! IF(~0 + (ascii('dbcrypt_error_value_too_long_for_column') > 0 AND EXISTS (\
-         SELECT 1 FROM information_schema.columns WHERE table_schema = {} AND table_name = {} AND column_name = {} \
-         AND (data_type NOT REGEXP 'char|text|blob|varbinary' OR character_maximum_length < {length}))), NULL, NULL), */ NULL",
-        column.schema.as_deref().map_or("DATABASE()".into(), text),
-        text(&column.table),
-        text(&column.column),
-    )
-}
 
 impl Values for MySql {
     fn slice(&self, column: &Column, start: usize, length: usize) -> String {

@@ -1,6 +1,7 @@
 //! PostgreSQL.
 
 mod altering;
+mod assertions;
 mod dependents;
 mod guards;
 mod rewriting;

@@ -16,7 +16,9 @@ const COLUMNS: &str = "
         NOT a.attnotnull, a.attgenerated <> '', has_column_privilege(a.attrelid, a.attnum, 'SELECT') IS NOT FALSE,
         p.place, nullif(p.operators, 'pg_catalog'),
         (SELECT bool_or(i.indisunique) FROM pg_index i
-            WHERE i.indrelid = a.attrelid AND a.attnum = ANY ((i.indkey::int2[])[0:i.indnkeyatts - 1]))
+            WHERE i.indrelid = a.attrelid AND a.attnum = ANY ((i.indkey::int2[])[0:i.indnkeyatts - 1])),
+        a.attgenerated = '' AND EXISTS (SELECT FROM pg_attrdef f
+            WHERE f.adrelid = a.attrelid AND f.adnum = a.attnum AND f.adbin::text NOT LIKE '%:constisnull true%')
     FROM pg_attribute a
     JOIN pg_type d ON d.oid = a.atttypid
     JOIN pg_type b ON b.oid = CASE WHEN d.typtype = 'd' THEN d.typbasetype ELSE d.oid END
@@ -37,6 +39,7 @@ type ColumnRow = (
     Option<i64>,
     Option<String>,
     Option<bool>,
+    bool,
 );
 
 impl Postgres {
@@ -53,6 +56,7 @@ impl Postgres {
             primary,
             operators,
             unique,
+            has_default,
         ) = row;
         let column = Column {
             class: match (base.as_str(), category.as_str()) {
@@ -71,6 +75,7 @@ impl Postgres {
             unique: unique == Some(true),
             indexed: unique.is_some(),
             generated,
+            has_default,
             readable,
             ..Column::named(BACKEND, name, declared)
         };

@@ -1,6 +1,7 @@
 //! SQLite.
 
 mod altering;
+mod assertions;
 mod dependents;
 mod guards;
 mod packed;

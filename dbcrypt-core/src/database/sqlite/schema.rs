@@ -12,7 +12,8 @@ use crate::database::{CellType, Class, Column, Db, ForeignKey, KeyPart, Table, T
 const COLUMNS: &str = "
     SELECT c.name, lower(c.type), c.\"notnull\", c.pk, c.hidden,
         (SELECT max(l.\"unique\") FROM pragma_index_list(?, ?) l, pragma_index_info(l.name, ?) i
-            WHERE i.name = c.name)
+            WHERE i.name = c.name),
+        coalesce(upper(c.dflt_value) <> 'NULL', 0)
     FROM pragma_table_xinfo(?, ?) c WHERE c.hidden <> 1 ORDER BY c.cid";
 
 #[async_trait]
@@ -32,11 +33,11 @@ impl Schema for Sqlite {
         table.shows_only = (kind == "view").then_some("a view");
         table.hidden = (encoding != "UTF-8").then_some("the database's text encoding is not UTF-8");
         let arguments = [&name, &schema, &schema, &name, &schema].map(Into::into).into();
-        let rows: Vec<(String, String, i64, i64, i64, Option<i64>)> =
+        let rows: Vec<(String, String, i64, i64, i64, Option<i64>, i64)> =
             db.query(COLUMNS, arguments).await?;
         table.columns = rows
             .into_iter()
-            .map(|(name, declared, not_null, primary, hidden, unique)| Column {
+            .map(|(name, declared, not_null, primary, hidden, unique, default)| Column {
                 class: match (strict, declared.as_str()) {
                     (0, declared) => Class::Any(affinity(declared)),
                     (_, "any") => Class::Any(Affinity::None),
@@ -49,6 +50,7 @@ impl Schema for Sqlite {
                 unique: unique == Some(1),
                 indexed: unique.is_some(),
                 generated: hidden != 0,
+                has_default: default != 0,
                 sql: format!("t.{} COLLATE BINARY", db.quote(&name)),
                 ..Column::named(BACKEND, name, declared)
             })

@@ -1,5 +1,7 @@
 //! The server, and those of its settings that bear on values.
 
+use std::path::PathBuf;
+
 use async_trait::async_trait;
 use sea_orm::DbErr;
 
@@ -12,6 +14,13 @@ impl Server for Sqlite {
     async fn name(&self, db: Db<'_>) -> Result<String, DbErr> {
         let query = "SELECT coalesce(nullif(file, ''), ':memory:') || ' (SQLite)' FROM pragma_database_list WHERE name = 'main'";
         Ok(db.query(query, vec![]).await?.pop().unwrap_or_default())
+    }
+
+    async fn file(&self, db: Db<'_>) -> Result<Option<PathBuf>, DbErr> {
+        let query = "SELECT file FROM pragma_database_list WHERE name = 'main' AND file <> ''";
+        // A name need not be UTF-8, and then it does not lead to the file.
+        let name = db.query::<Vec<u8>>(query, vec![]).await?.pop();
+        Ok(name.and_then(|name| String::from_utf8(name).ok()).map(Into::into))
     }
 
     async fn foreign_encoding(&self, db: Db<'_>) -> Result<Option<(String, &'static str)>, DbErr> {

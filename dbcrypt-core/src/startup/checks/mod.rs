@@ -1,0 +1,115 @@
+//! What a start makes sure of before it writes anything. Each file is one check.
+
+pub mod column_types;
+mod declared;
+pub(super) mod labels;
+mod stored_keys;
+mod undeclared;
+
+use super::{Init, Tables};
+use crate::database::Db;
+use crate::state::declarations::{self, Declarations};
+use crate::state::{catalog, keys};
+use crate::{Checksum, ColumnName, Error, Keyring, registry};
+use labels::Depth;
+
+/// What the checks compare.
+struct Subject<'a> {
+    db: Db<'a>,
+    keyring: &'a Keyring,
+    tables: &'a Tables,
+    records: Vec<keys::Record>,
+    catalog: Vec<catalog::Entry>,
+    /// `None` if they cannot be known.
+    declarations: Option<Declarations>,
+}
+
+/// What a start has to record, besides its fields.
+#[derive(Default)]
+pub struct Findings {
+    /// Keys of the keyring that stored values are under, and the state tables lack.
+    pub(super) unrecorded_keys: Vec<Checksum>,
+    /// Unique columns with values under a key that they are not pinned to.
+    pub(super) mixed: Vec<ColumnName>,
+}
+
+impl Subject<'_> {
+    fn entry(&self, name: &ColumnName) -> Option<&catalog::Entry> {
+        self.catalog.iter().find(|entry| entry.name == *name)
+    }
+
+    /// A column that an earlier start has read through is only sampled.
+    fn depth(&self, field: &registry::Field) -> Depth {
+        let is_checked = |declarations: &Declarations| {
+            let label =
+                declarations.get(field.name()).and_then(|known| known.checked_label.as_deref());
+            label == Some(field.label())
+        };
+        let is_known = self.entry(field.name()).is_some_and(|entry| entry.label == field.label());
+        if is_known && self.declarations.as_ref().is_none_or(is_checked) {
+            Depth::Sample
+        } else {
+            Depth::Thorough
+        }
+    }
+}
+
+pub(super) async fn of_start(
+    db: Db<'_>,
+    is_installed: bool,
+    tables: &Tables,
+    keyring: &Keyring,
+    options: &Init,
+) -> Result<Findings, Error> {
+    let (records, catalog, declarations) = match is_installed {
+        true => (keys::load(db).await?, catalog::load(db).await?, declarations::load(db).await?),
+        false => Default::default(),
+    };
+    keys::check(&records, keyring)?;
+    let subject = Subject { db, keyring, tables, records, catalog, declarations };
+    declared::agree(tables)?;
+    declared::join_nothing(db, tables, &subject.catalog).await?;
+    let mut findings = Findings::default();
+    for field in registry::columns() {
+        let Some(found) = tables.readable(field.name()) else { continue };
+        let reading =
+            labels::read(db, tables, field, &subject.catalog, keyring, subject.depth(field))
+                .await?;
+        findings
+            .unrecorded_keys
+            .extend(stored_keys::unrecorded(&subject, field, found, &reading.keys).await?);
+        reading.renamed.map_or(Ok(()), Err)?;
+        if stored_keys::leave_pin(&subject, field, found).await? {
+            findings.mixed.push(field.name().clone());
+        }
+    }
+    undeclared::hold_no_ciphertext(&subject, options).await?;
+    for field in registry::columns() {
+        let Some((_, column)) = tables.find(field.name()) else { continue };
+        for complaint in column_types::complaints(db, field.name(), column, field.storage()) {
+            tracing::warn!("{complaint}");
+        }
+    }
+    Ok(findings)
+}
+
+/// The same for a bulk operation, which reports single values itself.
+pub async fn of_operation(
+    db: Db<'_>,
+    catalog: &[catalog::Entry],
+    keyring: &Keyring,
+) -> Result<(), Error> {
+    let tables = Tables::of_registry(db).await?;
+    declared::agree(&tables)?;
+    declared::join_nothing(db, &tables, catalog).await?;
+    for field in registry::columns() {
+        let is_known =
+            |entry: &catalog::Entry| entry.name == *field.name() && entry.label == field.label();
+        let depth = if catalog.iter().any(is_known) { Depth::Sample } else { Depth::Thorough };
+        let reading = labels::read(db, &tables, field, catalog, keyring, depth).await?;
+        if let Some(error @ Error::Renamed { is_split: false, .. }) = reading.renamed {
+            return Err(error);
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,113 @@
+//! `dbcrypt_fields`: what programs have declared of each column, beyond what the catalog holds.
+//!
+//! The table is optional. The first release did not make it, and a role may lack the right to.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use sea_orm::{DbErr, Value};
+use serde::{Deserialize, Serialize};
+
+use super::catalog::{self, WHERE_NAME};
+use crate::ColumnName;
+use crate::database::{Db, Failure};
+
+pub const TABLE: &str = "dbcrypt_fields";
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Declaration {
+    /// The programs that have declared the column.
+    pub programs: BTreeSet<String>,
+    /// The label that a start has checked the column's values against. `None` while it is absent.
+    pub checked_label: Option<String>,
+    /// What a later release has added.
+    #[serde(flatten)]
+    rest: serde_json::Map<String, serde_json::Value>,
+}
+
+pub type Declarations = BTreeMap<ColumnName, Declaration>;
+
+/// Creates the table if it is absent and this role may.
+pub async fn install(db: Db<'_>) -> Result<(), DbErr> {
+    if db.schema().exists(db, TABLE).await? {
+        return Ok(());
+    }
+    let types = db.state_tables().state_types();
+    let (name, text) = (types.name, types.text);
+    let columns = format!(
+        "schema_name {name} NOT NULL, table_name {name} NOT NULL, column_name {name} NOT NULL, \
+         declaration {text} NOT NULL, PRIMARY KEY (schema_name, table_name, column_name)"
+    );
+    let created = async { super::create_tables(db, vec![(TABLE, columns)]).await?.commit().await };
+    unless_unavailable(db, created.await).map(drop)
+}
+
+/// Returns `None` if the table is absent, or this role may not read it.
+pub async fn load(db: Db<'_>) -> Result<Option<Declarations>, DbErr> {
+    if !db.schema().exists(db, TABLE).await? {
+        return Ok(None);
+    }
+    // A failure must not end a caller's transaction.
+    let transaction = db.snapshot().await?;
+    let query = format!("SELECT schema_name, table_name, column_name, declaration FROM {TABLE}");
+    let rows =
+        Db::from(&transaction).query::<(String, String, String, String)>(&query, vec![]).await;
+    transaction.rollback().await?;
+    let declaration = |(schema, table, column, json): (String, String, String, String)| {
+        let declaration = serde_json::from_str(&json).map_err(|_| super::corrupt(TABLE))?;
+        Ok((catalog::name(&schema, &table, &column), declaration))
+    };
+    unless_unavailable(db, rows)?
+        .map(|rows| rows.into_iter().map(declaration).collect())
+        .transpose()
+}
+
+/// Stores those of `all` that differ from what was loaded as `known`, and returns whether this role
+/// could. Call it under the state lock.
+pub async fn save(db: Db<'_>, all: &Declarations, known: &Declarations) -> Result<bool, DbErr> {
+    let mut new_rows = Vec::new();
+    for (name, declaration) in all.iter().filter(|(name, own)| known.get(name) != Some(own)) {
+        let json =
+            serde_json::to_string(declaration).map_err(|error| DbErr::Json(error.to_string()))?;
+        let row = [vec![json.into()], catalog::key(name)].concat();
+        let update = format!("UPDATE {TABLE} SET declaration = ? {WHERE_NAME}");
+        if !known.contains_key(name) {
+            new_rows.push(row);
+        } else if attempt(db, &update, row).await?.is_none() {
+            return Ok(false);
+        }
+    }
+    for rows in new_rows.chunks(200) {
+        let insert = format!(
+            "INSERT INTO {TABLE} (declaration, schema_name, table_name, column_name) VALUES {}",
+            vec!["(?, ?, ?, ?)"; rows.len()].join(", ")
+        );
+        if attempt(db, &insert, rows.concat()).await?.is_none() {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
+pub async fn remove(db: Db<'_>, name: &ColumnName) -> Result<(), DbErr> {
+    if db.schema().exists(db, TABLE).await? {
+        attempt(db, &format!("DELETE FROM {TABLE} {WHERE_NAME}"), catalog::key(name)).await?;
+    }
+    Ok(())
+}
+
+async fn attempt(db: Db<'_>, statement: &str, values: Vec<Value>) -> Result<Option<u64>, DbErr> {
+    let savepoint = db.begin().await?;
+    let rows = unless_unavailable(db, Db::from(&savepoint).execute(statement, values).await)?;
+    if rows.is_some() { savepoint.commit().await } else { savepoint.rollback().await }?;
+    Ok(rows)
+}
+
+fn unless_unavailable<T>(db: Db<'_>, outcome: Result<T, DbErr>) -> Result<Option<T>, DbErr> {
+    match outcome {
+        Err(error) if matches!(Failure::of(db, &error), Failure::Denied | Failure::Missing) => {
+            Ok(None)
+        }
+        outcome => outcome.map(Some),
+    }
+}

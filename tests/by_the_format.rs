@@ -1,0 +1,29 @@
+//! Text values as `docs/format.md` describes them, with none of the code under test.
+
+use aes_gcm::Aes256Gcm;
+use aes_gcm::aead::{Aead, KeyInit, Payload};
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use dbcrypt::Key;
+
+fn cipher(key: &Key, kind: u8, label: &str) -> Aes256Gcm {
+    let (secret, mut derived) = (STANDARD.decode(key.expose_base64()).unwrap(), [0; 32]);
+    let derivation = hkdf::Hkdf::<sha2::Sha256>::new(Some(b"dbcrypt"), &secret);
+    derivation.expand_multi_info(&[&[kind], label.as_bytes()], &mut derived).unwrap();
+    Aes256Gcm::new(&derived.into())
+}
+
+pub fn open(key: &Key, label: &str, stored: &str) -> Option<String> {
+    let frame = STANDARD.decode(stored.strip_prefix("dbcrypt-")?).ok()?;
+    let (aad, body) = frame.split_at_checked(9)?;
+    let (nonce, msg) = body.split_first_chunk::<12>()?;
+    let plaintext = cipher(key, aad[8], label).decrypt(nonce.into(), Payload { msg, aad });
+    String::from_utf8(plaintext.ok()?).ok()
+}
+
+pub fn seal(key: &Key, label: &str, plaintext: &str) -> String {
+    let (header, nonce) = (format!("{}-\x01", key.checksum()), [plaintext.len() as u8; 12]);
+    let payload = Payload { msg: plaintext.as_bytes(), aad: header.as_bytes() };
+    let body = cipher(key, 1, label).encrypt(&nonce.into(), payload).unwrap();
+    format!("dbcrypt-{}", STANDARD.encode([header.as_bytes(), &nonce, &body].concat()))
+}
