@@ -9,7 +9,21 @@ use dbcrypt_test_support::*;
 use crate::application::{self, ROWS, reach};
 use crate::{Cli, list, on, provided, seed};
 
-database_tests!(an_upgrade_can_roll);
+database_tests!(an_upgrade_can_roll, its_rotation_sees_an_idle_application);
+
+/// On SQLite the application's row has expired by then, and only its file is renewed.
+async fn its_rotation_sees_an_idle_application(db: TestDb) {
+    let Some(directory) = provided("DBCRYPT_TEST_FIRST_RELEASE") else { return };
+    seed(&db, 3).await;
+    let with =
+        |cli: Cli, keys: &[&Key]| cli.env("DATABASE_URL", &db.url).env("DBCRYPT_KEYS", list(keys));
+    let mut idle = with(application::command("idle"), &[&db.key]).spawn();
+    reach(&mut idle, "ready").await;
+    tokio::time::sleep(std::time::Duration::from_secs(4)).await;
+    let rotate = Cli::new(format!("{directory}/dbcrypt")).args(["rotate", "--yes"]);
+    with(rotate, &[&key(), &db.key]).expect(1, &["idle lacks key"]).await;
+    db.assert_links(3, &[&db.key]).await;
+}
 
 async fn an_upgrade_can_roll(db: TestDb) {
     let Some(directory) = provided("DBCRYPT_TEST_FIRST_RELEASE") else { return };
