@@ -19,6 +19,7 @@ mod kept_keys;
 mod key_spellings;
 mod leases;
 mod leaving;
+mod native_types;
 mod passwords;
 mod primary_keys;
 mod projections;

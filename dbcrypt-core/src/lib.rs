@@ -40,7 +40,8 @@ pub mod __private {
     pub use crate::escape;
     pub use crate::field::glue::*;
     pub use crate::field::{
-        Field, FieldType, Marker, Spec, Stored, TypedField, can_be_searchable, typed_field,
+        Field, FieldType, Marker, OtherTier, Spec, Stored, TierOf, TypedField, can_be_searchable,
+        typed_field,
     };
     pub use crate::registry::entry::{Registration, Relations};
 }

@@ -52,7 +52,7 @@ impl Field {
     }
 
     fn forms(&self, values: Vec<Value>) -> Result<Vec<Expr>, StatementError> {
-        if !self.spec.searchable {
+        if !self.spec.searchable || self.is_wrongly_searchable() {
             return Err(StatementError::NotSearchable);
         }
         session::with(|session| {

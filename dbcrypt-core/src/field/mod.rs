@@ -1,5 +1,7 @@
 //! An encrypted field: what the macro says of it, and what happens to its values.
 
+mod arrays;
+mod field_type;
 mod filter;
 pub(crate) mod glue;
 mod projection;
@@ -11,6 +13,7 @@ pub(crate) mod session;
 mod state_checks;
 mod temporal;
 mod types;
+mod values;
 mod write;
 
 use std::fmt;
@@ -18,10 +21,11 @@ use std::sync::OnceLock;
 
 use sea_orm::{ColumnType, Value};
 
+pub use field_type::{FieldType, OtherTier, TierOf};
 pub use projection::{Decrypted, DecryptedJson};
 pub use read::Stored;
 pub use secret::Secret;
-pub use types::{Encryptable, FieldType};
+pub use types::Encryptable;
 
 use crate::ColumnName;
 use crate::cipher::format::Storage;
@@ -47,7 +51,8 @@ pub struct Spec {
 /// A field marked `#[encrypted]`.
 pub struct Field {
     spec: Spec,
-    stored_as: StoredAs,
+    stored_as: fn() -> StoredAs,
+    has_one_spelling: fn() -> bool,
     /// The canonical plaintext of a value that is not NULL.
     encode: fn(Value) -> Option<Vec<u8>>,
     decode: fn(Vec<u8>) -> Option<Value>,
@@ -77,12 +82,16 @@ pub trait Marker: 'static {
     fn typed() -> &'static TypedField<Self::Value>;
 }
 
-/// `Via` is inferred: it selects how `T` comes to be supported.
+/// `Via` is inferred: within the tier, it selects how `T` comes to be supported.
 #[doc(hidden)]
-pub const fn typed_field<T: FieldType<Via>, Via>(spec: Spec) -> TypedField<T> {
+pub const fn typed_field<T: FieldType<Via, Tier>, Via, Tier: Copy>(
+    spec: Spec,
+    _: Tier,
+) -> TypedField<T> {
     let field = Field {
         spec,
-        stored_as: T::STORED_AS,
+        stored_as: T::stored_as,
+        has_one_spelling: T::has_one_spelling,
         encode: T::encode,
         decode: |plaintext| T::decode(plaintext).map(Into::into),
         plain_type: T::column_type,
@@ -92,7 +101,7 @@ pub const fn typed_field<T: FieldType<Via>, Via>(spec: Spec) -> TypedField<T> {
 }
 
 #[doc(hidden)]
-pub const fn can_be_searchable<T: FieldType<Via>, Via>() -> bool {
+pub const fn can_be_searchable<T: FieldType<Via, Tier>, Via, Tier: Copy>(_: Tier) -> bool {
     T::SEARCHABLE
 }
 
@@ -132,7 +141,7 @@ impl Field {
     pub fn entry(&self) -> Entry {
         Entry {
             accept_plaintext: self.accepts_plaintext(),
-            stored_as: Some(self.stored_as),
+            stored_as: Some((self.stored_as)()),
             ..Entry::new(self.name().clone(), self.label().into(), self.spec.searchable)
         }
     }
@@ -156,6 +165,11 @@ impl Field {
         self.spec.unique || self.spec.unique_key
     }
 
+    /// Whether it is marked `searchable`, and equal values of its type may be stored differently.
+    pub(crate) fn is_wrongly_searchable(&self) -> bool {
+        self.spec.searchable && !(self.has_one_spelling)()
+    }
+
     pub(crate) fn usage(&self) -> Usage {
         Usage {
             column: self.name().clone(),
@@ -167,7 +181,7 @@ impl Field {
     }
 
     pub(crate) fn storage(&self) -> Storage {
-        self.stored_as.storage()
+        (self.stored_as)().storage()
     }
 }
 

@@ -6,7 +6,7 @@ use sea_orm::sea_query::{ArrayType, Nullable, ValueType, ValueTypeErr};
 use sea_orm::{ActiveValue, ColumnType, IntoActiveValue, Value};
 use serde::{Deserialize, Serialize};
 
-use super::FieldType;
+use super::field_type::{Dedicated, FieldType};
 use super::glue::Redacted;
 use crate::state::catalog::StoredAs;
 
@@ -92,9 +92,12 @@ impl<T: ValueType> ValueType for Secret<T> {
 pub struct Wrapped<Via>(Via);
 
 #[diagnostic::do_not_recommend]
-impl<T: FieldType<Via>, Via> FieldType<Wrapped<Via>> for Secret<T> {
-    const STORED_AS: StoredAs = T::STORED_AS;
+impl<T: FieldType<Via, Dedicated>, Via> FieldType<Wrapped<Via>, Dedicated> for Secret<T> {
     const SEARCHABLE: bool = T::SEARCHABLE;
+
+    fn stored_as() -> StoredAs {
+        T::stored_as()
+    }
 
     fn encode(value: Value) -> Option<Vec<u8>> {
         T::encode(value)

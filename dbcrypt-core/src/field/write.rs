@@ -155,7 +155,7 @@ impl Field {
         session: &Session,
         plaintext: &[u8],
     ) -> Result<Expr, StatementError> {
-        let value = match self.stored_as {
+        let value = match (self.stored_as)() {
             StoredAs::Binary => Some(plaintext.into()),
             // SQLite's columns are not altered to text first, so they still hold 16 bytes.
             StoredAs::Uuid if session.backend() == Some(DbBackend::Sqlite) => {

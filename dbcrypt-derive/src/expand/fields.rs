@@ -4,7 +4,7 @@
 use proc_macro2::TokenStream;
 use quote::{format_ident, quote, quote_spanned};
 use syn::spanned::Spanned;
-use syn::{Ident, Visibility};
+use syn::{Ident, Type, Visibility};
 
 use super::entity::optional;
 use crate::ast::{Field, Model, Options};
@@ -18,6 +18,15 @@ pub(super) fn marker(field: &Field<'_>) -> Ident {
 pub(super) fn typed(field: &Field<'_>) -> TokenStream {
     let marker = marker(field);
     quote!(<decrypted::#marker as ::dbcrypt::__private::Marker>::typed())
+}
+
+/// An expression that says how a type comes by its plaintext.
+pub(super) fn tier(ty: &Type) -> TokenStream {
+    quote!({
+        #[allow(unused_imports)]
+        use ::dbcrypt::__private::OtherTier as _;
+        ::dbcrypt::__private::TierOf::<#ty, _>::TIER
+    })
 }
 
 pub(super) fn items(model: &Model<'_>) -> TokenStream {
@@ -59,11 +68,13 @@ fn registration(field: &Field<'_>, options: &Options) -> TokenStream {
         });
     let declared = optional(declared);
     // An unsupported type is reported here, once, on the user's own tokens.
-    let new = quote_spanned!(ty.span()=> ::dbcrypt::__private::typed_field::<#ty, _>(SPEC));
+    let tier = tier(ty);
+    let new =
+        quote_spanned!(ty.span()=> ::dbcrypt::__private::typed_field::<#ty, _, _>(SPEC, #tier));
     let check = searchable.then(|| {
         quote_spanned! {ty.span()=>
             const _: () = ::core::assert!(
-                ::dbcrypt::__private::can_be_searchable::<#ty, _>(),
+                ::dbcrypt::__private::can_be_searchable::<#ty, _, _>(#tier),
                 "this type cannot be searchable: equal floats, decimals, times and JSON have several spellings"
             );
         }

@@ -6,6 +6,13 @@ use crate::state::catalog::Entry;
 use crate::{ColumnName, Error, registry};
 
 pub(super) fn agree(tables: &Tables) -> Result<(), Error> {
+    let mut present = registry::fields().iter().filter(|field| tables.find(field.name()).is_some());
+    if let Some(field) = present.find(|field| field.is_wrongly_searchable()) {
+        return Err(Error::setup(format!(
+            "{} cannot be searchable: equal values of its type have several spellings",
+            field.name()
+        )));
+    }
     for pair in registry::fields().windows(2) {
         let (a, b, name) = (pair[0], pair[1], pair[0].name());
         if name == b.name()
