@@ -9,6 +9,7 @@
 mod cell;
 mod connection;
 mod definitions;
+pub(crate) mod drivers;
 mod failure;
 mod jobs;
 mod mysql;

@@ -11,7 +11,7 @@ use super::enrollment::{Enrollment, is_closed};
 use super::learning::Survey;
 use super::quiet::quietly;
 use super::scope::Scope;
-use crate::database::{Db, Failure};
+use crate::database::{Db, Failure, drivers};
 use crate::field::session::{KeyPermit, LabelCheck};
 use crate::state::catalog::Entry;
 use crate::state::lease_files::{self, Stamp};
@@ -61,6 +61,10 @@ impl Heartbeat {
             let stopped =
                 tokio::time::timeout(interval, self.stop.wait_for(|stop| *stop)).await.is_ok();
             let Some(scope) = enrollment.scope.upgrade().filter(|_| !stopped) else { break };
+            // A lease in a file would be renewed for ever, without a statement that could fail.
+            if drivers::is_closed_sqlite_pool(&connection) {
+                return;
+            }
             let known = enrollment.knowledge();
             let any = |check| known.rules.iter().any(|rules| rules.label == check);
             // Migrations often follow the start at once.
