@@ -3,9 +3,10 @@
 #[doc(hidden)]
 pub use dbcrypt_core::__private;
 pub use dbcrypt_core::{
-    Cause, Checksum, ColumnName, Decrypted, DecryptedJson, Encryptable, Error, Init, Key, KeyError,
-    KeyProblem, KeySource, Keyring, MAX_VALUE_BYTES, OrAbsent, ReadError, Secret, StatementError,
-    async_trait, init, init_read_only, model, registry, reload, sealed, shutdown,
+    Cause, Checksum, ColumnName, Decrypted, DecryptedJson, Encryptable, Error, Init,
+    IntoDecryptedJson, Key, KeyError, KeyProblem, KeySource, Keyring, MAX_VALUE_BYTES, OrAbsent,
+    ReadError, Secret, StatementError, async_trait, init, init_read_only, model, partial, registry,
+    reload, sealed, shutdown,
 };
 #[cfg(feature = "password")]
 #[doc(inline)]
@@ -29,10 +30,13 @@ pub mod migration {
 
 /// Helpers for an application's own tests.
 pub mod testing {
+    #[cfg(feature = "mock")]
+    #[doc(inline)]
+    pub use dbcrypt_core::mock;
     #[doc(inline)]
     pub use dbcrypt_core::startup::scope::{inherit, with_keys};
     #[doc(inline)]
-    pub use dbcrypt_migration::testing::{assert_encrypted, rehearse_rotation};
+    pub use dbcrypt_migration::testing::{assert_encrypted, install_guards, rehearse_rotation};
 }
 
 /// Compiles the manual's snippets.

@@ -103,7 +103,7 @@ async fn saving_another_column_leaves_the_secret(db: TestDb) {
 
 async fn odd_secrets_survive(db: TestDb) {
     db.with_links(1).await;
-    let ciphertext = db.value("SELECT oauth_access_token FROM user_links").await;
+    let ciphertext = db.value("SELECT oauth_refresh_token FROM user_links").await;
     for secret in ["", " ", "a\0b", "'; --", "🔐", "dbcrypt-", &ciphertext] {
         let link = link::Model { oauth_access_token: secret.into(), ..link::sample(1) };
         link.clone().into_active_model().reset_all().update(db.db()).await.unwrap();

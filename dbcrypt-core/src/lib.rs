@@ -12,6 +12,8 @@ mod error;
 pub mod escape;
 mod field;
 mod keys;
+#[doc(hidden)]
+pub mod lowercase;
 mod name;
 pub mod sealed;
 #[doc(hidden)]
@@ -22,9 +24,11 @@ mod statement_error;
 
 pub use async_trait::async_trait;
 pub use cipher::{Cause, MAX_VALUE_BYTES};
-pub use dbcrypt_derive::model;
+pub use dbcrypt_derive::{model, partial};
 pub use error::{Error, OrAbsent, ReadError};
-pub use field::{Decrypted, DecryptedJson, Encryptable, Secret, registry};
+#[cfg(feature = "mock")]
+pub use field::mock;
+pub use field::{Decrypted, DecryptedJson, Encryptable, IntoDecryptedJson, Secret, registry};
 pub use keys::{Checksum, Key, KeyError, KeyProblem, KeySource, Keyring};
 pub use name::ColumnName;
 pub use startup::{Init, init, init_read_only, reload, shutdown};
@@ -33,17 +37,22 @@ pub use statement_error::StatementError;
 /// What generated code calls.
 #[doc(hidden)]
 pub mod __private {
-    pub use dbcrypt_derive::{AllowSerde, EncryptedModel, EncryptedModelEx, RedactedDebug};
+    pub use dbcrypt_derive::{
+        AllowSerde, EncryptedModel, EncryptedModelEx, EncryptedPartialModel, EncryptedQueryResult,
+        RedactedDebug,
+    };
     pub use {inventory, sea_orm};
 
     pub use crate::__column_traits as column_traits;
     pub use crate::escape;
     pub use crate::field::glue::*;
     pub use crate::field::{
-        Field, FieldType, Marker, OtherTier, Spec, Stored, TierOf, TypedField, can_be_searchable,
-        typed_field,
+        Field, FieldType, Marker, OtherTier, PartialField, Spec, Stored, TierOf, TypedField,
+        can_be_searchable, table_comment, table_ref, typed_field,
     };
     pub use crate::registry::entry::{Registration, Relations};
+    pub use crate::state::catalog::Entry;
+    pub use crate::state::declarations::{Declaration, of_catalog};
 }
 
 /// The same cases on every run.

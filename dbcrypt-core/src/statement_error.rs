@@ -86,6 +86,9 @@ statement_errors! {
         "the encrypted value does not fit its column; widen the column";
     /// The operating system gave no random bytes.
     NoRandomness: "dbcrypt_error_no_randomness", "the operating system's random number generator failed";
+    /// A real database got a statement that was built for a mock.
+    MockInUse: "dbcrypt_error_mock_in_use",
+        "this thread has a `dbcrypt::testing::mock` connection, so it encrypts nothing; drop that first";
     /// A guard refused a value that is not encrypted under an active key.
     Guarded: "dbcrypt guard",
         "the column takes only values encrypted under an active key; write it through the entity, with the current key first";
@@ -99,7 +102,10 @@ impl StatementError {
             return None;
         }
         // PostgreSQL has some names only in the message's detail.
-        let text = format!("{error:?}");
+        Self::named_in(&format!("{error:?}"))
+    }
+
+    pub(crate) fn named_in(text: &str) -> Option<Self> {
         Self::ALL.iter().copied().find(|known| text.contains(known.name()))
     }
 

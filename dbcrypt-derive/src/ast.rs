@@ -31,6 +31,7 @@ pub(crate) struct Field<'a> {
 pub(crate) struct Options {
     pub label: Option<LitStr>,
     pub searchable: bool,
+    pub lowercase: bool,
     pub accept_plaintext: bool,
     pub write_plaintext: bool,
     pub absent_if_unreadable: bool,
@@ -138,12 +139,13 @@ impl Options {
                 "label" if self.label.is_some() => return Err(meta.error("`label` is set twice")),
                 "label" => self.label = Some(meta.value()?.parse()?),
                 "searchable" => self.searchable = true,
+                "lowercase" => self.lowercase = true,
                 "accept_plaintext" => self.accept_plaintext = true,
                 "write_plaintext" => self.write_plaintext = true,
                 "absent_if_unreadable" => self.absent_if_unreadable = true,
                 _ => {
                     return Err(meta.error(
-                        "unknown option; expected `label = \"...\"`, `searchable`, \
+                        "unknown option; expected `label = \"...\"`, `searchable`, `lowercase`, \
                          `accept_plaintext`, `write_plaintext` or `absent_if_unreadable`",
                     ));
                 }
@@ -154,7 +156,7 @@ impl Options {
 }
 
 impl SeaOrm {
-    fn parse(attrs: &[Attribute]) -> Result<Self> {
+    pub fn parse(attrs: &[Attribute]) -> Result<Self> {
         let mut items = Vec::new();
         for attr in attrs.iter().filter(|attr| attr.path().is_ident("sea_orm")) {
             items.extend(attr.parse_args_with(Punctuated::<Meta, Token![,]>::parse_terminated)?);

@@ -1,4 +1,4 @@
-//! `#[dbcrypt::model]`: replaces SeaORM's derive, and `Debug`, with ours.
+//! The attributes. Each replaces SeaORM's derive, and `Debug`, with ours.
 
 use proc_macro2::{TokenStream, TokenTree};
 use quote::{ToTokens, quote};
@@ -24,7 +24,48 @@ pub(crate) fn expand(arguments: &TokenStream, mut item: ItemStruct) -> TokenStre
     if swap_derives(&mut item.attrs) {
         return quote!(#misplaced #item);
     }
-    let message = "#[dbcrypt::model] must stand above #[derive(DeriveEntityModel)]";
+    let message = match derives(&item.attrs, "DeriveModel") {
+        true => {
+            "the expanded entity format is unsupported; generate entities with `--entity-format compact` or `dense`"
+        }
+        false => "#[dbcrypt::model] must stand above #[derive(DeriveEntityModel)]",
+    };
+    refuse(item, message)
+}
+
+/// `#[dbcrypt::partial]`. SeaORM goes on choosing the columns, and we read them.
+pub(crate) fn expand_partial(arguments: &TokenStream, mut item: ItemStruct) -> TokenStream {
+    if !arguments.is_empty() {
+        return refuse(item, "#[dbcrypt::partial] takes no options; put them on #[encrypted(...)]");
+    }
+    let is_query_result = derives(&item.attrs, "FromQueryResult");
+    if !is_query_result && !derives(&item.attrs, "DerivePartialModel") {
+        return refuse(
+            item,
+            "#[dbcrypt::partial] must stand above #[derive(DerivePartialModel)] or #[derive(FromQueryResult)]",
+        );
+    }
+    let mut replaced = Vec::new();
+    replace_derives(&mut item.attrs, |name, path| match name {
+        "FromQueryResult" => {
+            replaced.push(path.clone());
+            Some(quote!(::dbcrypt::__private::EncryptedQueryResult))
+        }
+        "DerivePartialModel" if !is_query_result => {
+            Some(quote!(#path, ::dbcrypt::__private::EncryptedPartialModel))
+        }
+        _ => None,
+    });
+    item.attrs.push(parse_quote!(#[sea_orm(from_query_result = "false")]));
+    // The user's import of the replaced derive is still in use.
+    quote! {
+        #item
+        #(#[allow(unused_imports)] use #replaced as _;)*
+    }
+}
+
+/// The error, and the struct without what would cause further ones.
+fn refuse(mut item: ItemStruct, message: &str) -> TokenStream {
     let error = Error::new_spanned(&item.ident, message).into_compile_error();
     for field in &mut item.fields {
         field.attrs.retain(|attr| !may_be_encrypted(attr));
@@ -55,6 +96,22 @@ fn last_segment(path: &Path) -> String {
 
 /// Returns whether the struct derives one of SeaORM's model macros.
 fn swap_derives(attrs: &mut [Attribute]) -> bool {
+    replace_derives(attrs, |name, path| match name {
+        "DeriveEntityModel" => Some(quote!(::dbcrypt::__private::EncryptedModel)),
+        "DeriveModelEx" => Some(quote!(#path, ::dbcrypt::__private::EncryptedModelEx)),
+        _ => None,
+    })
+}
+
+fn derives(attrs: &[Attribute], wanted: &str) -> bool {
+    replace_derives(&mut attrs.to_vec(), |name, _| (name == wanted).then(TokenStream::new))
+}
+
+/// Replaces `Debug` too. Returns whether `replacement` had one for any derive.
+fn replace_derives(
+    attrs: &mut [Attribute],
+    mut replacement: impl FnMut(&str, &Path) -> Option<TokenStream>,
+) -> bool {
     let mut found = false;
     for attr in attrs.iter_mut().filter(|attr| attr.path().is_ident("derive")) {
         let Ok(derives) = attr.parse_args_with(Punctuated::<Path, Token![,]>::parse_terminated)
@@ -62,16 +119,10 @@ fn swap_derives(attrs: &mut [Attribute]) -> bool {
             continue;
         };
         let derives = derives.iter().map(|path| match last_segment(path).as_str() {
-            "DeriveEntityModel" => {
-                found = true;
-                quote!(::dbcrypt::__private::EncryptedModel)
-            }
-            "DeriveModelEx" => {
-                found = true;
-                quote!(#path, ::dbcrypt::__private::EncryptedModelEx)
-            }
             "Debug" => quote!(::dbcrypt::__private::RedactedDebug),
-            _ => quote!(#path),
+            name => {
+                replacement(name, path).inspect(|_| found = true).unwrap_or_else(|| quote!(#path))
+            }
         });
         *attr = parse_quote!(#[derive(#(#derives),*)]);
     }

@@ -11,6 +11,8 @@ mod valid;
 use proc_macro::TokenStream;
 use syn::{DeriveInput, ItemStruct, parse_macro_input};
 
+use expand::partial::{Derive, from_query_result};
+
 /// Makes the `#[encrypted]` fields of a SeaORM model encrypt on write and decrypt on read.
 ///
 /// Put it above the `#[derive(...)]` line, on either side of `#[sea_orm::model]`.
@@ -19,12 +21,39 @@ use syn::{DeriveInput, ItemStruct, parse_macro_input};
 /// |---|---|
 /// | `label = "table.column"` | The name the column's key is derived from. Set it to the old name when renaming. |
 /// | `searchable` | Equal values encrypt alike, so `eq`, `is_in`, `unique` and `indexed` work. |
+/// | `lowercase` | With `searchable`: values are folded to lower case on every write and lookup. |
 /// | `accept_plaintext` | Also reads values that are not encrypted yet. |
 /// | `write_plaintext` | Reads both and writes plaintext: the first step in, and the last step out. |
 /// | `absent_if_unreadable` | On an `Option`: an unreadable value becomes `None`, with a warning. |
 #[proc_macro_attribute]
 pub fn model(arguments: TokenStream, item: TokenStream) -> TokenStream {
     attribute::expand(&arguments.into(), parse_macro_input!(item as ItemStruct)).into()
+}
+
+/// Makes the `#[encrypted]` fields of a partial model or `FromQueryResult` struct decrypt, and keeps
+/// them out of `Debug`. Put it above the `#[derive(...)]` line.
+///
+/// A partial model knows each field's column. Elsewhere the field's name must be the column's, or
+/// end with it; if not, give it as `#[encrypted(column = "user::Column::Email")]`.
+#[proc_macro_attribute]
+pub fn partial(arguments: TokenStream, item: TokenStream) -> TokenStream {
+    attribute::expand_partial(&arguments.into(), parse_macro_input!(item as ItemStruct)).into()
+}
+
+#[doc(hidden)]
+#[proc_macro_derive(EncryptedPartialModel, attributes(encrypted, sea_orm))]
+pub fn encrypted_partial_model(item: TokenStream) -> TokenStream {
+    from_query_result(&parse_macro_input!(item as DeriveInput), Derive::PartialModel)
+        .unwrap_or_else(syn::Error::into_compile_error)
+        .into()
+}
+
+#[doc(hidden)]
+#[proc_macro_derive(EncryptedQueryResult, attributes(encrypted, sea_orm))]
+pub fn encrypted_query_result(item: TokenStream) -> TokenStream {
+    from_query_result(&parse_macro_input!(item as DeriveInput), Derive::QueryResult)
+        .unwrap_or_else(syn::Error::into_compile_error)
+        .into()
 }
 
 #[doc(hidden)]

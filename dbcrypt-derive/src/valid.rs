@@ -28,6 +28,10 @@ pub(crate) fn field(field: &Field<'_>, options: &Options) -> Result<()> {
     if let Some(label) = options.label.as_ref().filter(|label| label.value().is_empty()) {
         return Err(Error::new_spanned(label, "a label cannot be empty"));
     }
+    if options.lowercase && !options.searchable {
+        let message = "`lowercase` is for lookups; use #[encrypted(searchable, lowercase)]";
+        return Err(Error::new_spanned(field.ident, message));
+    }
     if options.absent_if_unreadable && !field.is_option() {
         let message = "`absent_if_unreadable` needs an `Option` field; \
             to treat the whole row as absent, call `.or_absent()` on the result of `find`";

@@ -32,6 +32,7 @@ pub(crate) enum Intent<'a> {
 pub(crate) struct Encryption<'a> {
     pub label: Option<&'a str>,
     pub searchable: bool,
+    pub lowercase: bool,
     /// Whether it may change the columns' types.
     pub alter: bool,
     pub import: Option<Import>,

@@ -2,11 +2,11 @@
 
 use dbcrypt_core::database::Db;
 use dbcrypt_core::{Key, Keyring, registry, state};
-use sea_orm::{ColumnTrait, DatabaseConnection, EntityName};
+use sea_orm::{ColumnTrait, DatabaseConnection};
 
 use crate::run;
 use crate::settings::Settings;
-use crate::{Error, Report, RotateKeys, Verify};
+use crate::{Error, GuardColumns, Report, RotateKeys, Verify};
 
 /// Rotates the database to a new random key, reads every registered field with that key alone,
 /// and rolls everything back. Returns the report of that reading.
@@ -30,6 +30,17 @@ pub async fn rehearse_rotation(db: &DatabaseConnection) -> Result<Report, Error>
     outcome
 }
 
+/// Makes the database refuse plaintext in every encrypted column that exists, so that a `col_expr`
+/// with a bare value, or raw SQL, fails in a test. Call it after the migrations. It needs no `init`.
+pub async fn install_guards(db: &DatabaseConnection) -> Result<(), Error> {
+    let (keys, state_db) = (run::required_keys(&Settings::default())?, Db::from(db));
+    state::install(state_db).await?;
+    let transaction = state::lock(state_db).await?;
+    state::keys::admit((&transaction).into(), &keys).await?;
+    transaction.commit().await?;
+    GuardColumns::new("test").run(db).await.map(drop)
+}
+
 /// Asserts that a column is encrypted at rest: it is an `#[encrypted]` field, it has at least one
 /// value, and raw SQL shows every value to be ciphertext that the keys in force open.
 ///
@@ -38,9 +49,7 @@ pub async fn rehearse_rotation(db: &DatabaseConnection) -> Result<Report, Error>
 /// If not. The message holds no value.
 #[expect(clippy::panic, reason = "this is an assertion")]
 pub async fn assert_encrypted<C: ColumnTrait>(db: &DatabaseConnection, column: C) {
-    let entity = C::EntityName::default();
-    let name =
-        dbcrypt_core::ColumnName::new(entity.schema_name(), entity.table_name(), column.as_str());
+    let name = dbcrypt_core::__private::site(column);
     if let Err(error) = check_column(db.into(), &name).await {
         panic!("{name} is not encrypted at rest: {error}");
     }

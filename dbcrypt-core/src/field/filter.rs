@@ -1,10 +1,13 @@
 //! An encrypted column in a query: the lookups that work, and a refusal for all the rest.
 
+use std::panic::Location;
+use std::path::Path;
+
 use sea_orm::Value;
-use sea_orm::sea_query::{DynIden, Expr, ExprTrait};
+use sea_orm::sea_query::{BinOper, DynIden, Expr, ExprTrait};
 
 use super::write::is_null;
-use super::{Field, session, state_checks};
+use super::{Field, mock, session, state_checks};
 use crate::StatementError;
 use crate::cipher::format::Kind;
 
@@ -18,6 +21,10 @@ impl Field {
         match (is_null(&value), negated) {
             (true, false) => Expr::col(column).is_null(),
             (true, true) => Expr::col(column).is_not_null(),
+            (false, _) if self.spec.searchable && mock::is_in_use() => {
+                let operator = if negated { BinOper::NotEqual } else { BinOper::Equal };
+                Expr::col(column).binary(operator, self.mocked(value))
+            }
             (false, _) => self.among(column, vec![value], negated),
         }
     }
@@ -40,20 +47,33 @@ impl Field {
         if self.spec.searchable { column } else { self.operand(column) }
     }
 
+    /// SeaORM lists a query's columns through this, too, and would alias one that is then restored.
+    #[track_caller]
+    pub fn expression(&self, column: Qualified) -> Expr {
+        let caller = Location::caller().file();
+        let is_listing =
+            Path::new(caller).ends_with("query/select.rs") && caller.contains("sea-orm");
+        Expr::col(if is_listing { column } else { self.operand(column) })
+    }
+
     /// The column as part of an expression: it is in a table that no database has.
-    pub fn operand(&self, (_, column): Qualified) -> Qualified {
+    fn operand(&self, (_, column): Qualified) -> Qualified {
         (StatementError::UsedInExpression.name().into(), column)
     }
 
     /// Selecting is the one use of such an expression that works.
     pub fn selected(&self, column: Qualified, expression: Expr) -> Expr {
         let is_bare = expression == Expr::col(self.operand(column.clone()));
-        if is_bare { Expr::col(column) } else { expression }
+        let selected = if is_bare { Expr::col(column) } else { expression };
+        if mock::is_in_use() { self.mocked_selection(selected) } else { selected }
     }
 
     fn forms(&self, values: Vec<Value>) -> Result<Vec<Expr>, StatementError> {
         if !self.spec.searchable || self.is_wrongly_searchable() {
             return Err(StatementError::NotSearchable);
+        }
+        if mock::is_in_use() {
+            return Ok(values.into_iter().map(|value| self.mocked(value)).collect());
         }
         session::with(|session| {
             let session = session.ok_or(StatementError::NoKeys)?;
@@ -70,6 +90,12 @@ impl Field {
                     if is_null(&value) {
                         forms.push(self.null());
                         continue;
+                    }
+                    // A row that is not encrypted yet is not folded yet, either.
+                    if self.spec.lowercase && self.accepts_plaintext() {
+                        let as_typed =
+                            (self.encode)(value.clone()).ok_or(StatementError::WrongType)?;
+                        forms.push(self.as_plaintext(session, &as_typed)?);
                     }
                     let plaintext = self.plaintext(cipher, value)?;
                     for key in cipher.keys() {

@@ -6,8 +6,8 @@ use std::fmt;
 
 use sea_orm::sea_query::{DynIden, ValueType};
 use sea_orm::{
-    ActiveValue, ColumnTrait, DbErr, EntityName, EntityTrait, IdenStatic, Iterable, RelationDef,
-    RelationTrait, Value,
+    ActiveValue, ColumnTrait, DbErr, EntityName, EntityTrait, Iterable, RelationDef, RelationTrait,
+    Value,
 };
 
 use crate::{ColumnName, ReadError};
@@ -32,9 +32,9 @@ impl<T: Into<Value>> fmt::Debug for RedactedActive<'_, T> {
     }
 }
 
-pub fn site<E: EntityTrait>(column: E::Column) -> ColumnName {
-    let entity = E::default();
-    ColumnName::new(EntityName::schema_name(&entity), entity.table_name(), column.as_str())
+pub fn site<C: ColumnTrait>(column: C) -> ColumnName {
+    let entity = C::EntityName::default();
+    ColumnName::new(entity.schema_name(), entity.table_name(), column.as_str())
 }
 
 pub fn relations<E: EntityTrait>() -> Vec<RelationDef> {
@@ -117,9 +117,10 @@ macro_rules! __column_traits {
                         None => qualified(self),
                     }
                 }
+                #[track_caller]
                 fn into_expr(self) -> Expr {
                     match $field(&self) {
-                        Some(field) => Expr::col(field.operand(qualified(&self))),
+                        Some(field) => field.expression(qualified(&self)),
                         None => Expr::col(qualified(&self)),
                     }
                 }

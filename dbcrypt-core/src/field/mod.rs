@@ -4,6 +4,9 @@ mod arrays;
 mod field_type;
 mod filter;
 pub(crate) mod glue;
+mod json;
+mod mock;
+mod partial;
 mod projection;
 mod read;
 pub mod registry;
@@ -22,14 +25,20 @@ use std::sync::OnceLock;
 use sea_orm::{ColumnType, Value};
 
 pub use field_type::{FieldType, OtherTier, TierOf};
-pub use projection::{Decrypted, DecryptedJson};
+pub use json::{DecryptedJson, IntoDecryptedJson};
+#[cfg(feature = "mock")]
+pub use mock::connection::mock;
+pub use partial::PartialField;
+pub use projection::Decrypted;
 pub use read::Stored;
+pub use schema::{table_comment, table_ref};
 pub use secret::Secret;
 pub use types::Encryptable;
 
 use crate::ColumnName;
 use crate::cipher::format::Storage;
 use crate::state::catalog::{Entry, StoredAs};
+use crate::state::declarations::Declaration;
 use crate::state::leases::Usage;
 
 /// What the attributes of a field say.
@@ -39,7 +48,10 @@ pub struct Spec {
     pub site: fn() -> ColumnName,
     pub declared_type: fn() -> Option<ColumnType>,
     pub label: Option<&'static str>,
+    /// The module of the entity.
+    pub module: &'static str,
     pub searchable: bool,
+    pub lowercase: bool,
     pub accept_plaintext: bool,
     pub write_plaintext: bool,
     pub absent_if_unreadable: bool,
@@ -57,6 +69,7 @@ pub struct Field {
     encode: fn(Value) -> Option<Vec<u8>>,
     decode: fn(Vec<u8>) -> Option<Value>,
     plain_type: fn() -> ColumnType,
+    type_name: fn() -> &'static str,
     resolved: OnceLock<Resolved>,
 }
 
@@ -95,6 +108,7 @@ pub const fn typed_field<T: FieldType<Via, Tier>, Via, Tier: Copy>(
         encode: T::encode,
         decode: |plaintext| T::decode(plaintext).map(Into::into),
         plain_type: T::column_type,
+        type_name: std::any::type_name::<T>,
         resolved: OnceLock::new(),
     };
     TypedField { field, decode: T::decode, none: T::none }
@@ -130,6 +144,11 @@ impl Field {
     /// Whether equal values are stored alike.
     pub fn is_searchable(&self) -> bool {
         self.spec.searchable
+    }
+
+    /// Whether values are folded to lower case.
+    pub fn is_lowercase(&self) -> bool {
+        self.spec.lowercase
     }
 
     /// Whether values that are not encrypted are read too.
@@ -168,6 +187,19 @@ impl Field {
     /// Whether it is marked `searchable`, and equal values of its type may be stored differently.
     pub(crate) fn is_wrongly_searchable(&self) -> bool {
         self.spec.searchable && !(self.has_one_spelling)()
+    }
+
+    /// Adds what `dbcrypt annotate` needs, beyond the catalog, to write the field again.
+    pub(crate) fn describe(&self, declaration: &mut Declaration) {
+        let own_crate = format!("{}::", self.spec.module.split("::").next().unwrap_or_default());
+        let paths = (self.type_name)().split_inclusive(['<', ' ']);
+        let relative = |path: &str| {
+            path.strip_prefix(&own_crate).map_or(path.into(), |rest| format!("crate::{rest}"))
+        };
+        declaration.rust_type = Some(paths.map(relative).collect());
+        declaration.lowercase = self.spec.lowercase;
+        declaration.write_plaintext = self.spec.write_plaintext;
+        declaration.absent_if_unreadable = self.spec.absent_if_unreadable;
     }
 
     pub(crate) fn usage(&self) -> Usage {

@@ -15,10 +15,29 @@ use crate::{Cause, ReadError};
 
 /// A cell as it is stored: the type of an encrypted field in the twin.
 #[doc(hidden)]
-pub struct Stored<M>(Cell, PhantomData<fn() -> M>);
+pub struct Stored<M>(Found, PhantomData<fn() -> M>);
+
+/// What a row has for a field.
+#[derive(Clone, PartialEq)]
+pub(super) enum Found {
+    Null,
+    Stored(Vec<u8>),
+    /// The plaintext, from a mock's row.
+    #[cfg(feature = "mock")]
+    Mocked(Vec<u8>),
+}
 
 impl Field {
-    pub(super) fn cell(&self, row: &QueryResult, index: impl ColIdx) -> Result<Cell, DbErr> {
+    pub(super) fn cell(&self, row: &QueryResult, index: impl ColIdx) -> Result<Found, DbErr> {
+        #[cfg(feature = "mock")]
+        if let Some(value) = super::mock::connection::cell(row, index) {
+            return match super::write::is_null(&value) {
+                true => Ok(Found::Null),
+                false => (self.encode)(value)
+                    .map(Found::Mocked)
+                    .ok_or_else(|| self.unreadable(Cause::WrongType, None).into()),
+            };
+        }
         let expected =
             if self.storage() == Storage::Binary { CellType::Bytes } else { CellType::Text };
         match Cell::read(row, index, expected) {
@@ -30,7 +49,7 @@ impl Field {
             {
                 Err(self.unreadable(Cause::NotEncrypted, None).into())
             }
-            read => read,
+            read => Ok(read?.into_bytes().map_or(Found::Null, Found::Stored)),
         }
     }
 
@@ -51,10 +70,19 @@ impl Field {
     /// Returns `None` for NULL, and for an unreadable value if the field has opted in.
     pub(super) fn open<T>(
         &self,
-        cell: Cell,
-        decode: fn(Vec<u8>) -> Option<T>,
+        cell: Found,
+        decode: impl FnOnce(Vec<u8>) -> Option<T>,
     ) -> Result<Option<T>, ReadError> {
-        let Some(stored) = cell.into_bytes() else { return Ok(None) };
+        let stored = match cell {
+            Found::Null => return Ok(None),
+            Found::Stored(stored) => stored,
+            #[cfg(feature = "mock")]
+            Found::Mocked(plaintext) => {
+                return decode(plaintext)
+                    .map(Some)
+                    .ok_or_else(|| self.unreadable(Cause::WrongType, None));
+            }
+        };
         let header = Header::parse(&stored);
         let plaintext = session::with(|session| match (session.ok_or(Cause::NoKeys)?, header) {
             (session, Some(header)) => {
@@ -76,14 +104,14 @@ impl Field {
 impl<T> TypedField<T> {
     /// Takes the twin's field, which is optional or not.
     pub fn read<M>(&self, stored: impl Into<Option<Stored<M>>>) -> Result<T, DbErr> {
-        let cell = stored.into().map_or(Cell::Null, |stored| stored.0);
+        let cell = stored.into().map_or(Found::Null, |stored| stored.0);
         self.read_cell(cell)?.ok_or_else(|| {
             DbErr::Type(format!("Missing value for column '{}'", self.field.name().column))
         })
     }
 
     /// Returns `None` for NULL in a field that is not optional.
-    pub(super) fn read_cell(&self, cell: Cell) -> Result<Option<T>, ReadError> {
+    pub(super) fn read_cell(&self, cell: Found) -> Result<Option<T>, ReadError> {
         Ok(self.field.open(cell, self.decode)?.or_else(self.none))
     }
 }
@@ -91,7 +119,7 @@ impl<T> TypedField<T> {
 impl<M: Marker> TryGetable for Stored<M> {
     fn try_get_by<I: ColIdx>(row: &QueryResult, index: I) -> Result<Self, TryGetError> {
         match M::typed().field.cell(row, index)? {
-            Cell::Null => Err(TryGetError::Null(String::new())),
+            Found::Null => Err(TryGetError::Null(String::new())),
             cell => Ok(Self(cell, PhantomData)),
         }
     }
@@ -123,8 +151,9 @@ impl<M> Nullable for Stored<M> {
 }
 
 impl<M> From<Stored<M>> for Value {
-    fn from(stored: Stored<M>) -> Self {
-        stored.0.into()
+    /// The twin is never written.
+    fn from(_: Stored<M>) -> Self {
+        Stored::<M>::null()
     }
 }
 

@@ -1,19 +1,70 @@
 //! The column type that a schema generated from the entity gets.
 
-use sea_orm::ColumnType;
-use sea_orm::sea_query::StringLen;
+use std::cell::RefCell;
 
-use super::Field;
+use sea_orm::sea_query::{IntoTableRef, StringLen, TableRef};
+use sea_orm::{ColumnType, DbBackend, EntityName};
+
+use super::{Field, registry, session};
 use crate::cipher::format::Storage;
+use crate::database::drivers;
 
 /// MySQL indexes at most 768 characters. A composite key has to leave room for its other columns.
 const INDEXED_WIDTH: u32 = 768;
 const COMPOSITE_WIDTH: u32 = 512;
 
 /// `longtext` on MySQL, whose `text` ends at 64 KiB. To the others, the length is a comment.
-const LONG_TEXT: &str = "text /*!(4294967295)*/";
+const LONG_TEXT_ANYWHERE: &str = "text /*!(4294967295)*/";
+
+thread_local! {
+    /// The fields that the table being generated has yet to ask for.
+    static BEING_CREATED: RefCell<Vec<&'static Field>> = const { RefCell::new(Vec::new()) };
+}
+
+/// `EntityName::comment`. SeaORM asks for it first when it generates a table, and that is the only
+/// use of a column's definition that needs more than a standard type.
+pub fn table_comment<E: EntityName>(
+    entity: &E,
+    comment: Option<&'static str>,
+) -> Option<&'static str> {
+    let own = registry::fields().iter().filter(|field| field.name().table == entity.table_name());
+    BEING_CREATED.set(own.copied().collect());
+    comment
+}
+
+/// `EntityName::table_ref`, which SeaORM asks for last.
+pub fn table_ref<E: EntityName>(entity: &E) -> TableRef {
+    BEING_CREATED.with_borrow_mut(Vec::clear);
+    match entity.schema_name() {
+        Some(schema) => (schema.to_owned(), *entity).into_table_ref(),
+        None => (*entity).into_table_ref(),
+    }
+}
+
+/// The kinds of database that a table may be for.
+fn backends() -> Vec<DbBackend> {
+    session::with(|session| session?.backend())
+        .map_or_else(drivers::linked, |backend| vec![backend])
+}
+
+/// Where the database is known, the type is spelled as schema sync will find it.
+fn long_text() -> ColumnType {
+    match &backends()[..] {
+        [DbBackend::MySql] => ColumnType::custom("LONGTEXT"),
+        possible if possible.is_empty() || possible.contains(&DbBackend::MySql) => {
+            ColumnType::custom(LONG_TEXT_ANYWHERE)
+        }
+        _ => ColumnType::Text,
+    }
+}
 
 impl Field {
+    fn is_being_created(&self) -> bool {
+        BEING_CREATED.with_borrow_mut(|fields| {
+            fields.extract_if(.., |field| std::ptr::eq(*field, self)).count() > 0
+        })
+    }
+
     pub(super) fn column_type(&self) -> ColumnType {
         let spec = &self.spec;
         let declared = (spec.declared_type)().unwrap_or_else(self.plain_type);
@@ -26,9 +77,17 @@ impl Field {
             }
             (Storage::Text, Some(width), _) => ColumnType::String(width),
             (Storage::Binary, Some(width), _) => ColumnType::VarBinary(width),
+            // Schema sync misreads MySQL's `blob`.
+            (Storage::Binary, None, _)
+                if self.is_being_created() && backends() == [DbBackend::MySql] =>
+            {
+                ColumnType::custom("LONGBLOB")
+            }
             (Storage::Binary, None, _) => ColumnType::Blob,
-            (Storage::Text, None, declared) if may_outgrow_text(&declared) => {
-                ColumnType::custom(LONG_TEXT)
+            (Storage::Text, None, declared)
+                if may_outgrow_text(&declared) && self.is_being_created() =>
+            {
+                long_text()
             }
             (Storage::Text, None, _) => ColumnType::Text,
         }
@@ -47,6 +106,8 @@ fn may_outgrow_text(plain: &ColumnType) -> bool {
         ColumnType::String(StringLen::N(characters)) => *characters > 12_000,
         ColumnType::String(StringLen::Max)
         | ColumnType::Text
+        | ColumnType::Array(_)
+        | ColumnType::Vector(_)
         | ColumnType::Json
         | ColumnType::JsonBinary => true,
         _ => false,

@@ -7,16 +7,17 @@ use sea_orm::sea_query::{CaseStatement, Expr, Func};
 use sea_orm::{DbBackend, Value};
 
 use super::session::{self, ColumnRules, Databases, LabelCheck, Session};
-use super::{Field, state_checks};
+use super::{Field, mock, state_checks};
 use crate::cipher::format::{self, Header, Kind, Storage};
 use crate::cipher::{ColumnCipher, KeyCipher, SealError};
 use crate::state::catalog::{Pin, StoredAs};
-use crate::{StatementError, database};
+use crate::{StatementError, database, lowercase};
 
 impl Field {
     #[doc(hidden)]
     pub fn save(&self, value: Expr) -> Expr {
         let saved = match value {
+            Expr::Value(value) if mock::is_in_use() => Ok(self.mocked(value)),
             Expr::Value(value) if is_null(&value) => Ok(self.null()),
             Expr::Value(value) => session::with(|session| {
                 let session = session.ok_or(StatementError::NoKeys)?;
@@ -55,7 +56,11 @@ impl Field {
         if cipher.open(unquoted.unwrap_or(&plaintext)).is_ok() {
             return Err(StatementError::AlreadyEncrypted);
         }
-        Ok(plaintext)
+        match self.spec.lowercase.then(|| lowercase::folded(&plaintext)).flatten() {
+            // An enum's variant, for one, is no longer that in lower case.
+            Some(folded) if !self.is_valid(folded.clone()) => Err(StatementError::WrongType),
+            folded => Ok(folded.unwrap_or(plaintext)),
+        }
     }
 
     fn encrypt(

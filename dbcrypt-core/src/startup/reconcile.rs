@@ -63,6 +63,7 @@ pub(super) async fn record_program(
         for field in registry::columns() {
             let declaration = all.entry(field.name().clone()).or_default();
             declaration.programs.insert(program.into());
+            field.describe(declaration);
             declaration.checked_label = tables.find(field.name()).map(|_| field.label().into());
         }
         if declarations::save(db, &all, &known).await? {

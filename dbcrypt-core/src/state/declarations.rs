@@ -4,12 +4,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use sea_orm::{DbErr, Value};
+use sea_orm::{DatabaseConnection, DbErr, Value};
 use serde::{Deserialize, Serialize};
 
-use super::catalog::{self, WHERE_NAME};
-use crate::ColumnName;
+use super::catalog::{self, Entry, WHERE_NAME};
 use crate::database::{Db, Failure};
+use crate::{ColumnName, Error};
 
 pub const TABLE: &str = "dbcrypt_fields";
 
@@ -20,6 +20,13 @@ pub struct Declaration {
     pub programs: BTreeSet<String>,
     /// The label that a start has checked the column's values against. `None` while it is absent.
     pub checked_label: Option<String>,
+    /// The field's type, as Rust names it.
+    pub rust_type: Option<String>,
+    /// The column's type before `encrypt` altered it.
+    pub former_type: Option<String>,
+    pub lowercase: bool,
+    pub write_plaintext: bool,
+    pub absent_if_unreadable: bool,
     /// What a later release has added.
     #[serde(flatten)]
     rest: serde_json::Map<String, serde_json::Value>,
@@ -60,6 +67,22 @@ pub async fn load(db: Db<'_>) -> Result<Option<Declarations>, DbErr> {
     unless_unavailable(db, rows)?
         .map(|rows| rows.into_iter().map(declaration).collect())
         .transpose()
+}
+
+/// Every column of the catalog, with what is declared of it.
+pub async fn of_catalog(
+    connection: &DatabaseConnection,
+) -> Result<Vec<(Entry, Declaration)>, Error> {
+    let db = Db::from(connection);
+    if !super::is_installed(db).await? {
+        return Ok(Vec::new());
+    }
+    let mut declarations = load(db).await?.unwrap_or_default();
+    let declared = |entry: Entry| {
+        let declaration = declarations.remove(&entry.name).unwrap_or_default();
+        (entry, declaration)
+    };
+    Ok(catalog::load(db).await?.into_iter().map(declared).collect())
 }
 
 /// Stores those of `all` that differ from what was loaded as `known`, and returns whether this role

@@ -19,7 +19,7 @@ pub(super) fn items(model: &Model<'_>) -> TokenStream {
             None => quote!(.field(#name, &self.#ident)),
         }
     });
-    let debug = super::debug_impl(&format_ident!("ActiveModel"), entries);
+    let debug = super::debug_impl(&format_ident!("ActiveModel"), Default::default(), entries);
     quote! {
         /// A row being written. Encrypted fields hold plaintext here.
         #[derive(Clone, PartialEq)]

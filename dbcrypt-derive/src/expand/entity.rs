@@ -34,7 +34,12 @@ pub(super) fn items(model: &Model<'_>) -> TokenStream {
         impl sea_orm::EntityName for Entity {
             fn schema_name(&self) -> ::core::option::Option<&str> { #schema }
             fn table_name(&self) -> &'static str { #table }
-            fn comment(&self) -> ::core::option::Option<&str> { #comment }
+            fn comment(&self) -> ::core::option::Option<&str> {
+                ::dbcrypt::__private::table_comment(self, #comment)
+            }
+            fn table_ref(&self) -> sea_orm::sea_query::TableRef {
+                ::dbcrypt::__private::table_ref(self)
+            }
         }
     }
 }

@@ -56,8 +56,14 @@ pub(super) fn items(model: &Model<'_>) -> TokenStream {
 
 fn registration(field: &Field<'_>, options: &Options) -> TokenStream {
     let (ty, variant, marker) = (field.ty, &field.variant, marker(field));
-    let Options { searchable, accept_plaintext, write_plaintext, absent_if_unreadable, .. } =
-        options;
+    let Options {
+        searchable,
+        lowercase,
+        accept_plaintext,
+        write_plaintext,
+        absent_if_unreadable,
+        ..
+    } = options;
     let label = optional(options.label.as_ref());
     let [unique, unique_key, indexed] =
         ["unique", "unique_key", "indexed"].map(|name| field.sea_orm.find(name).is_some());
@@ -84,10 +90,12 @@ fn registration(field: &Field<'_>, options: &Options) -> TokenStream {
 
         const _: () = {
             const SPEC: ::dbcrypt::__private::Spec = ::dbcrypt::__private::Spec {
-                site: || ::dbcrypt::__private::site::<Entity>(Column::#variant),
+                site: || ::dbcrypt::__private::site(Column::#variant),
                 declared_type: || #declared,
                 label: #label,
+                module: ::core::module_path!(),
                 searchable: #searchable,
+                lowercase: #lowercase,
                 accept_plaintext: #accept_plaintext,
                 write_plaintext: #write_plaintext,
                 absent_if_unreadable: #absent_if_unreadable,

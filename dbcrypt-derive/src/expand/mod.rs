@@ -7,13 +7,14 @@ mod active_model;
 mod column;
 mod entity;
 mod fields;
+pub(crate) mod partial;
 mod row;
 mod twin;
 
 use proc_macro2::TokenStream;
 use quote::quote;
 use syn::ext::IdentExt;
-use syn::{DeriveInput, Error};
+use syn::{DeriveInput, Error, Generics, parse_quote};
 
 use crate::ast::{Mistakes, Model, named_fields};
 use crate::valid;
@@ -91,14 +92,21 @@ pub(crate) fn debug(input: &DeriveInput) -> TokenStream {
             quote!(.field(#name, &self.#ident))
         }
     });
-    debug_impl(&input.ident, entries)
+    debug_impl(&input.ident, input.generics.clone(), entries)
 }
 
-fn debug_impl(ident: &syn::Ident, entries: impl Iterator<Item = TokenStream>) -> TokenStream {
-    let name = ident.to_string();
+fn debug_impl(
+    ident: &syn::Ident,
+    mut generics: Generics,
+    entries: impl Iterator<Item = TokenStream>,
+) -> TokenStream {
+    generics
+        .type_params_mut()
+        .for_each(|parameter| parameter.bounds.push(parse_quote!(::core::fmt::Debug)));
+    let (name, (generics, arguments, bounds)) = (ident.to_string(), generics.split_for_impl());
     quote! {
         #[automatically_derived]
-        impl ::core::fmt::Debug for #ident {
+        impl #generics ::core::fmt::Debug for #ident #arguments #bounds {
             fn fmt(&self, f: &mut ::core::fmt::Formatter<'_>) -> ::core::fmt::Result {
                 f.debug_struct(#name) #(#entries)* .finish()
             }

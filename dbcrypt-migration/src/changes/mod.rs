@@ -2,6 +2,7 @@
 
 mod decrypt;
 mod encrypt;
+mod fold;
 mod import;
 mod nested;
 mod purge;
@@ -76,7 +77,7 @@ pub(crate) fn task<'a>(
         }
         (_, keyring) => keyring.as_ref()?,
     };
-    Some(match &subject.intent {
+    let task = match &subject.intent {
         Intent::Encrypt(Encryption { import: Some(import), .. }) => {
             import.task(table, column, keyring, |_| true)
         }
@@ -92,7 +93,8 @@ pub(crate) fn task<'a>(
         Intent::Forget(_) | Intent::Purge { .. } | Intent::Guard | Intent::Register { .. } => {
             return None;
         }
-    })
+    };
+    Some(if subject.folds(column) { fold::after(task, keyring) } else { task })
 }
 
 /// A task that has to go over the column before [`task`] does.

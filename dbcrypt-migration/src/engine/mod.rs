@@ -9,6 +9,7 @@
 mod batch;
 mod confirm;
 mod converge;
+mod declare;
 mod definitions;
 mod footprint;
 mod pace;
@@ -23,6 +24,7 @@ mod write;
 pub(crate) use converge::{
     Verification, exclude_writers, preview, preview_by_count, rewrite, rewrite_again, verify,
 };
+pub(crate) use declare::{declare, former_types};
 pub(crate) use definitions::{alter, guard, unguard};
 pub(crate) use footprint::{Footprint, record};
 pub(crate) use pace::Pace;

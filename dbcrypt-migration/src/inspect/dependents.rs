@@ -99,7 +99,16 @@ async fn of_encryption(
         .filter(|dependent| dependent.uses.includes(name) && !guards::is_guard(dependent))
     {
         let remedy = Some(dependent.remedy.clone()).filter(|remedy| !remedy.is_empty());
-        match effect(dependent.kind, planned, own) {
+        let effect = match dependent.kind {
+            Kind::Collation { .. } if subject.folds(own) && dependent.name == "citext" => {
+                Effect::None
+            }
+            Kind::Collation { .. } if subject.folds(own) => {
+                Effect::Change("will no longer apply, so only case will be ignored, in")
+            }
+            kind => effect(kind, planned, own),
+        };
+        match effect {
             Effect::Harm(consequence) => {
                 let blocks = match has_rows_to_harm {
                     Some(known) => known,

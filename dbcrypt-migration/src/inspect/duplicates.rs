@@ -20,6 +20,8 @@ use crate::engine::{Pass, name_row};
 use crate::intent::{Encryption, Intent, Rotation};
 use crate::run::Run;
 
+const MOST_LISTED: usize = 50;
+
 pub(super) async fn are_absent(
     run: &Run<'_>,
     subject: &Subject<'_>,
@@ -35,9 +37,13 @@ pub(super) async fn are_absent(
             });
             let tasks: Vec<_> =
                 own.filter_map(|own| changes::task(db, subject, &planned.table, own)).collect();
-            if may_have_any(db, subject, planned, &tasks).await?
-                && let Some([first, second]) = find(run, planned, index, &tasks).await?
-            {
+            if !may_have_any(db, subject, planned, &tasks).await? {
+                continue;
+            }
+            // Folding often joins several pairs, and the operator has to settle each.
+            let most =
+                if tasks.iter().any(|task| subject.folds(task.column)) { MOST_LISTED } else { 1 };
+            for [first, second] in find(run, planned, index, &tasks).await?.into_iter().take(most) {
                 let (first, second) = (
                     name_row(db, &planned.table, &first).await?,
                     name_row(db, &planned.table, &second).await?,
@@ -77,6 +83,7 @@ async fn may_have_any(
         let is_random =
             counts.encrypted.iter().any(|(header, _)| header.kind() != Some(Kind::Searchable));
         if hides_forms
+            || subject.folds(task.column)
             || is_random
             || counts.encrypted.len() + usize::from(counts.plaintext > 0) > 1
         {
@@ -92,7 +99,7 @@ async fn find(
     planned: &PlannedTable,
     index: &UniqueIndex,
     tasks: &[Task<'_>],
-) -> Result<Option<[Vec<Cell>; 2]>, Error> {
+) -> Result<Vec<[Vec<Cell>; 2]>, Error> {
     let (db, table) = (run.db, &planned.table);
     let is_task = |name: &&String| tasks.iter().any(|task| task.column.column.name == **name);
     let others =
@@ -122,10 +129,13 @@ async fn find(
     Pass::reading(table, tasks).observed(&extra, &collect).tally(run, db).await?;
     let mut hashes = hashes.into_inner().unwrap_or_else(PoisonError::into_inner);
     hashes.sort_unstable();
-    let repeated: Vec<_> =
-        hashes.windows(2).filter(|pair| pair[0] == pair[1]).map(|pair| pair[0]).take(16).collect();
+    let repeated: Vec<_> = hashes
+        .chunk_by(|a, b| a == b)
+        .filter_map(|same| same.get(1).copied())
+        .take(MOST_LISTED)
+        .collect();
     if repeated.is_empty() {
-        return Ok(None);
+        return Ok(Vec::new());
     }
 
     let rows = Mutex::new(HashMap::<_, Vec<_>>::new());
@@ -133,13 +143,13 @@ async fn find(
         if hash(&hasher, row, verdicts).is_some_and(|hash| repeated.contains(&hash)) {
             let mut rows = rows.lock().unwrap_or_else(PoisonError::into_inner);
             let same = rows.entry(hash(&second_hasher, row, verdicts)).or_default();
-            same.extend((same.len() < 2).then(|| row.key.clone()));
+            same.extend((same.len() <= MOST_LISTED).then(|| row.key.clone()));
         }
     };
     Pass::reading(table, tasks).observed(&extra, &collect).tally(run, db).await?;
-    Ok(rows
-        .into_inner()
-        .unwrap_or_else(PoisonError::into_inner)
-        .into_values()
-        .find_map(|same| same.try_into().ok()))
+    let groups = rows.into_inner().unwrap_or_else(PoisonError::into_inner);
+    let pairs = groups
+        .values()
+        .flat_map(|same| same[1..].iter().map(|other| [same[0].clone(), other.clone()]));
+    Ok(pairs.collect())
 }

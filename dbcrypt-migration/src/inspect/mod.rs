@@ -6,6 +6,7 @@
 mod dependents;
 mod deployment;
 mod duplicates;
+mod folding;
 mod import;
 pub(crate) mod instances;
 mod keys;
@@ -50,6 +51,7 @@ pub(crate) async fn inspect<'a>(run: &Run<'_>, request: Request<'a>) -> Result<P
         tables::can_be_rewritten,
         tables::columns_are_fit,
         dependents::survive,
+        folding::is_understood,
     );
     // These read values, which takes the right keys and tables that can be paged through.
     let mut purge = None;

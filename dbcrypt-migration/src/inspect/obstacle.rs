@@ -158,6 +158,15 @@ pub(crate) enum Obstacle {
     )]
     Duplicate { column: ColumnName, index: String, first: String, second: String },
 
+    #[error(
+        "{0} is folded to lower case, and its original spelling is lost for good; its field must be #[encrypted(searchable, lowercase)]"
+    )]
+    SpellingLost(ColumnName),
+    #[error(
+        "{0} is not searchable, so folding it would only lose its spelling; deploy the field as #[encrypted(searchable)] first"
+    )]
+    FoldsUnsearchable(ColumnName),
+
     #[error("this format also needs the column {0}")]
     NoSibling(ColumnName),
     #[error(

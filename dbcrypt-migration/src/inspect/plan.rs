@@ -30,6 +30,8 @@ pub(crate) struct Subject<'a> {
     pub labels: Vec<String>,
     pub records: Vec<keys::Record>,
     pub ignored: Vec<ColumnName>,
+    /// The entries whose values an encryption folds to lower case.
+    pub folded: Vec<ColumnName>,
     pub is_installed: bool,
     pub uses_registry: bool,
     /// What a purge was told to do with these entries' columns.
@@ -110,6 +112,10 @@ impl Subject<'_> {
                 | Intent::Register { .. }
         );
         self.keyring.is_none() && !needs_none
+    }
+
+    pub fn folds(&self, column: &EncryptedColumn) -> bool {
+        self.folded.contains(&column.entry.name)
     }
 
     pub fn purge_action(&self, column: &EncryptedColumn) -> PurgeAction {

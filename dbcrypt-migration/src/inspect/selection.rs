@@ -1,11 +1,11 @@
 //! Finds the keys and the columns that a request means.
 
-use dbcrypt_core::ColumnName;
 use dbcrypt_core::cipher::ColumnCipher;
 use dbcrypt_core::cipher::format::Kind;
 use dbcrypt_core::database::{Absence, Column, Db, Table, TableName};
 use dbcrypt_core::state::catalog::{self, Entry};
-use dbcrypt_core::state::{self, counts, kept, keys};
+use dbcrypt_core::state::{self, counts, declarations, kept, keys};
+use dbcrypt_core::{ColumnName, registry};
 
 use super::obstacle::{Concern, Obstacle, Unfit};
 use super::{PlannedTable, Subject};
@@ -36,6 +36,7 @@ pub(super) async fn select<'a>(
         gaps: Vec::new(),
         labels: Vec::new(),
         records: Vec::new(),
+        folded: Vec::new(),
         is_installed: retrying!(db, state::is_installed(db))?,
         uses_registry: !run.settings.catalog_only,
         choices: Vec::new(),
@@ -76,6 +77,21 @@ async fn fill(
             Ok(entry) => wanted.push(entry),
             Err(concern) => concerns.push(concern),
         }
+    }
+    if let Intent::Encrypt(encryption) = &subject.intent {
+        let declared = declarations::load(db).await?.unwrap_or_default();
+        let linked = |name| {
+            registry::fields().iter().find(|field| subject.uses_registry && field.name() == name)
+        };
+        let is_lowercase = |name| match linked(name) {
+            Some(field) => field.is_lowercase(),
+            None => declared.get(name).is_some_and(|declaration| declaration.lowercase),
+        };
+        subject.folded = wanted
+            .iter()
+            .filter(|name| encryption.lowercase || is_lowercase(*name))
+            .cloned()
+            .collect();
     }
     if let Intent::Purge { choices, .. } = subject.intent {
         subject.choices.clear();

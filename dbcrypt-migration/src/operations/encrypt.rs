@@ -26,6 +26,7 @@ pub struct EncryptColumns {
     columns: Vec<String>,
     label: Option<String>,
     searchable: bool,
+    lowercase: bool,
     alter: bool,
     import: ImportOptions,
 }
@@ -49,6 +50,7 @@ impl EncryptColumns {
             columns,
             label: None,
             searchable: false,
+            lowercase: false,
             alter: false,
             import: ImportOptions::default(),
         }
@@ -69,6 +71,14 @@ impl EncryptColumns {
     /// Encrypts as `#[encrypted(searchable)]` does, for columns that no entity declares yet.
     pub fn searchable(mut self) -> Self {
         self.searchable = true;
+        self
+    }
+
+    /// Also folds every value to lower case, encrypted already or not, as
+    /// `#[encrypted(searchable, lowercase)]` does. The original spelling is lost. A column that an
+    /// entity declares so is folded without this.
+    pub fn lowercase(mut self) -> Self {
+        (self.searchable, self.lowercase) = (true, true);
         self
     }
 
@@ -113,8 +123,13 @@ impl Operation for EncryptColumns {
                 let ImportOptions { format, known } = self.import.clone();
                 let import =
                     format.map(|format| Import { format, known, wrapped: Mutex::default() });
-                let encryption =
-                    Encryption { label, searchable: self.searchable, alter: self.alter, import };
+                let encryption = Encryption {
+                    label,
+                    searchable: self.searchable,
+                    lowercase: self.lowercase,
+                    alter: self.alter,
+                    import,
+                };
                 Ok(Request { intent: Intent::Encrypt(encryption), columns: &self.columns })
             }
         }

@@ -65,7 +65,9 @@ async fn steps(operation: &dyn Operation, run: &Run<'_>) -> Result<(), Error> {
     let database = retrying!(db, db.server().name(db))?;
     run.report().database = escape::line(&database);
     let mut plan = Box::pin(inspect(run, request)).await?;
+    let mut former_types = Vec::new();
     if !plan.alterations().is_empty() && !run.settings.dry_run {
+        former_types = engine::former_types(&plan);
         // What it said of the columns as they were no longer holds.
         run.report().notes.clear();
         engine::alter(run, &plan).await?;
@@ -95,6 +97,9 @@ async fn steps(operation: &dyn Operation, run: &Run<'_>) -> Result<(), Error> {
         if plan.intent.writes() { Some(Footprint::leave(run, &mut plan).await?) } else { None };
     let outcome = operation.apply(run, &mut plan).await;
     let fell_short = outcome.is_err() || !run.report().is_clean();
+    if !fell_short {
+        retrying!(db, engine::declare(db, &plan, &former_types))?;
+    }
     if let Some(footprint) = footprint.filter(|_| fell_short && !run.has_committed())
         && let Err(error) = footprint.erase(db).await
     {

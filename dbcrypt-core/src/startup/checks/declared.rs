@@ -16,11 +16,12 @@ pub(super) fn agree(tables: &Tables) -> Result<(), Error> {
     for pair in registry::fields().windows(2) {
         let (a, b, name) = (pair[0], pair[1], pair[0].name());
         if name == b.name()
-            && (a.label(), a.is_searchable()) != (b.label(), b.is_searchable())
+            && (a.label(), a.is_searchable(), a.is_lowercase())
+                != (b.label(), b.is_searchable(), b.is_lowercase())
             && tables.find(name).is_some()
         {
             return Err(Error::setup(format!(
-                "two entities declare {name} with different `label` or `searchable`; make them agree"
+                "two entities declare {name} with different `label`, `lowercase` or `searchable`; make them agree"
             )));
         }
     }

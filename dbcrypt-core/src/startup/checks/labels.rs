@@ -10,7 +10,7 @@ use crate::registry::{self, Field};
 use crate::startup::Tables;
 use crate::state::catalog::Entry;
 use crate::state::counts;
-use crate::{Cause, Checksum, Error, Keyring};
+use crate::{Cause, Checksum, Error, Keyring, lowercase};
 
 /// How many of the values that do not open are tried under other labels.
 const MOST_TRIED: usize = 200;
@@ -28,6 +28,8 @@ pub(in crate::startup) struct Reading {
     pub keys: BTreeSet<Checksum>,
     /// The error, if even one opens under another label of the catalog.
     pub renamed: Option<Error>,
+    /// Whether the field is `lowercase`, and a value is not.
+    pub is_unfolded: bool,
 }
 
 pub(in crate::startup) async fn read(
@@ -47,15 +49,19 @@ pub(in crate::startup) async fn read(
                 .any(|field| *field.name() == entry.name && field.label() == entry.label)
     };
     let former = || catalog.iter().filter(|entry| entry.label != field.label() && !in_use(entry));
-    let is_thorough = depth == Depth::Thorough && former().next().is_some();
+    let is_thorough =
+        depth == Depth::Thorough && (former().next().is_some() || field.is_lowercase());
     let bounds = if is_thorough { (100_000, 100_000) } else { (1000, 32) };
 
-    let cipher = ColumnCipher::new(keyring, field.label());
+    let (cipher, mut is_unfolded) = (ColumnCipher::new(keyring, field.label()), false);
     let (mut keys, mut unopened, mut is_split) = (BTreeSet::new(), Vec::new(), false);
     counts::visit(db, found, bounds, |header, value| {
         keys.insert(header.checksum);
         match cipher.open(&value).map_err(|failure| failure.cause) {
-            Ok(_) => is_split = true,
+            Ok(plaintext) => {
+                is_split = true;
+                is_unfolded |= field.is_lowercase() && lowercase::folded(&plaintext).is_some();
+            }
             Err(Cause::Tampered) if unopened.len() < MOST_TRIED => unopened.push(value),
             Err(_) => {}
         }
@@ -69,7 +75,7 @@ pub(in crate::startup) async fn read(
         label: label.into(),
         is_split,
     });
-    Ok(Reading { keys, renamed })
+    Ok(Reading { keys, renamed, is_unfolded })
 }
 
 /// The first of the entries' labels under which one of `values` opens.

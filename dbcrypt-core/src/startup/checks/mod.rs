@@ -10,7 +10,7 @@ use super::{Init, Tables};
 use crate::database::Db;
 use crate::state::declarations::{self, Declarations};
 use crate::state::{catalog, keys};
-use crate::{Checksum, ColumnName, Error, Keyring, registry};
+use crate::{Checksum, ColumnName, Error, Keyring, escape, registry};
 use labels::Depth;
 
 /// What the checks compare.
@@ -41,12 +41,13 @@ impl Subject<'_> {
     /// A column that an earlier start has read through is only sampled.
     fn depth(&self, field: &registry::Field) -> Depth {
         let is_checked = |declarations: &Declarations| {
-            let label =
-                declarations.get(field.name()).and_then(|known| known.checked_label.as_deref());
-            label == Some(field.label())
+            declarations.get(field.name()).is_some_and(|known| {
+                known.checked_label.as_deref() == Some(field.label())
+                    && (known.lowercase || !field.is_lowercase())
+            })
         };
         let is_known = self.entry(field.name()).is_some_and(|entry| entry.label == field.label());
-        if is_known && self.declarations.as_ref().is_none_or(is_checked) {
+        if is_known && self.declarations.as_ref().map_or(!field.is_lowercase(), is_checked) {
             Depth::Sample
         } else {
             Depth::Thorough
@@ -72,13 +73,15 @@ pub(super) async fn of_start(
     let mut findings = Findings::default();
     for field in registry::columns() {
         let Some(found) = tables.readable(field.name()) else { continue };
-        let reading =
-            labels::read(db, tables, field, &subject.catalog, keyring, subject.depth(field))
-                .await?;
+        let depth = subject.depth(field);
+        let reading = labels::read(db, tables, field, &subject.catalog, keyring, depth).await?;
         findings
             .unrecorded_keys
             .extend(stored_keys::unrecorded(&subject, field, found, &reading.keys).await?);
         reading.renamed.map_or(Ok(()), Err)?;
+        if reading.is_unfolded {
+            report_unfolded(field.name(), depth)?;
+        }
         if stored_keys::leave_pin(&subject, field, found).await? {
             findings.mixed.push(field.name().clone());
         }
@@ -89,8 +92,27 @@ pub(super) async fn of_start(
         for complaint in column_types::complaints(db, field.name(), column, field.storage()) {
             tracing::warn!("{complaint}");
         }
+        if column.declared.ends_with("citext") && !field.is_lowercase() {
+            tracing::warn!(
+                "{} is citext, which cannot ignore the case of encrypted values; mark the field #[encrypted(searchable, lowercase)]",
+                field.name()
+            );
+        }
     }
     Ok(findings)
+}
+
+/// It refuses the start that switches `lowercase` on. A stray value later must not stop every start.
+fn report_unfolded(name: &ColumnName, depth: Depth) -> Result<(), Error> {
+    let message = format!(
+        "{name} is `lowercase`, and has values that are not, which no lookup would find; run `dbcrypt encrypt --lowercase {}`",
+        escape::argument(name)
+    );
+    if depth == Depth::Thorough {
+        return Err(Error::setup(message));
+    }
+    tracing::warn!("{message}");
+    Ok(())
 }
 
 /// The same for a bulk operation, which reports single values itself.

@@ -1,0 +1,19 @@
+//! What folding a column to lower case costs.
+
+use super::Subject;
+use super::obstacle::{Concern, Obstacle};
+use crate::Error;
+use crate::run::Run;
+
+pub(super) async fn is_understood(
+    _: &Run<'_>,
+    subject: &Subject<'_>,
+) -> Result<Vec<Concern>, Error> {
+    let folded = subject.columns().map(|(_, own)| own).filter(|own| subject.folds(own));
+    Ok(folded
+        .map(|own| match own.entry.searchable {
+            true => Obstacle::SpellingLost(own.name.clone()).warn(),
+            false => Obstacle::FoldsUnsearchable(own.name.clone()).refuse(),
+        })
+        .collect())
+}
