@@ -1,6 +1,6 @@
 use std::panic::AssertUnwindSafe;
 
-use dbcrypt::testing::{assert_encrypted, rehearse_rotation};
+use dbcrypt::testing::{assert_encrypted, install_guards, rehearse_rotation};
 use futures_util::FutureExt;
 
 use crate::prelude::*;
@@ -9,6 +9,7 @@ use crate::reading::user_with_session;
 database_tests!(
     scopes_keep_their_own_keys,
     the_assertion_can_fail,
+    guards_catch_a_bare_value,
     a_rehearsal_proves_and_leaves_no_trace
 );
 
@@ -60,4 +61,13 @@ async fn a_rehearsal_proves_and_leaves_no_trace(db: TestDb) {
     db.sql("UPDATE users SET phone = 'not a number'").await;
     EncryptColumns::new("test").column("users.phone").run(&db).await.unwrap();
     assert_fails(rehearse_rotation(&db).await, &["users.phone", "field's type"]);
+}
+
+async fn guards_catch_a_bare_value(db: TestDb) {
+    db.create(link::Entity).await;
+    install_guards(&db).await.unwrap();
+    link::sample(1).into_active_model().insert(db.db()).await.unwrap();
+    let bare = link::Entity::update_many().col_expr(link::Column::OauthAccessToken, Expr::val("x"));
+    assert_refused(bare.exec(db.db()).await, dbcrypt::StatementError::Guarded);
+    db.assert_links(1, &[&db.key]).await;
 }
