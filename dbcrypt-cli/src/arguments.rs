@@ -124,6 +124,18 @@ Examples:
     /// Make the database refuse plaintext in encrypted columns
     #[command(after_help = "Examples:\n  dbcrypt guard\n  dbcrypt guard --remove users.api_token")]
     Guard(Guard),
+    /// Put the attributes back into generated entities, from the database's catalog
+    #[command(
+        after_help = "Examples:\n  dbcrypt annotate src/entities\n  dbcrypt annotate --check src"
+    )]
+    Annotate {
+        /// Where the entities are; its subdirectories count too
+        #[arg(value_name = "DIR")]
+        directory: PathBuf,
+        /// Change nothing, and exit with 1 if anything is missing
+        #[arg(long)]
+        check: bool,
+    },
     /// Seal standard input as ENC(...), under DBCRYPT_MASTER_KEY
     #[command(after_help = "Example:\n  dbcrypt keygen | dbcrypt seal")]
     Seal,
@@ -221,6 +233,9 @@ pub struct Encrypt {
     /// For fields that will be #[encrypted(searchable)]
     #[arg(long)]
     pub searchable: bool,
+    /// For fields that will be #[encrypted(searchable, lowercase)]; the spelling is lost
+    #[arg(long)]
+    pub lowercase: bool,
     /// Run the ALTER statements that columns need, instead of printing them
     #[arg(long)]
     pub alter: bool,

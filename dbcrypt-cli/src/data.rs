@@ -191,13 +191,15 @@ pub async fn encrypt(global: &Global, arguments: &Encrypt) -> Result<(), Failure
     let encrypt = formats::apply(EncryptColumns::new(NAME), &arguments.import)?;
     let keyring = Keyring::from_env()?;
     let question = format!(
-        "Encrypt {} under key {}?",
+        "Encrypt {} under key {}{}?",
         names(&arguments.columns).collect::<Vec<_>>().join(", "),
-        keyring.first().checksum()
+        keyring.first().checksum(),
+        if arguments.lowercase { ", losing the original spelling" } else { "" }
     );
     let encrypt = names(&arguments.columns).fold(encrypt.keys(keyring), EncryptColumns::column);
     let encrypt = arguments.label.iter().fold(encrypt, EncryptColumns::label);
     let encrypt = when(arguments.searchable, encrypt, EncryptColumns::searchable);
+    let encrypt = when(arguments.lowercase, encrypt, EncryptColumns::lowercase);
     let encrypt = when(arguments.alter, encrypt, EncryptColumns::alter_columns);
     rewrite!(encrypt, global, arguments, question)
 }

@@ -1,5 +1,6 @@
 //! The `dbcrypt` command. It parses arguments and shows results; the library does the work.
 
+mod annotate;
 mod arguments;
 mod connect;
 mod data;
@@ -61,6 +62,7 @@ async fn run(Cli { global, command }: Cli) -> Result<(), Failure> {
         Command::Decrypt(arguments) => data::decrypt(&global, &arguments).await,
         Command::Purge(arguments) => data::purge(&global, &arguments).await,
         Command::Guard(arguments) => data::guard(&global, &arguments).await,
+        Command::Annotate { directory, check } => annotate::run(&global, &directory, check).await,
         Command::Seal => secrets::seal(),
         Command::Unseal => secrets::unseal(),
         Command::Reseal { file } => secrets::reseal(&global, &file),
