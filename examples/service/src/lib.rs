@@ -7,9 +7,11 @@ use axum::routing::{post, put};
 use axum::{Json, Router};
 use dbcrypt::{OrAbsent, Secret};
 use entity::prelude::*;
-use entity::{oauth_token, user};
+use entity::{oauth_tokens, users};
 use sea_orm::sea_query::OnConflict;
-use sea_orm::{ActiveModelTrait, DatabaseConnection, DbErr, EntityTrait, Set, SqlErr};
+use sea_orm::{
+    ActiveModelTrait, DatabaseConnection, DbErr, DerivePartialModel, EntityTrait, Set, SqlErr,
+};
 use serde::{Deserialize, Serialize};
 
 pub fn router(db: DatabaseConnection) -> Router {
@@ -30,10 +32,13 @@ struct ByEmail {
     email: String,
 }
 
-#[derive(Serialize)]
+#[dbcrypt::partial]
+#[derive(Serialize, DerivePartialModel)]
+#[sea_orm(entity = "Users")]
 struct UserView {
     id: i32,
     name: String,
+    #[encrypted]
     email: String,
 }
 
@@ -43,8 +48,8 @@ struct Tokens {
     refresh_token: Option<Secret<String>>,
 }
 
-impl From<user::Model> for UserView {
-    fn from(user::Model { id, name, email }: user::Model) -> Self {
+impl From<users::Model> for UserView {
+    fn from(users::Model { id, name, email }: users::Model) -> Self {
         Self { id, name, email }
     }
 }
@@ -72,10 +77,10 @@ impl IntoResponse for Failure {
     }
 }
 
-fn normalize(email: &str) -> Result<String, Failure> {
-    let email = email.trim().to_lowercase();
+fn address(email: &str) -> Result<String, Failure> {
+    let email = email.trim();
     if email.contains('@') && email.len() <= 254 {
-        Ok(email)
+        Ok(email.into())
     } else {
         Err(Failure(StatusCode::UNPROCESSABLE_ENTITY))
     }
@@ -85,9 +90,9 @@ async fn create_user(
     State(db): State<DatabaseConnection>,
     Json(new): Json<NewUser>,
 ) -> Result<(StatusCode, Json<UserView>), Failure> {
-    let user = user::ActiveModel {
+    let user = users::ActiveModel {
         name: Set(new.name),
-        email: Set(normalize(&new.email)?),
+        email: Set(address(&new.email)?),
         ..Default::default()
     };
     Ok((StatusCode::CREATED, Json(user.insert(&db).await?.into())))
@@ -97,8 +102,8 @@ async fn find_user(
     State(db): State<DatabaseConnection>,
     Query(by): Query<ByEmail>,
 ) -> Result<Json<UserView>, Failure> {
-    let user = User::find_by_email(normalize(&by.email)?).one(&db).await?;
-    Ok(Json(user.ok_or(NOT_FOUND)?.into()))
+    let user = Users::find_by_email(address(&by.email)?).into_partial_model().one(&db).await?;
+    Ok(Json(user.ok_or(NOT_FOUND)?))
 }
 
 async fn store_tokens(
@@ -106,12 +111,12 @@ async fn store_tokens(
     Path((user_id, provider)): Path<(i32, String)>,
     Json(Tokens { access_token, refresh_token }): Json<Tokens>,
 ) -> Result<StatusCode, Failure> {
-    use oauth_token::Column;
+    use oauth_tokens::Column;
 
-    let row = oauth_token::Model { user_id, provider, access_token, refresh_token };
+    let row = oauth_tokens::Model { user_id, provider, access_token, refresh_token };
     let mut replace = OnConflict::columns([Column::UserId, Column::Provider]);
     replace.update_columns([Column::AccessToken, Column::RefreshToken]);
-    OauthToken::insert(oauth_token::ActiveModel::from(row))
+    OauthTokens::insert(oauth_tokens::ActiveModel::from(row))
         .on_conflict(replace)
         .exec_without_returning(&db)
         .await?;
@@ -123,6 +128,6 @@ async fn read_tokens(
     Path(id): Path<(i32, String)>,
 ) -> Result<Json<Tokens>, Failure> {
     // An unreadable token is as good as none: the caller asks the user to sign in again.
-    let row = OauthToken::find_by_id(id).one(&db).await.or_absent()?.ok_or(NOT_FOUND)?;
+    let row = OauthTokens::find_by_id(id).one(&db).await.or_absent()?.ok_or(NOT_FOUND)?;
     Ok(Json(Tokens { access_token: row.access_token, refresh_token: row.refresh_token }))
 }

@@ -5,11 +5,13 @@ use axum::Router;
 use axum::body::{Body, to_bytes};
 use axum::http::Request;
 use dbcrypt::migration::RotateKeys;
-use dbcrypt::testing::{assert_encrypted, inherit, rehearse_rotation, with_keys};
+use dbcrypt::testing::{
+    assert_encrypted, inherit, install_guards, mock, rehearse_rotation, with_keys,
+};
 use dbcrypt::{Key, Keyring};
 use entity::{oauth_token, user};
 use migration::{Migrator, MigratorTrait};
-use sea_orm::{Database, DatabaseConnection};
+use sea_orm::{Database, DatabaseConnection, DbBackend, MockDatabase};
 use serde_json::{Value, json};
 use tower::ServiceExt;
 
@@ -22,6 +24,7 @@ async fn with_service(test: impl AsyncFnOnce(Router, DatabaseConnection, Key)) {
             .unwrap();
         dbcrypt::init(&db, key.clone().into()).await.unwrap();
         Migrator::up(&db, None).await.unwrap();
+        install_guards(&db).await.unwrap();
         test(example_service::router(db.clone()), db, key).await;
     })
     .await;
@@ -114,4 +117,17 @@ async fn the_key_rotates_while_requests_are_served() {
         );
     })
     .await;
+}
+
+#[tokio::test]
+async fn a_handler_runs_on_a_mock_without_a_key() {
+    let ada = user::Model { id: 7, name: "Ada".into(), email: "ada@example.com".into() };
+    let db = mock(MockDatabase::new(DbBackend::Postgres).append_query_results([[ada]]));
+    let app = example_service::router(db.clone());
+    assert_eq!(
+        call(&app, "GET", "/users?email=ada@example.com", Value::Null).await,
+        (200, json!({ "id": 7, "name": "Ada", "email": "ada@example.com" }))
+    );
+    let log = db.into_transaction_log();
+    assert!(log[0].statements()[0].to_string().contains(r#""email" = 'ada@example.com'"#));
 }

@@ -1,5 +1,6 @@
-//! The service's tables.
+//! The service's tables. The README says how `generated` is made.
 
-pub mod oauth_token;
-pub mod prelude;
-pub mod user;
+mod generated;
+
+pub use generated::*;
+pub use generated::{oauth_tokens as oauth_token, users as user};
