@@ -81,7 +81,7 @@ impl Field {
             (Storage::Binary, None, _)
                 if self.is_being_created() && backends() == [DbBackend::MySql] =>
             {
-                ColumnType::custom("LONGBLOB")
+                ColumnType::custom("longblob")
             }
             (Storage::Binary, None, _) => ColumnType::Blob,
             (Storage::Text, None, declared)

@@ -122,11 +122,10 @@ impl Heartbeat {
         let file = file.filter(|file| renewed.is_none() || file.extend_lease(id, lease).is_ok());
         let stamp = file.and_then(|file| file.stamp());
         if stamp.is_some() && stamp == self.stamp {
-            enrollment.update(|known| match (known.permit, renewed) {
-                (KeyPermit::Leased { .. }, Some(from)) => {
-                    enrollment.extend_permit(&mut known.permit, from)
+            enrollment.update(|known| {
+                if let (KeyPermit::Leased { .. }, Some(from)) = (known.permit, renewed) {
+                    enrollment.extend_permit(&mut known.permit, from);
                 }
-                _ => {}
             });
             return Ok(true);
         }
