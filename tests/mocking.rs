@@ -25,15 +25,12 @@ macro_rules! existing_test {
         let other = $entity::Model { tea: None, ..model.clone() };
         let database = MockDatabase::new($backend)
             .append_query_results([[model.clone()], [other.clone()], [model.clone()]])
-            .append_exec_results([
-                MockExecResult { last_insert_id: 1, rows_affected: 1 },
-                Default::default(),
-            ]);
+            .append_exec_results(vec![MockExecResult { last_insert_id: 1, rows_affected: 1 }; 2]);
         let (db, email) = ($connect(database), $entity::Column::Email);
         let found = $entity::Entity::find()
             .filter(email.eq("a@example.com"))
             .filter(email.is_not_in(["x", "y"]));
-        assert_eq!(found.all(&db).await.unwrap(), [model.clone()]);
+        assert_eq!(found.one(&db).await.unwrap(), Some(model.clone()));
         let transaction = db.begin().await.unwrap();
         assert_eq!(other.clone().into_active_model().insert(&transaction).await.unwrap(), other);
         transaction.commit().await.unwrap();

@@ -11,6 +11,7 @@ database_tests!(
     frozen_vectors_open_and_are_what_is_written,
     they_leave_and_return_to_their_native_columns: postgres,
     the_portable_ones_are_adopted_everywhere,
+    a_vector_is_adopted: postgres,
     those_with_one_spelling_are_searchable,
     a_newtype_of_a_float_is_not_searchable: sqlite,
 );
@@ -198,6 +199,28 @@ async fn they_leave_and_return_to_their_native_columns(db: TestDb) {
     assert_eq!(
         plain_special::Entity::find().order_by_id_asc().all(&fresh).await.unwrap(),
         plain_special()
+    );
+}
+
+async fn a_vector_is_adopted(db: TestDb) {
+    // Without the extension, the column has the text that it would print.
+    let native =
+        if db.try_sql("CREATE EXTENSION vector").await.is_ok() { "vector(3)" } else { "text" };
+    println!("the column is of type {native}");
+    db.sql(&format!(
+        "CREATE TABLE embeddings (id integer PRIMARY KEY, vector {native}, wrapped text)"
+    ))
+    .await;
+    db.sql("INSERT INTO embeddings VALUES (1, '[0.1,-2,1e-30]', 'x')").await;
+    encryption_of("embeddings").run(&db).await.unwrap();
+    assert_eq!(all(&db, embedding::Entity).await, [embedding()]);
+    embedding().into_active_model().reset_all().update(db.db()).await.unwrap();
+    DecryptColumns::new("test").run(&db).await.unwrap();
+    db.sql(&format!("ALTER TABLE embeddings ALTER vector TYPE {native} USING vector::{native}"))
+        .await;
+    assert_eq!(
+        db.value("SELECT vector::text FROM embeddings").await.replace(".0,", ","),
+        "[0.1,-2,1e-30]"
     );
 }
 
