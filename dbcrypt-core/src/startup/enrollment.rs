@@ -299,7 +299,8 @@ impl Enrollment {
         }
         let replaced = leases::replaced_of_process(db, &self.process).await.unwrap_or_default();
         for id in replaced.iter().chain([&self.id]) {
-            if let Err(error) = leases::release(db, id).await {
+            // On Galera, anyone's DDL aborts a statement that is under way.
+            if let Err(error) = retrying!(db, leases::release(db, id)) {
                 tracing::debug!("a lease is left to expire: {error}");
             }
         }
