@@ -6,8 +6,9 @@ use crate::database::{Absence, Db};
 use crate::registry::{self, Field};
 use crate::state::catalog::{self, Entry, Pin};
 use crate::state::counts::{self, ValueCounts};
+use crate::state::declarations::{self, Declarations};
+use crate::state::keys;
 use crate::state::leases::{self, Lease};
-use crate::state::{declarations, keys};
 use crate::{ColumnName, Error, Keyring};
 
 /// Records the registered fields. Call it under the state lock, after the checks.
@@ -58,17 +59,16 @@ pub(super) async fn record_program(
     tables: &Tables,
     program: &str,
 ) -> Result<(), Error> {
-    if let Some(known) = declarations::load(db).await? {
-        let mut all = known.clone();
+    let declare = |all: &mut Declarations| {
         for field in registry::columns() {
             let declaration = all.entry(field.name().clone()).or_default();
             declaration.programs.insert(program.into());
             field.describe(declaration);
             declaration.checked_label = tables.find(field.name()).map(|_| field.label().into());
         }
-        if declarations::save(db, &all, &known).await? {
-            return Ok(());
-        }
+    };
+    if declarations::update(db, declare).await? {
+        return Ok(());
     }
     tracing::warn!(
         "this role cannot create or write {}, so a start will not notice lost attributes; run a new CreateStateTables migration, and grant the role that table",

@@ -19,6 +19,10 @@ pub struct ValueCounts {
 }
 
 impl ValueCounts {
+    pub fn has_other_key_than(&self, key: Checksum) -> bool {
+        self.encrypted.iter().any(|(header, _)| header.checksum != key)
+    }
+
     /// Says which values of a unique column are not under the key that it is pinned to.
     pub fn off_pin(&self, name: &ColumnName, pin: Checksum) -> Vec<String> {
         let keys = self.encrypted.iter().map(|(header, _)| header.checksum);

@@ -85,9 +85,12 @@ pub async fn of_catalog(
     Ok(catalog::load(db).await?.into_iter().map(declared).collect())
 }
 
-/// Stores those of `all` that differ from what was loaded as `known`, and returns whether this role
-/// could. Call it under the state lock.
-pub async fn save(db: Db<'_>, all: &Declarations, known: &Declarations) -> Result<bool, DbErr> {
+/// Stores what `change` makes of them, and returns whether this role could. Call it under the state
+/// lock.
+pub async fn update(db: Db<'_>, change: impl FnOnce(&mut Declarations)) -> Result<bool, DbErr> {
+    let Some(known) = load(db).await? else { return Ok(false) };
+    let mut all = known.clone();
+    change(&mut all);
     let mut new_rows = Vec::new();
     for (name, declaration) in all.iter().filter(|(name, own)| known.get(name) != Some(own)) {
         let json =

@@ -106,7 +106,7 @@ pub async fn live(db: Db<'_>) -> Result<Vec<Lease>, DbErr> {
 }
 
 /// The leases of other processes that are running, and not just running out.
-pub(crate) async fn of_others(db: Db<'_>, process: &str) -> Result<Vec<Lease>, DbErr> {
+pub async fn of_others(db: Db<'_>, process: &str) -> Result<Vec<Lease>, DbErr> {
     let mut leases = live(db).await?;
     leases.retain(|lease| lease.process != process && lease.replaced.is_none());
     Ok(leases)

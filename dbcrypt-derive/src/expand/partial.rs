@@ -9,6 +9,7 @@ use syn::{DeriveInput, ExprPath, Field, Ident, LitStr, Meta, Result, Type};
 
 use super::entity::optional;
 use super::fields::tier;
+use super::row::from_query_result_optional;
 use crate::ast::{SeaOrm, named_fields};
 
 /// The SeaORM derive that is stood in for. They name a nested struct's columns differently.
@@ -64,6 +65,7 @@ pub(crate) fn from_query_result(input: &DeriveInput, derive: Derive) -> Result<T
         values.push(quote!(#ident: #read?));
     }
     let (ident, (generics, arguments, bounds)) = (&input.ident, input.generics.split_for_impl());
+    let fails_closed = from_query_result_optional();
     Ok(quote! {
         #[automatically_derived]
         impl #generics sea_orm::FromQueryResult for #ident #arguments #bounds {
@@ -71,12 +73,7 @@ pub(crate) fn from_query_result(input: &DeriveInput, derive: Derive) -> Result<T
                 ::core::result::Result::Ok(Self::from_query_result_nullable(row, prefix)?)
             }
 
-            fn from_query_result_optional(
-                row: &sea_orm::QueryResult,
-                prefix: &str,
-            ) -> ::core::result::Result<::core::option::Option<Self>, sea_orm::DbErr> {
-                ::dbcrypt::__private::joined(Self::from_query_result(row, prefix))
-            }
+            #fails_closed
 
             fn from_query_result_nullable(
                 __row: &sea_orm::QueryResult,

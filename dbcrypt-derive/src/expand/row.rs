@@ -51,6 +51,7 @@ pub(super) fn from_query_result(model: &Model<'_>) -> TokenStream {
             quote!(#ident: twin.#ident)
         }
     });
+    let fails_closed = from_query_result_optional();
     quote! {
         fn decrypt_twin(twin: Model) -> ::core::result::Result<UserModel, sea_orm::DbErr> {
             ::core::result::Result::Ok(UserModel { #(#values,)* })
@@ -65,13 +66,7 @@ pub(super) fn from_query_result(model: &Model<'_>) -> TokenStream {
                 decrypt_twin(sea_orm::FromQueryResult::from_query_result(row, prefix)?)
             }
 
-            // SeaORM's default would turn a failed decryption into a missing joined row.
-            fn from_query_result_optional(
-                row: &sea_orm::QueryResult,
-                prefix: &str,
-            ) -> ::core::result::Result<::core::option::Option<Self>, sea_orm::DbErr> {
-                ::dbcrypt::__private::joined(Self::from_query_result(row, prefix))
-            }
+            #fails_closed
 
             fn from_query_result_nullable(
                 row: &sea_orm::QueryResult,
@@ -80,6 +75,18 @@ pub(super) fn from_query_result(model: &Model<'_>) -> TokenStream {
                 decrypt_twin(sea_orm::FromQueryResult::from_query_result_nullable(row, prefix)?)
                     .map_err(sea_orm::TryGetError::DbErr)
             }
+        }
+    }
+}
+
+/// SeaORM's default would turn a failed decryption into a missing joined row.
+pub(super) fn from_query_result_optional() -> TokenStream {
+    quote! {
+        fn from_query_result_optional(
+            row: &sea_orm::QueryResult,
+            prefix: &str,
+        ) -> ::core::result::Result<::core::option::Option<Self>, sea_orm::DbErr> {
+            ::dbcrypt::__private::joined(Self::from_query_result(row, prefix))
         }
     }
 }

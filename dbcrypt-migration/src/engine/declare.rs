@@ -23,16 +23,14 @@ pub(crate) async fn declare(
     }
     declarations::install(db).await?;
     let transaction = state::lock(db).await?;
-    let db = Db::from(&transaction);
-    if let Some(known) = declarations::load(db).await? {
-        let mut all = known.clone();
+    declarations::update((&transaction).into(), |all| {
         for (name, former) in former_types {
             all.entry(name.clone()).or_default().former_type = Some(former.clone());
         }
         for name in &plan.folded {
             all.entry(name.clone()).or_default().lowercase = true;
         }
-        declarations::save(db, &all, &known).await?;
-    }
+    })
+    .await?;
     Ok(transaction.commit().await?)
 }

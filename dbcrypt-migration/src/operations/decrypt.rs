@@ -84,19 +84,18 @@ impl Operation for DecryptColumns {
 async fn forget(run: &Run<'_>, plan: &Plan<'_>) -> Result<(), Error> {
     let transaction = state::lock(run.db).await?;
     let db = Db::from(&transaction);
-    let (leases, process) = (leases::live(db).await?, scope::process()?);
+    let others = leases::of_others(db, &scope::process()?).await?;
     for name in plan.columns().flat_map(|(_, column)| column.names()).collect::<Vec<_>>() {
-        let encrypts = |lease: &&Lease| {
-            lease.process != process
-                && lease.replaced.is_none()
-                && lease.usage(name).is_some_and(|usage| !usage.write_plaintext)
-        };
-        match leases.iter().find(encrypts) {
-            Some(lease) => run.note(format!("instance {} still encrypts {name}, so it stays in the catalog; decrypt it again afterwards", lease.name)),
-            None => {
- catalog::remove(db, name).await?;
- declarations::remove(db, name).await?;
- }
+        let encrypts =
+            |lease: &&Lease| lease.usage(name).is_some_and(|usage| !usage.write_plaintext);
+        if let Some(lease) = others.iter().find(encrypts) {
+            run.note(format!(
+                "instance {} still encrypts {name}, so it stays in the catalog; decrypt it again afterwards",
+                lease.name
+            ));
+        } else {
+            catalog::remove(db, name).await?;
+            declarations::remove(db, name).await?;
         }
     }
     Ok(transaction.commit().await?)

@@ -113,7 +113,7 @@ impl Status {
                 let mut is_off_pin = false;
                 if let Some(Pin::Key(pin)) = target.entry.pin {
                     notes.extend(counts.off_pin(&target.name, pin));
-                    is_off_pin = counts.encrypted.iter().any(|(header, _)| header.checksum != pin);
+                    is_off_pin = counts.has_other_key_than(pin);
                 }
                 if target.entry.pin == Some(Pin::Blocked) {
                     notes.push(format!(

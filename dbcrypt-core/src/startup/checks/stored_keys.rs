@@ -63,5 +63,5 @@ pub(super) async fn leave_pin(
     for complaint in counts.off_pin(name, pin) {
         tracing::warn!("{complaint}");
     }
-    Ok(counts.encrypted.iter().any(|(header, _)| header.checksum != pin))
+    Ok(counts.has_other_key_than(pin))
 }
