@@ -12,7 +12,7 @@ pub(crate) fn expand(arguments: &TokenStream, mut item: ItemStruct) -> TokenStre
     });
     let mut field_attributes = item.fields.iter().flat_map(|field| &field.attrs);
     if !field_attributes.any(may_be_encrypted) {
-        let is_entity = item.ident == "Model" && swap_derives(&mut item.attrs.clone());
+        let is_entity = item.ident == "Model" && derives(&item.attrs, "DeriveEntityModel");
         let relations = is_entity.then(crate::expand::relations);
         return quote!(#misplaced #item #relations);
     }
@@ -103,8 +103,14 @@ fn swap_derives(attrs: &mut [Attribute]) -> bool {
     })
 }
 
+fn derive_list(attr: &Attribute) -> Option<Punctuated<Path, Token![,]>> {
+    attr.parse_args_with(Punctuated::parse_terminated)
+        .ok()
+        .filter(|_| attr.path().is_ident("derive"))
+}
+
 fn derives(attrs: &[Attribute], wanted: &str) -> bool {
-    replace_derives(&mut attrs.to_vec(), |name, _| (name == wanted).then(TokenStream::new))
+    attrs.iter().filter_map(derive_list).flatten().any(|path| last_segment(&path) == wanted)
 }
 
 /// Replaces `Debug` too. Returns whether `replacement` had one for any derive.
@@ -113,11 +119,8 @@ fn replace_derives(
     mut replacement: impl FnMut(&str, &Path) -> Option<TokenStream>,
 ) -> bool {
     let mut found = false;
-    for attr in attrs.iter_mut().filter(|attr| attr.path().is_ident("derive")) {
-        let Ok(derives) = attr.parse_args_with(Punctuated::<Path, Token![,]>::parse_terminated)
-        else {
-            continue;
-        };
+    for attr in attrs {
+        let Some(derives) = derive_list(attr) else { continue };
         let derives = derives.iter().map(|path| match last_segment(path).as_str() {
             "Debug" => quote!(::dbcrypt::__private::RedactedDebug),
             name => {

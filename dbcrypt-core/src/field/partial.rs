@@ -6,7 +6,7 @@ use sea_orm::{DbErr, QueryResult, TryGetError, Value};
 
 use super::read::Found;
 use super::{Field, FieldType, registry, session};
-use crate::{Cause, ColumnName, ReadError};
+use crate::ColumnName;
 
 #[doc(hidden)]
 pub struct PartialField {
@@ -37,7 +37,7 @@ impl PartialField {
             Value::Array(..) => T::decode(plaintext),
             value => T::try_from(value).ok().or_else(|| T::decode(plaintext)),
         };
-        let value = field.open(cell, convert).map_err(|error: ReadError| DbErr::from(error))?;
+        let value = field.open(cell, convert).map_err(DbErr::from)?;
         value.or_else(T::none).ok_or(TryGetError::Null(name))
     }
 
@@ -76,14 +76,14 @@ impl PartialField {
 /// Of several fields, the one whose value it is, or else one that will refuse it.
 fn owner(candidates: &[&'static Field], cell: &Found) -> Option<&'static Field> {
     let ([_, _, ..], Found::Stored(stored)) = (candidates, cell) else { return None };
-    let open = |field: &Field| {
+    let opens = |field: &Field| {
         session::with(|session| {
-            let opened =
-                session.ok_or(Cause::NoKeys)?.with_cipher(field, |cipher| cipher.open(stored));
-            opened.map(drop).map_err(|failure| failure.cause)
+            session.is_some_and(|session| {
+                session.with_cipher(field, |cipher| cipher.open(stored).is_ok())
+            })
         })
     };
     let is_strict = |field: &Field| !field.accepts_plaintext() && !field.spec.absent_if_unreadable;
     let all = || candidates.iter().copied();
-    all().find(|field| open(field).is_ok()).or_else(|| all().find(|field| is_strict(field)))
+    all().find(|field| opens(field)).or_else(|| all().find(|field| is_strict(field)))
 }

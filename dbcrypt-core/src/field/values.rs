@@ -17,12 +17,12 @@ use crate::state::catalog::StoredAs;
 const TEXT_VARIANTS: [&str; 3] = ["BigDecimal", "IpNetwork", "MacAddress"];
 
 macro_rules! encryptable_variants {
-    (boxed: $($boxed:ident),+; $($variant:ident),+) => {
+    ($($variant:ident),+) => {
         /// Returns `None` for NULL, and for a variant that has no canonical text.
         pub(super) fn to_plaintext(value: Value) -> Option<Vec<u8>> {
             match value {
                 $(Value::$variant(inner) => inner?.into_plaintext(),)+
-                $(Value::$boxed(inner) => inner?.into_plaintext(),)+
+                Value::Json(inner) => inner?.into_plaintext(),
                 Value::Enum(OptionEnum::Some(inner)) => Some(inner.value.into_owned().into()),
                 Value::Array(_, elements) => arrays::to_literal(*elements?),
                 other => optional_to_text(&other).map(Into::into),
@@ -33,7 +33,7 @@ macro_rules! encryptable_variants {
         pub(super) fn from_plaintext(null: &Value, plaintext: Vec<u8>) -> Option<Value> {
             Some(match null {
                 $(Value::$variant(_) => Value::$variant(Some(Encryptable::from_plaintext(plaintext)?)),)+
-                $(Value::$boxed(_) => Value::$boxed(Some(Box::new(Encryptable::from_plaintext(plaintext)?))),)+
+                Value::Json(_) => Json::from_plaintext(plaintext)?.into(),
                 Value::Enum(OptionEnum::None(type_name)) => {
                     let value = String::from_utf8(plaintext).ok()?.into();
                     Value::Enum(OptionEnum::Some(Box::new(Enum { type_name: type_name.clone(), value })))
@@ -49,11 +49,32 @@ macro_rules! encryptable_variants {
 }
 
 encryptable_variants!(
-    boxed: Json;
-    Bool, TinyInt, SmallInt, Int, BigInt, TinyUnsigned, SmallUnsigned, Unsigned, BigUnsigned, Float,
-    Double, String, Char, Bytes, Uuid, Decimal, ChronoDate, ChronoTime, ChronoDateTime,
-    ChronoDateTimeUtc, ChronoDateTimeLocal, ChronoDateTimeWithTimeZone, TimeDate, TimeTime,
-    TimeDateTime, TimeDateTimeWithTimeZone
+    Bool,
+    TinyInt,
+    SmallInt,
+    Int,
+    BigInt,
+    TinyUnsigned,
+    SmallUnsigned,
+    Unsigned,
+    BigUnsigned,
+    Float,
+    Double,
+    String,
+    Char,
+    Bytes,
+    Uuid,
+    Decimal,
+    ChronoDate,
+    ChronoTime,
+    ChronoDateTime,
+    ChronoDateTimeUtc,
+    ChronoDateTimeLocal,
+    ChronoDateTimeWithTimeZone,
+    TimeDate,
+    TimeTime,
+    TimeDateTime,
+    TimeDateTimeWithTimeZone
 );
 
 /// The value as the variant that `null` is of. A filter may spell it as another.

@@ -99,16 +99,7 @@ async fn of_encryption(
         .filter(|dependent| dependent.uses.includes(name) && !guards::is_guard(dependent))
     {
         let remedy = Some(dependent.remedy.clone()).filter(|remedy| !remedy.is_empty());
-        let effect = match dependent.kind {
-            Kind::Collation { .. } if subject.folds(own) && dependent.name == "citext" => {
-                Effect::None
-            }
-            Kind::Collation { .. } if subject.folds(own) => {
-                Effect::Change("will no longer apply, so only case will be ignored, in")
-            }
-            kind => effect(kind, planned, own),
-        };
-        match effect {
+        match effect(dependent, subject, planned, own) {
             Effect::Harm(consequence) => {
                 let blocks = match has_rows_to_harm {
                     Some(known) => known,
@@ -146,9 +137,14 @@ async fn has_plaintext(
     Ok(run.db.any(&planned.table.with_children, &condition).await?)
 }
 
-fn effect(kind: Kind, planned: &PlannedTable, own: &EncryptedColumn) -> Effect {
+fn effect(
+    dependent: &Dependent,
+    subject: &Subject<'_>,
+    planned: &PlannedTable,
+    own: &EncryptedColumn,
+) -> Effect {
     let is_declared = own.entry.stored_as.is_some();
-    match kind {
+    match dependent.kind {
         Kind::Trigger(firing) | Kind::Rule(firing) if firing.on_insert || firing.on_update => {
             Effect::Harm(
                 "may garble the ciphertext, copy the plaintext or change other columns, since it uses",
@@ -166,6 +162,10 @@ fn effect(kind: Kind, planned: &PlannedTable, own: &EncryptedColumn) -> Effect {
         Kind::MaterializedView => Effect::Harm("would go on holding the plaintext of"),
         Kind::Policy => Effect::Harm("would decide by the ciphertext of"),
         Kind::History => Effect::Harm("would keep, in its version history, the plaintext of"),
+        Kind::Collation { .. } if subject.folds(own) && dependent.name == "citext" => Effect::None,
+        Kind::Collation { .. } if subject.folds(own) => {
+            Effect::Change("will no longer apply, so only case will be ignored, in")
+        }
         // Most MySQL columns have such a collation unasked, and a field that is `searchable` and
         // `unique` has said already that it compares bytes.
         Kind::Collation { in_unique_index: true, is_default }
