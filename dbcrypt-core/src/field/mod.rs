@@ -147,6 +147,7 @@ impl Field {
     }
 
     /// Whether values are folded to lower case.
+    #[doc(hidden)]
     pub fn is_lowercase(&self) -> bool {
         self.spec.lowercase
     }

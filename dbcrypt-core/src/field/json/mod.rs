@@ -105,9 +105,3 @@ impl<E> PartialEq<JsonValue> for DecryptedJson<E> {
         self.0 == *other
     }
 }
-
-impl<E> From<DecryptedJson<E>> for JsonValue {
-    fn from(row: DecryptedJson<E>) -> Self {
-        row.0
-    }
-}
