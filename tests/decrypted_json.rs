@@ -12,6 +12,7 @@ use crate::reading::user_with_session;
 database_tests!(
     each_type_is_as_without_encryption,
     arrays_are_as_without_encryption: postgres,
+    an_array_is_an_array_by_entity_too,
     joins_and_chosen_columns_decrypt,
     a_plain_column_of_the_same_name_is_left_alone,
 );
@@ -59,6 +60,15 @@ compare!(arrays_are_as_without_encryption, lists "lists", plain_lists "plain_lis
     numbers: Vec<i32> = vec![1, 2],
     network: IpNetwork = "10.0.0.0/8".parse().unwrap()
 });
+
+async fn an_array_is_an_array_by_entity_too(db: TestDb) {
+    db.create(lists::Entity).await;
+    let row =
+        lists::ActiveModel { id: Set(1), numbers: Set(Some(vec![1, 2])), ..Default::default() };
+    row.insert(db.db()).await.unwrap();
+    let select = lists::Entity::find().into_model::<dbcrypt::DecryptedJson<lists::Entity>>();
+    assert_eq!(select.one(db.db()).await.unwrap().unwrap()["numbers"], json!([1, 2]));
+}
 
 async fn joins_and_chosen_columns_decrypt(db: TestDb) {
     let (user, session) = user_with_session(&db).await;

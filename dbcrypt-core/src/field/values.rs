@@ -105,6 +105,11 @@ pub(super) fn has_one_spelling(null: &Value) -> bool {
         || serde_form(null).is_some_and(|(variant, _)| variant == "IpNetwork")
 }
 
+/// Whether it is an array or a vector.
+pub(super) fn is_list(value: &Value) -> bool {
+    value.is_array() || serde_form(value).is_some_and(|(variant, _)| variant == "Vector")
+}
+
 /// The variant's name, and its content.
 pub(super) fn serde_form(value: &Value) -> Option<(String, Json)> {
     let Json::Object(tagged) = serde_json::to_value(value).ok()? else { return None };

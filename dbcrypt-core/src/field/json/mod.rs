@@ -7,12 +7,14 @@ use std::fmt;
 use std::marker::PhantomData;
 use std::ops::Deref;
 
-use sea_orm::{DbErr, EntityName, EntityTrait, FromQueryResult, JsonValue, QueryResult, Value};
+use sea_orm::{
+    DbBackend, DbErr, EntityName, EntityTrait, FromQueryResult, JsonValue, QueryResult, Value,
+};
 
 pub use selection::{AsSelected, IntoDecryptedJson};
 
 use super::glue::{self, Redacted};
-use super::{Field, registry};
+use super::{Field, registry, values};
 
 /// A row as `into_json` gives it, with the encrypted columns of `E` decrypted. Use it as
 /// `.into_model::<DecryptedJson<user::Entity>>()`. Columns must keep their names.
@@ -74,6 +76,9 @@ fn to_json(field: &Field, value: Value) -> JsonValue {
         | Value::Double(_) => sea_orm::sea_query::sea_value_to_json_value(&value),
         // Serde reads dates back only with the `T`.
         Value::ChronoDateTime(at) => serde_json::to_value(at).unwrap_or_default(),
+        list if values::is_list(&list) => {
+            native::to_json(list, DbBackend::Postgres).unwrap_or_default()
+        }
         other => {
             (field.encode)(other).map(|text| String::from_utf8_lossy(&text).into_owned()).into()
         }
