@@ -22,6 +22,7 @@ pub(super) fn name(field: &Field) -> String {
 pub(super) fn find<'a>(
     source: &'a Source,
     catalog: &'a [Column],
+    default_schema: &str,
 ) -> Result<Vec<Entity<'a>>, Failure> {
     let mut entities = Vec::new();
     for (module, model) in source.structs.iter().filter(|(_, item)| item.ident == "Model") {
@@ -32,22 +33,16 @@ pub(super) fn find<'a>(
             )));
         }
         let Some(table) = source::option(&model.attrs, "table_name") else { continue };
-        let schema = source::option(&model.attrs, "schema_name");
+        // The generator may spell out the default schema where the catalog does not, or the reverse.
+        let schema = source::option(&model.attrs, "schema_name").unwrap_or(default_schema.into());
         let column_of = |field: &'a Field| {
             let column = source::option(&field.attrs, "column_name")
                 .unwrap_or_else(|| name(field).to_snake_case());
-            let same = || {
-                catalog
-                    .iter()
-                    .filter(|(entry, _)| entry.name.table == table && entry.name.column == column)
-            };
-            // The generator spells out the default schema if it is asked for by name.
-            let found = same().find(|(entry, _)| entry.name.schema == schema).or_else(|| {
-                same().find(|(entry, _)| {
-                    [&entry.name.schema, &schema]
-                        .iter()
-                        .all(|own| own.as_deref().is_none_or(|own| own == "public"))
-                })
+            let found = catalog.iter().find(|(entry, _)| {
+                let name = &entry.name;
+                name.schema.as_deref().unwrap_or(default_schema) == schema
+                    && name.table == table
+                    && name.column == column
             });
             found.map(|column| (field, column))
         };

@@ -37,9 +37,12 @@ pub async fn run(global: &Global, directory: &Path, check: bool) -> Result<(), F
         ));
     }
     let mut findings = Findings { is_applied: !check, ..Findings::default() };
+    let first_on_path = global.database_schema.as_deref().and_then(|path| path.split(',').next());
+    let default_schema =
+        first_on_path.map(str::trim).filter(|name| !name.is_empty()).unwrap_or("public");
     let mut entities = Vec::new();
     for source in &sources {
-        entities.extend(entities::find(source, &catalog)?);
+        entities.extend(entities::find(source, &catalog, default_schema)?);
     }
     if entities.is_empty() {
         return Err(Failure::new(format!("{} has no SeaORM entities", directory.display())));

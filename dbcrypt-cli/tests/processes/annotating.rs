@@ -13,6 +13,7 @@ use crate::{Cli, dbcrypt, on};
 database_tests!(
     generated_entities_get_their_attributes_back,
     a_type_that_encrypt_altered_comes_back: postgres | mysql,
+    the_default_schema_may_be_spelled_out: postgres,
     only_attributes_are_added: sqlite,
     partial_models_are_named: sqlite,
     bad_input_changes_nothing: sqlite,
@@ -132,6 +133,19 @@ async fn a_type_that_encrypt_altered_comes_back(db: TestDb) {
         "PartialEq, DeriveEntityModel",
     ];
     assert_has(&read(generated.path(), "staff.rs"), &types);
+}
+
+async fn the_default_schema_may_be_spelled_out(db: TestDb) {
+    db.sql("CREATE SCHEMA shop; CREATE TABLE shop.cards (id integer PRIMARY KEY, number text)")
+        .await;
+    on(&db, &[&db.key], "encrypt --yes -s shop cards.number").expect(0, &[]).await;
+    let directory = tempfile::tempdir().unwrap();
+    let entity = r#"#[derive(DeriveEntityModel)] #[sea_orm(schema_name = "shop", table_name = "cards")]
+        struct Model { #[sea_orm(ignore, nullable)] number: Option<String> }"#;
+    fs::write(directory.path().join("cards.rs"), entity).unwrap();
+    annotate(&db, directory.path(), "--check -s shop").expect(1, &["cards.number lacks"]).await;
+    annotate(&db, directory.path(), "-s shop").expect(0, &[]).await;
+    assert_has(&read(directory.path(), "cards.rs"), &["#[encrypted] #[sea_orm(nullable)] number"]);
 }
 
 const USERS: &str = "\u{feff}// Grüße\r\n/// Users.\r\n#[derive( DeriveEntityModel )]\r\n#[sea_orm(table_name = \"users\")]\r\n\
