@@ -5,6 +5,7 @@ use dbcrypt_test_support::*;
 use crate::{dbcrypt, on, seed};
 
 database_tests!(
+    a_variable_lets_a_program_start_without_a_column,
     keys_in_the_wrong_order_are_noticed,
     the_wrong_database_is_left_alone,
     the_schema_can_be_named: postgres,
@@ -99,4 +100,21 @@ async fn a_renamed_column_is_relabelled(db: TestDb) {
     cli("relabel t.b --from t.a --yes").expect(0, &["t.b: 1 changed"]).await;
     cli("decrypt t.b --yes").expect(0, &[]).await;
     assert_eq!(db.value("SELECT b FROM t").await, "A");
+}
+
+/// The application is this very program, so the column counts as one that it has lost.
+async fn a_variable_lets_a_program_start_without_a_column(db: TestDb) {
+    crate::seed(&db, 1).await;
+    db.sql("CREATE TABLE lost AS SELECT id, oauth_access_token AS email FROM user_links").await;
+    for state in ["dbcrypt_columns", "dbcrypt_fields"] {
+        db.sql(&format!("UPDATE {state} SET table_name = 'lost' WHERE table_name = 'users' AND column_name = 'email'")).await;
+    }
+    let start = |allowed| {
+        crate::application::command("reader")
+            .env("DATABASE_URL", &db.url)
+            .env("DBCRYPT_KEYS", crate::list(&[&db.key]))
+            .env("DBCRYPT_ALLOW_UNDECLARED", allowed)
+    };
+    start("").expect(101, &["lost.email holds ciphertext"]).await;
+    start("other.column, lost.email").expect(0, &["read access-1"]).await;
 }
