@@ -13,6 +13,9 @@ database_tests!(
     another_encrypted_column_is_watched_too,
     a_caller_may_commit_after_the_error,
     a_trigger_made_during_a_rotation_is_noticed,
+    a_trigger_made_during_an_encryption_is_noticed,
+    a_trigger_that_runs_after_the_update_is_noticed: postgres,
+    a_type_that_starts_to_cut_values_is_noticed: postgres,
     a_failed_decryption_keeps_the_guard,
     a_deferred_trigger_is_noticed: postgres,
     a_hidden_trigger_is_noticed: mysql,
@@ -103,6 +106,57 @@ async fn a_trigger_made_during_a_rotation_is_noticed(db: TestDb) {
     };
     assert_fails(tokio::join!(rotate.run(&db), meddle).0, &["rolled back", "trigger"]);
     db.assert_links(300, &[&new, &db.key]).await;
+}
+
+/// Runs `meddle` once an encryption of 300 notes is under way. It has to fail, and lose none of them.
+/// The first 250 are so short that they stay under 64 bytes when encrypted.
+async fn assert_encryption_survives(db: &TestDb, meddle: impl Future<Output = ()>, cause: &str) {
+    let note =
+        |id: usize| if id <= 250 { "N".into() } else { format!("A Longer Note, Number {id}") };
+    let rows: Vec<_> = (1..=300).map(|id| format!("({id}, '{}')", note(id))).collect();
+    db.sql("CREATE TABLE notes (id integer PRIMARY KEY, body text)").await;
+    db.sql(&format!("INSERT INTO notes VALUES {}", rows.join(", "))).await;
+    let done = Arc::new(AtomicU64::new(0));
+    let seen = done.clone();
+    let encryption = encrypt("notes.body").rate_limit(60).jobs(1).on_progress(move |progress| {
+        if progress.phase == Phase::Rewriting {
+            seen.store(progress.done, Ordering::Relaxed);
+        }
+    });
+    let meddling = async {
+        eventually(async || done.load(Ordering::Relaxed) > 0).await;
+        meddle.await;
+    };
+    assert_fails(tokio::join!(encryption.run(db), meddling).0, &["rolled back", cause]);
+    let cipher = dbcrypt_core::cipher::ColumnCipher::new(&db.keys(), "notes.body");
+    let opened = |stored: String| match cipher.open(stored.as_bytes()) {
+        Ok(plaintext) => String::from_utf8(plaintext).unwrap(),
+        Err(_) => stored,
+    };
+    let stored = db.rows("SELECT concat(body) FROM notes ORDER BY id").await;
+    assert!(stored[0].starts_with("dbcrypt-"), "{}", stored[0]);
+    assert_eq!(
+        stored.into_iter().map(opened).collect::<Vec<_>>(),
+        (1..=300).map(note).collect::<Vec<String>>()
+    );
+}
+
+async fn a_trigger_made_during_an_encryption_is_noticed(db: TestDb) {
+    let meddle = db.setting_trigger("tidy", "UPDATE", "notes", "body", "lower(NEW.body)");
+    assert_encryption_survives(&db, meddle, "trigger").await;
+}
+
+/// The update itself stores the right bytes.
+async fn a_trigger_that_runs_after_the_update_is_noticed(db: TestDb) {
+    let tidy = "UPDATE notes SET body = lower(body) WHERE id = NEW.id AND body <> lower(body)";
+    let meddle = db.running_trigger("tidy", "UPDATE", "notes", tidy);
+    assert_encryption_survives(&db, meddle, "trigger").await;
+}
+
+/// A `name` keeps 63 bytes, and drops the rest without an error or a trigger.
+async fn a_type_that_starts_to_cut_values_is_noticed(db: TestDb) {
+    let meddle = db.sql(r#"ALTER TABLE notes ALTER body TYPE name COLLATE "default""#);
+    assert_encryption_survives(&db, meddle, "the column's type").await;
 }
 
 async fn a_failed_decryption_keeps_the_guard(db: TestDb) {

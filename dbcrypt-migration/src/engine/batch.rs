@@ -9,6 +9,7 @@ use futures_util::future::join;
 use super::pace::BatchSize;
 use super::page::{Oversized, Page};
 use super::pass::{RunningPass, Writing};
+use super::read_back::Check;
 use super::tally::Tally;
 use super::write::{Changes, LARGE_ROW};
 use crate::changes::{Beside, Verdict};
@@ -74,13 +75,18 @@ impl RunningPass<'_> {
                 && !self.waits(size)
                 && size.value_limit() <= LARGE_ROW as u64;
             let by_version = self.by_version.as_ref().filter(|_| may_skip_locks);
-            let reads_back =
-                shortcuts.reads_back || !writing.like_for_like || writing.table.may_alter_values();
+            let check = match () {
+                () if shortcuts.reads_back || writing.table.may_alter_values() => Check::Query,
+                () if writing.like_for_like => Check::Schema,
+                // Ciphertext only. Plaintext may change on its way, in the server's encoding.
+                () if by_version.is_some() && writing.key.is_some() => Check::InUpdate,
+                () => Check::Query,
+            };
             shortcuts.locking = shortcuts.locking.saturating_sub(1);
             // Inside a caller's transaction this is a savepoint: the caller may commit after an error.
             let transaction = self.db.begin().await?;
             let begun = Instant::now();
-            let changes = || Changes::new(self.pass.table, by_version, reads_back);
+            let changes = || Changes::new(self.pass.table, by_version, check);
             let outcome =
                 self.rewrite((&transaction).into(), writing, (after, until), size, changes).await;
             if let Ok(Some(batch)) = outcome {
@@ -108,7 +114,7 @@ impl RunningPass<'_> {
         no_changes: impl Fn() -> Changes<'v>,
     ) -> Result<Option<Batch>, Error> {
         let mut pending = no_changes();
-        let (by_version, reads_back) = (pending.by_version, pending.reads_back());
+        let (by_version, check) = (pending.by_version, pending.check);
         let timeout = db.rewriting().lock_timeout().filter(|_| !self.db.is_transaction());
         let timeout = by_version.map(|by| by.settings).or(timeout);
         let settings: Vec<_> = timeout.into_iter().chain(db.rewriting().silence()).collect();
@@ -136,7 +142,7 @@ impl RunningPass<'_> {
             return Ok(Some(whole));
         }
         pending.write(db, self, writing).await?;
-        if !reads_back && !db.rewriting().stores_as_told(db, self.pass.table).await? {
+        if check != Check::Query && !db.rewriting().stores_as_told(db, self.pass.table).await? {
             return Ok(None);
         }
         // After the write: a retirement closes the key and then waits for open writers.

@@ -12,6 +12,17 @@ use crate::inspect::PlannedTable;
 /// Room for a number, which has no size as a cell and a length as text.
 const NUMBER_BYTES: u64 = 32;
 
+/// How a batch learns that the table holds what it wrote.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Check {
+    /// The schema shows that nothing can alter such values.
+    Schema,
+    /// The update compares each row as it stores it, and the schema shows that nothing runs afterwards.
+    InUpdate,
+    /// A query reads the rows again.
+    Query,
+}
+
 /// What the changed rows are to hold, in key order. Digests, so that a large value is not kept twice.
 pub(super) struct Meant {
     keys: Rows,

@@ -4,7 +4,7 @@ use dbcrypt_core::database::{ByVersion, Cell, Column, Db, DependentKind, Row, Ro
 use dbcrypt_core::plural::Count;
 
 use super::pass::{RunningPass, Writing};
-use super::read_back::{self, Meant};
+use super::read_back::{self, Check, Meant};
 use crate::Error;
 use crate::changes::Verdict;
 
@@ -22,28 +22,26 @@ pub(super) struct Changes<'a> {
     deletes: Vec<Vec<Cell>>,
     /// If given, `updates` has each row's version as its key.
     pub by_version: Option<&'a ByVersion>,
+    pub check: Check,
     /// Kept between rows to spare an allocation.
     columns: Vec<usize>,
 }
 
 impl<'a> Changes<'a> {
-    pub fn new(table: &Table, by_version: Option<&'a ByVersion>, reads_back: bool) -> Self {
+    pub fn new(table: &Table, by_version: Option<&'a ByVersion>, check: Check) -> Self {
         Self {
             updates: Vec::new(),
             nulls: Vec::new(),
-            meant: reads_back.then(|| Meant::new(table)),
+            meant: (check == Check::Query).then(|| Meant::new(table)),
             deletes: Vec::new(),
             by_version,
+            check,
             columns: Vec::new(),
         }
     }
 
     pub fn is_empty(&self) -> bool {
         self.updates.is_empty() && self.nulls.is_empty() && self.deletes.is_empty()
-    }
-
-    pub fn reads_back(&self) -> bool {
-        self.meant.is_some()
     }
 
     /// Takes one row's verdicts, in the order of the pass's tasks.
@@ -119,16 +117,12 @@ impl<'a> Changes<'a> {
         let count =
             async || if may_replace { db.count(db.sql(&table.source)).await } else { Ok(0) };
         let before = count().await?;
+        let addressed = self.by_version.map_or(table, |by| &by.table);
+        let checking = self.by_version.filter(|_| self.check == Check::InUpdate);
         for (indexes, rows) in self.updates {
             let columns: Vec<&Column> = indexes.iter().map(|index| pass.columns[*index]).collect();
-            update(
-                db,
-                (self.by_version.map_or(table, |by| &by.table), &columns),
-                rows,
-                pass.limits.statement_bytes,
-                writing,
-            )
-            .await?;
+            let statement_bytes = pass.limits.statement_bytes;
+            update(db, (addressed, &columns), rows, statement_bytes, checking, writing).await?;
         }
         let most = read_back::keys_per_statement(db, table);
         for (index, column) in pass.columns.iter().enumerate() {
@@ -167,6 +161,7 @@ async fn update(
     (table, columns): (&Table, &[&Column]),
     mut rows: Rows,
     statement_bytes: u64,
+    checking: Option<&ByVersion>,
     writing: Writing<'_>,
 ) -> Result<(), Error> {
     let size = |row: Row<'_>| {
@@ -174,21 +169,23 @@ async fn update(
         (row.cells.iter().map(Cell::size).sum::<usize>() + (columns.len() + 1) * key) as u64
     };
     let most = db.rewriting().rows_per_statement(table.key.len() + columns.len());
+    let run = async |sql: Sql, expected: usize| match checking {
+        Some(by) => {
+            let intact: Vec<i64> = db.fetch_as((by.counting_intact)(sql, columns)).await?;
+            expect_reached(writing, intact.first().map_or(0, |rows| rows.unsigned_abs()), expected)
+        }
+        None => apply(db, writing, sql, expected).await,
+    };
     while !rows.is_empty() {
         let sums =
             rows.iter().scan(0, |sum, row| Some(*sum + size(row)).inspect(|next| *sum = *next));
         let fitting = sums.take_while(|sum| *sum <= statement_bytes).count().max(1);
         match db.rewriting().update_by_position(table, columns, rows.take(fitting)) {
-            Ok(sql) => apply(db, writing, sql, fitting).await?,
+            Ok(sql) => run(sql, fitting).await?,
             Err(mut rows) => {
                 while let expected @ 1.. = rows.len().min(most) {
-                    apply(
-                        db,
-                        writing,
-                        db.rewriting().update(table, columns, rows.take(expected)),
-                        expected,
-                    )
-                    .await?;
+                    let sql = db.rewriting().update(table, columns, rows.take(expected));
+                    run(sql, expected).await?;
                 }
             }
         }
@@ -198,7 +195,11 @@ async fn update(
 
 /// Runs an update, and fails the batch unless it reached just the rows that were meant.
 async fn apply(db: Db<'_>, writing: Writing<'_>, sql: Sql, expected: usize) -> Result<(), Error> {
-    match db.apply(sql).await? {
+    expect_reached(writing, db.apply(sql).await?, expected)
+}
+
+fn expect_reached(writing: Writing<'_>, rows: u64, expected: usize) -> Result<(), Error> {
+    match rows {
         matched if matched == expected as u64 => Ok(()),
         matched => Err(read_back::mismatch(
             writing.table,

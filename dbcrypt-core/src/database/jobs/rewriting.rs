@@ -9,6 +9,9 @@ pub struct ByVersion {
     pub table: Table,
     /// For a transaction that updates so. They make it give way to any lock, as `NOWAIT` would.
     pub settings: &'static str,
+    /// Makes an update of these columns into a query. It counts the rows that were stored with the
+    /// very bytes that the server was sent.
+    pub counting_intact: fn(Sql, &[&Column]) -> Sql,
 }
 
 #[async_trait]

@@ -5,8 +5,12 @@ use sea_orm::sea_query::ArrayType;
 use sea_orm::{DbBackend, DbErr, Value};
 
 use super::Postgres;
-use crate::database::jobs::{ByVersion, GUARD_PREFIX, Rewriting};
+use super::values::bytewise;
+use crate::database::jobs::{ByVersion, GUARD_PREFIX, Rewriting, Values};
 use crate::database::{CellType, Column, Db, KeyPart, Rows, Sql, Table};
+
+/// The system columns that name one version of a row, and their types.
+const VERSION: [(&str, &str); 2] = [("ctid", "tid"), ("xmin", "xid")];
 
 #[async_trait]
 impl Rewriting for Postgres {
@@ -45,8 +49,9 @@ impl Rewriting for Postgres {
             ..KeyPart::plain(&format!("t.{name}"), CellType::Text)
         };
         table.source.starts_with("ONLY ").then(|| ByVersion {
-            table: Table { key: [("ctid", "tid"), ("xmin", "xid")].map(part).into(), ..table.clone() },
+            table: Table { key: VERSION.map(part).into(), ..table.clone() },
             settings: "SET LOCAL lock_timeout = '5ms'; SET LOCAL enable_hashjoin = off; SET LOCAL enable_mergejoin = off",
+            counting_intact,
         })
     }
 
@@ -99,4 +104,17 @@ impl Rewriting for Postgres {
             .await
             .map(|()| Vec::new())
     }
+}
+
+/// `RETURNING` sees each row as it was stored, after any conversion to the column's type.
+fn counting_intact(update: Sql, columns: &[&Column]) -> Sql {
+    let mut sql = update.after("WITH stored AS (");
+    sql.push(" RETURNING ");
+    for (index, column) in columns.iter().enumerate() {
+        let (value, collation) = (Postgres.value(column), bytewise(column));
+        let sent = VERSION.len() + index;
+        sql.separate(index, " AND ").push(&format!("{value}{collation} = u.c{sent}"));
+    }
+    sql.push(" AS is_intact) SELECT count(*) FROM stored WHERE is_intact");
+    sql
 }

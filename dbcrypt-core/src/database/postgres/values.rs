@@ -4,13 +4,18 @@ use super::Postgres;
 use crate::database::jobs::Values;
 use crate::database::{Class, Column};
 
+/// What follows a column's value so that it is compared byte by byte.
+pub(super) fn bytewise(column: &Column) -> &'static str {
+    if column.class == Class::Binary { "" } else { " COLLATE \"C\"" }
+}
+
 impl Values for Postgres {
     fn value(&self, column: &Column) -> String {
         format!("{}::{}", column.sql, if column.class == Class::Binary { "bytea" } else { "text" })
     }
 
     fn slice(&self, column: &Column, start: usize, length: usize) -> String {
-        let collation = if column.class == Class::Binary { "" } else { " COLLATE \"C\"" };
+        let collation = bytewise(column);
         format!("substr({}, {start}, {length}){collation}", self.value(column))
     }
 
@@ -41,7 +46,7 @@ impl Values for Postgres {
 
     fn contains(&self, column: &Column, ascii: &[u8]) -> String {
         let pattern = self.literal(column, &[b"%", ascii, b"%"].concat());
-        let collation = if column.class == Class::Binary { "" } else { " COLLATE \"C\"" };
+        let collation = bytewise(column);
         format!("{}{collation} LIKE {pattern} ESCAPE ''", self.value(column))
     }
 
