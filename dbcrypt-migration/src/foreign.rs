@@ -4,6 +4,7 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, URL_SAFE};
+use dbcrypt_core::cipher::format::MAGIC;
 
 /// Another tool's way of encrypting a column.
 pub trait Format: Send + Sync {
@@ -59,8 +60,8 @@ impl From<Option<Vec<u8>>> for Opened {
 /// A nonce and a tag.
 const SHORTEST_GCM_BODY: usize = 28;
 
-/// How the values of the formats that mark them start.
-pub(crate) const MARKS: [&[u8]; 4] = [b"enc:v1:", b"{\"p\":", b"gAAAAA", b"dbcrypt-"];
+/// How the values of the formats that mark them start. Coder's prefix is the same as our own.
+pub(crate) const MARKS: [&[u8]; 4] = [b"enc:v1:", b"{\"p\":", b"gAAAAA", MAGIC];
 
 /// The format, by its name for `--from`, whose marks a value has. Its start is enough.
 pub(crate) fn marked_format(value: &[u8]) -> Option<&'static str> {

@@ -63,8 +63,7 @@ pub(crate) async fn inspect<'a>(run: &Run<'_>, request: Request<'a>) -> Result<P
             widths::suffice,
             values::survive_utf8,
             values::survive_affinity,
-            values::are_not_foreign,
-            values::have_their_label,
+            values::are_plaintext_or_ours,
             import::can_succeed,
             duplicates::are_absent,
         );

@@ -74,31 +74,53 @@ pub(super) async fn survive_affinity(
     Ok(concerns)
 }
 
-pub(super) async fn are_not_foreign(
+/// Values that are encrypted already must be ours, and have the column's label.
+pub(super) async fn are_plaintext_or_ours(
     run: &Run<'_>,
     subject: &Subject<'_>,
 ) -> Result<Vec<Concern>, Error> {
     let (db, mut concerns) = (run.db, Vec::new());
-    let (Intent::Encrypt(Encryption { import: None, .. }), Some(keyring)) =
-        (&subject.intent, &subject.keyring)
-    else {
-        return Ok(concerns);
-    };
     for (planned, own) in subject.columns() {
-        let stale = own.is_stale_sql(db, &keyring.checksums());
-        let marks: Vec<_> =
-            foreign::MARKS.iter().map(|mark| db.values().starts_with(&own.column, mark)).collect();
-        let mut values =
-            sample(db, planned, own, &format!("{stale} AND ({})", marks.join(" OR "))).await?;
-        let marked = values.len();
-        values.extend(sample(db, planned, own, &stale).await?);
-        let column = own.name.clone();
-        concerns.extend(match values.iter().find_map(|value| foreign::marked_format(value)) {
-            Some(format) => Some(Obstacle::LooksForeign { column, looks: format, format }.refuse()),
-            None => unmarked(planned, own, &values[marked..]),
-        });
+        let mut may_be_ours = own.column.holds_values();
+        if let (Intent::Encrypt(Encryption { import: None, .. }), Some(keyring)) =
+            (&subject.intent, &subject.keyring)
+        {
+            // Our own values start with a mark too, so one scan settles a column of plaintext.
+            let has_marks = db.any(&planned.table.with_children, &is_marked(db, own)).await?;
+            concerns.extend(foreign_values(db, planned, own, keyring, has_marks).await?);
+            may_be_ours &= has_marks;
+        }
+        if may_be_ours {
+            concerns.extend(wrong_label(db, subject, planned, own).await?);
+        }
     }
     Ok(concerns)
+}
+
+/// SQL for "starts as the values of a format with marks do".
+fn is_marked(db: Db<'_>, own: &EncryptedColumn) -> String {
+    foreign::MARKS.map(|mark| db.values().starts_with(&own.column, mark)).join(" OR ")
+}
+
+async fn foreign_values(
+    db: Db<'_>,
+    planned: &PlannedTable,
+    own: &EncryptedColumn,
+    keyring: &Keyring,
+    has_marks: bool,
+) -> Result<Option<Concern>, Error> {
+    let stale = own.is_stale_sql(db, &keyring.checksums());
+    let marked = if has_marks {
+        sample(db, planned, own, &format!("{stale} AND ({})", is_marked(db, own))).await?
+    } else {
+        Vec::new()
+    };
+    let first = sample(db, planned, own, &stale).await?;
+    let column = own.name.clone();
+    Ok(match marked.iter().chain(&first).find_map(|value| foreign::marked_format(value)) {
+        Some(format) => Some(Obstacle::LooksForeign { column, looks: format, format }.refuse()),
+        None => unmarked(planned, own, &first),
+    })
 }
 
 /// The start of some values that satisfy `condition`.
@@ -151,48 +173,43 @@ fn unmarked(planned: &PlannedTable, own: &EncryptedColumn, values: &[Vec<u8>]) -
 }
 
 /// Values that are encrypted already must open under the label that the column is about to get.
-pub(super) async fn have_their_label(
-    run: &Run<'_>,
+async fn wrong_label(
+    db: Db<'_>,
     subject: &Subject<'_>,
-) -> Result<Vec<Concern>, Error> {
-    let mut concerns = Vec::new();
-    for (planned, own) in subject.columns().filter(|(_, own)| own.column.holds_values()) {
-        let label = match subject.intent {
-            Intent::Encrypt(_) => &own.entry.label,
-            Intent::Register { label } => label,
-            _ => continue,
-        };
-        let values = counts::sample(run.db, &planned.table, &own.column, None).await?;
-        let open = |keyring: &Keyring, label: &str| {
-            let cipher = ColumnCipher::new(keyring, label);
-            values.iter().map(|value| cipher.open(value)).reduce(Result::or)
-        };
-        let tried = subject
-            .with_kept_keys
-            .as_ref()
-            .and_then(|keyring| Some((keyring, open(keyring, label)?)));
-        let other = |keyring| {
-            subject
-                .labels
-                .iter()
-                .find(|other| open(keyring, other).is_some_and(|opened| opened.is_ok()))
-                .cloned()
-        };
-        let column = own.name.clone();
-        let unfit = |why| {
-            Some(Obstacle::Unfit { verb: "register", column: own.name.clone(), why }.refuse())
-        };
-        concerns.extend(match (&subject.intent, tried) {
-            (_, Some((_, Ok(_)))) | (Intent::Encrypt(_), None) => None,
-            (Intent::Encrypt(_), Some((keyring, Err(_)))) => {
-                other(keyring).map(|label| Obstacle::OtherLabel { column, label }.refuse())
-            }
-            (_, Some((keyring, Err(error)))) => {
-                unfit(other(keyring).map_or(Unfit::WrongLabel(error.cause), Unfit::ValuesLabel))
-            }
-            (_, None) if own.entry.label != label => unfit(Unfit::UnprovenLabel),
-            (_, None) => Some(Obstacle::LabelNotTried(column).warn()),
-        });
-    }
-    Ok(concerns)
+    planned: &PlannedTable,
+    own: &EncryptedColumn,
+) -> Result<Option<Concern>, Error> {
+    let label = match subject.intent {
+        Intent::Encrypt(_) => &own.entry.label,
+        Intent::Register { label } => label,
+        _ => return Ok(None),
+    };
+    let values = counts::sample(db, &planned.table, &own.column, None).await?;
+    let open = |keyring: &Keyring, label: &str| {
+        let cipher = ColumnCipher::new(keyring, label);
+        values.iter().map(|value| cipher.open(value)).reduce(Result::or)
+    };
+    let tried =
+        subject.with_kept_keys.as_ref().and_then(|keyring| Some((keyring, open(keyring, label)?)));
+    let other = |keyring| {
+        subject
+            .labels
+            .iter()
+            .find(|other| open(keyring, other).is_some_and(|opened| opened.is_ok()))
+            .cloned()
+    };
+    let column = own.name.clone();
+    let unfit =
+        |why| Some(Obstacle::Unfit { verb: "register", column: own.name.clone(), why }.refuse());
+    Ok(match (&subject.intent, tried) {
+        (_, Some((_, Ok(_)))) | (Intent::Encrypt(_), None) => None,
+        (Intent::Encrypt(_), Some((keyring, Err(_)))) => {
+            other(keyring).map(|label| Obstacle::OtherLabel { column, label }.refuse())
+        }
+        (_, Some((keyring, Err(error)))) => {
+            unfit(other(keyring).map_or(Unfit::WrongLabel(error.cause), Unfit::ValuesLabel))
+        }
+        (_, None) if own.entry.label != label => unfit(Unfit::UnprovenLabel),
+        (_, None) => Some(Obstacle::LabelNotTried(column).warn()),
+    })
 }
