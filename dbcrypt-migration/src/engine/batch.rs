@@ -51,12 +51,22 @@ impl Batch {
 pub(super) struct Shortcuts {
     /// For how many more batches it locks its rows, since another writer has got in the way.
     locking: u32,
+    /// For how many more batches without locks another such collision counts as a sign of contention.
+    wary: u32,
     /// Whether it has found that the table may alter values.
     reads_back: bool,
 }
 
-/// After a collision, so many batches lock their rows.
+/// After two collisions within so many batches, so many lock their rows.
 const LOCKING_BATCHES: u32 = 16;
+
+impl Shortcuts {
+    /// One collision alone says little: our own workers meet when the table's file has to grow.
+    fn collide(&mut self) {
+        self.locking = if self.wary > 0 { LOCKING_BATCHES } else { 1 };
+        self.wary = LOCKING_BATCHES;
+    }
+}
 
 impl RunningPass<'_> {
     /// A batch whose shortcut fails is rolled back, and done again without it.
@@ -91,12 +101,13 @@ impl RunningPass<'_> {
                 self.rewrite((&transaction).into(), writing, (after, until), size, changes).await;
             if let Ok(Some(batch)) = outcome {
                 transaction.commit().await?;
+                shortcuts.wary = shortcuts.wary.saturating_sub(by_version.is_some().into());
                 return Ok(Batch { held: begun.elapsed(), ..batch });
             }
             // If this fails, the transaction or the connection is gone, which rolls back too.
             let _ = transaction.rollback().await;
             match outcome {
-                Err(_) if by_version.is_some() => shortcuts.locking = LOCKING_BATCHES,
+                Err(_) if by_version.is_some() => shortcuts.collide(),
                 Err(error) => return Err(error),
                 Ok(_) => shortcuts.reads_back = true,
             }
