@@ -108,17 +108,18 @@ async fn a_trigger_made_during_a_rotation_is_noticed(db: TestDb) {
     db.assert_links(300, &[&new, &db.key]).await;
 }
 
-/// Runs `meddle` once an encryption of 300 notes is under way. It has to fail, and lose none of them.
-/// The first 250 are so short that they stay under 64 bytes when encrypted.
+/// Runs `meddle` once an encryption of 2,000 notes is under way. It has to fail, and lose none of them.
+/// The first 1,950 are so short that they stay under 64 bytes when encrypted.
 async fn assert_encryption_survives(db: &TestDb, meddle: impl Future<Output = ()>, cause: &str) {
     let note =
-        |id: usize| if id <= 250 { "N".into() } else { format!("A Longer Note, Number {id}") };
-    let rows: Vec<_> = (1..=300).map(|id| format!("({id}, '{}')", note(id))).collect();
+        |id: usize| if id <= 1950 { "N".into() } else { format!("A Longer Note, Number {id}") };
+    let rows: Vec<_> = (1..=2000).map(|id| format!("({id}, '{}')", note(id))).collect();
     db.sql("CREATE TABLE notes (id integer PRIMARY KEY, body text)").await;
     db.sql(&format!("INSERT INTO notes VALUES {}", rows.join(", "))).await;
     let done = Arc::new(AtomicU64::new(0));
     let seen = done.clone();
-    let encryption = encrypt("notes.body").rate_limit(60).jobs(1).on_progress(move |progress| {
+    // This rate makes batches of ten rows. Much smaller ones would lock, and take no shortcut.
+    let encryption = encrypt("notes.body").rate_limit(500).jobs(1).on_progress(move |progress| {
         if progress.phase == Phase::Rewriting {
             seen.store(progress.done, Ordering::Relaxed);
         }
@@ -137,7 +138,7 @@ async fn assert_encryption_survives(db: &TestDb, meddle: impl Future<Output = ()
     assert!(stored[0].starts_with("dbcrypt-"), "{}", stored[0]);
     assert_eq!(
         stored.into_iter().map(opened).collect::<Vec<_>>(),
-        (1..=300).map(note).collect::<Vec<String>>()
+        (1..=2000).map(note).collect::<Vec<String>>()
     );
 }
 
