@@ -6,6 +6,7 @@ use crate::prelude::*;
 database_tests!(
     a_column_keeps_its_place_default_and_comment,
     a_composite_index_still_fits,
+    one_long_value_among_short_ones_needs_a_wider_column: postgres | mysql,
     a_type_is_never_narrowed: mysql,
     the_session_is_left_as_it_was: mysql,
     a_view_in_the_way_is_named: postgres,
@@ -70,6 +71,28 @@ async fn a_composite_index_still_fits(db: TestDb) {
             &["`first` varchar(334)", "(`tenant`,`first`,`last`)", "(`tenant`,`bio`(64))"],
         );
     }
+}
+
+async fn one_long_value_among_short_ones_needs_a_wider_column(db: TestDb) {
+    db.sql(
+        "CREATE TABLE notes (id integer PRIMARY KEY, body varchar(1600));
+         INSERT INTO notes VALUES (1, 'a note'), (2, repeat('. ', 50)), (3, NULL)",
+    )
+    .await;
+    let needs_alter = async |encryption: EncryptColumns| match encryption.dry_run().run(&db).await {
+        Err(migration::Error::NeedsAlter { .. }) => true,
+        outcome => outcome.map(|_| false).unwrap(),
+    };
+    assert!(!needs_alter(encrypt("notes.body")).await);
+    // 1,200 bytes are 1,600 in base64, before the header.
+    for (length, is_too_long) in [(102, false), (1100, false), (1200, true)] {
+        db.sql(&format!("UPDATE notes SET body = repeat('. ', {}) WHERE id = 3", length / 2)).await;
+        assert_eq!(needs_alter(encrypt("notes.body")).await, is_too_long, "{length}");
+    }
+    let plain = db.rows("SELECT body FROM notes ORDER BY id").await;
+    assert_eq!(encrypt("notes.body").alter_columns().run(&db).await.unwrap().verified(), 3);
+    decrypt(&db).await;
+    assert_eq!(db.rows("SELECT body FROM notes ORDER BY id").await, plain);
 }
 
 async fn a_type_is_never_narrowed(db: TestDb) {

@@ -2,7 +2,7 @@
 
 use dbcrypt_core::MAX_VALUE_BYTES;
 use dbcrypt_core::cipher::format::Storage;
-use dbcrypt_core::database::{Class, Column, DependentKind, Widening};
+use dbcrypt_core::database::{Class, Column, Db, DependentKind, Widening};
 
 use super::Subject;
 use super::obstacle::{Concern, Obstacle};
@@ -11,11 +11,13 @@ use crate::Error;
 use crate::changes;
 use crate::columns::EncryptedColumn;
 use crate::engine::Pass;
-use crate::intent::Intent;
+use crate::intent::{Encryption, Intent};
 use crate::run::Run;
 
 /// Below this width, the room that is left for plaintext is worth a note.
 const NARROW: u64 = 4096;
+/// Text grows by less than this factor when it is converted to UTF-8 and folded to lower case.
+const MOST_GROWTH: u64 = 8;
 
 pub(super) async fn suffice(run: &Run<'_>, subject: &Subject<'_>) -> Result<Vec<Concern>, Error> {
     let encrypts = matches!(subject.intent, Intent::Encrypt(_));
@@ -130,12 +132,34 @@ async fn longest(
         // The server may spell a number or a time a little longer than it prints it.
         return Ok(stored_len(own, plaintext.unsigned_abs() as usize + 32));
     }
-    match changes::task(db, subject, &planned.table, own)
-        .filter(|_| own.column.capacity.is_some_and(|capacity| capacity < ample))
+    let (Some(task), Some(capacity)) = (
+        changes::task(db, subject, &planned.table, own),
+        own.column.capacity.filter(|capacity| *capacity < ample),
+    ) else {
+        return Ok(0);
+    };
+    if let Some(short) = surely_fitting(db, subject, own, capacity)
+        && !db
+            .any(&planned.table.source, &format!("{} > {short}", db.values().length(&own.column)))
+            .await?
     {
-        Some(task) => {
-            Ok(Pass::reading(&planned.table, [&task]).tally(run, db).await?.counts[0].longest)
-        }
-        None => Ok(0),
+        return Ok(0);
     }
+    Ok(Pass::reading(&planned.table, [&task]).tally(run, db).await?.counts[0].longest)
+}
+
+/// A length up to which a value fits the column once it is encrypted, so that the server can tell
+/// alone. There is none for an owner, or for another tool's ciphertext, which may be compressed.
+fn surely_fitting(
+    db: Db<'_>,
+    subject: &Subject<'_>,
+    own: &EncryptedColumn,
+    capacity: u64,
+) -> Option<u64> {
+    let length = capacity / (2 * MOST_GROWTH);
+    (matches!(subject.intent, Intent::Encrypt(Encryption { import: None, .. }))
+        && own.entry.binding.is_none()
+        && db.altering().accepts(&own.column, storage(own))
+        && stored_len(own, (length * MOST_GROWTH) as usize) <= capacity)
+        .then_some(length)
 }
