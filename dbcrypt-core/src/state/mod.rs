@@ -12,6 +12,7 @@ pub mod kept;
 pub mod keys;
 pub(crate) mod lease_files;
 pub mod leases;
+pub mod samples;
 
 use sea_orm::{DatabaseTransaction, DbErr, IsolationLevel};
 

@@ -5,7 +5,7 @@ use dbcrypt_core::cipher::envelope::Padding;
 use dbcrypt_core::cipher::format::Kind;
 use dbcrypt_core::database::{Absence, Column, Db, Table, TableName};
 use dbcrypt_core::state::catalog::{self, Binding, Entry};
-use dbcrypt_core::state::{self, counts, declarations, kept, keys};
+use dbcrypt_core::state::{self, counts, declarations, kept, keys, samples};
 use dbcrypt_core::{ColumnName, registry};
 
 use super::obstacle::{Concern, Obstacle, Unfit};
@@ -168,7 +168,7 @@ async fn renamed_columns(
     for column in table.columns.iter().filter(|column| {
         column.holds_values() && column.readable && !column.generated && !is_known(column)
     }) {
-        let values = counts::sample(db, table, column, None).await?;
+        let values = samples::sample(db, table, column, None).await?;
         let opens = |gone: &SkippedColumn| {
             values
                 .iter()
@@ -251,7 +251,7 @@ async fn named(
         }
         (Intent::Decrypt, _)
             if !column.holds_values()
-                || counts::sample(db, &table, &column, None).await?.is_empty() =>
+                || samples::sample(db, &table, &column, None).await?.is_empty() =>
         {
             return Ok(Err(Obstacle::NotEncrypted(own).warn()));
         }

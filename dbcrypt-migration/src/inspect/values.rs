@@ -6,7 +6,7 @@ use dbcrypt_core::Keyring;
 use dbcrypt_core::cipher::ColumnCipher;
 use dbcrypt_core::cipher::format::{Header, Storage};
 use dbcrypt_core::database::{Affinity, Cell, CellType, Class, Db, Row, Widening};
-use dbcrypt_core::state::counts;
+use dbcrypt_core::state::samples;
 
 use super::PlannedTable;
 use super::Subject;
@@ -184,7 +184,7 @@ async fn wrong_label(
         Intent::Register { label } => label,
         _ => return Ok(None),
     };
-    let values = counts::sample(db, &planned.table, &own.column, None).await?;
+    let values = samples::sample(db, &planned.table, &own.column, None).await?;
     let open = |keyring: &Keyring, label: &str| {
         let cipher = ColumnCipher::new(keyring, label);
         values.iter().map(|value| cipher.open(value)).reduce(Result::or)

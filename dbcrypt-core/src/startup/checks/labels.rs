@@ -11,7 +11,7 @@ use crate::database::{Column, Db, Table};
 use crate::registry::{self, Field};
 use crate::startup::Tables;
 use crate::state::catalog::Entry;
-use crate::state::counts::{self, Sample};
+use crate::state::samples::{self, Sample};
 use crate::{Cause, Checksum, Error, Keyring, lowercase};
 
 /// How many of the values that do not open are tried under other labels.
@@ -60,7 +60,7 @@ pub(in crate::startup) async fn read_all(
     let present: Vec<_> =
         fields.iter().filter_map(|(field, _)| tables.readable(field.name())).collect();
     let (mut samples, mut readings) =
-        (counts::sample_all(db, &present, SAMPLE).await?.into_iter(), Vec::new());
+        (samples::sample_all(db, &present, SAMPLE).await?.into_iter(), Vec::new());
     for (field, depth) in fields {
         readings.push(match tables.readable(field.name()) {
             Some(found) => {
@@ -113,11 +113,11 @@ async fn read(
     match sample.filter(|_| !is_thorough) {
         Some(values) => values.into_iter().for_each(|(header, value)| visit(header, value)),
         None => {
-            counts::visit(db, found, if is_thorough { THOROUGH } else { SAMPLE }, visit).await?
+            samples::visit(db, found, if is_thorough { THOROUGH } else { SAMPLE }, visit).await?
         }
     }
     if is_thorough && keys.is_empty() {
-        unopened = counts::sample(db, found.0, found.1, None).await?;
+        unopened = samples::sample(db, found.0, found.1, None).await?;
     }
     let renamed = label_of(&unopened, former(), keyring).map(|label| Error::Renamed {
         column: field.name().clone(),

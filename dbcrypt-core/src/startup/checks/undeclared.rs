@@ -3,7 +3,7 @@
 use super::Subject;
 use crate::database::TableName;
 use crate::startup::{Init, Tables};
-use crate::state::counts;
+use crate::state::samples;
 use crate::{ColumnName, Error, escape, registry};
 
 /// How far into another program's column a start looks for ciphertext.
@@ -27,7 +27,7 @@ pub(super) async fn hold_no_ciphertext(subject: &Subject<'_>, options: &Init) ->
         let declaration = subject.declarations.as_ref().and_then(|all| all.get(name));
         let was_own = declaration.is_some_and(|known| known.programs.contains(&program));
         let within = (!was_own).then_some(SAMPLE_ROWS);
-        match (was_own, counts::sample(db, table, column, within).await?.is_empty()) {
+        match (was_own, samples::sample(db, table, column, within).await?.is_empty()) {
             (true, false) => {
                 return Err(Error::Undeclared {
                     column: name.clone(),
