@@ -1,7 +1,7 @@
 //! A batch commits only what it meant to, and a pass reaches every row.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use crate::adopting::encrypt;
 use crate::dependents::{EMAILS, PLAIN, people};
@@ -87,24 +87,36 @@ async fn a_caller_may_commit_after_the_error(db: TestDb) {
     );
 }
 
+/// A listener for an operation's progress, and a future that runs `meddle` once that listener has
+/// heard of rewritten rows.
+fn once_rewriting(
+    meddle: impl Future<Output = ()>,
+) -> (impl Fn(&Progress) + Send + Sync + 'static, impl Future<Output = ()>) {
+    let has_begun = Arc::new(AtomicBool::new(false));
+    let heard = has_begun.clone();
+    let listener = move |progress: &Progress| {
+        heard.fetch_or(progress.phase == Phase::Rewriting && progress.done > 0, Ordering::Relaxed);
+    };
+    let meddling = async move {
+        eventually(async || has_begun.load(Ordering::Relaxed)).await;
+        meddle.await;
+    };
+    (listener, meddling)
+}
+
 async fn a_trigger_made_during_a_rotation_is_noticed(db: TestDb) {
     with_keys(db.keys(), db.with_links(300)).await;
-    let (new, done) = (key(), Arc::new(AtomicU64::new(0)));
-    let seen = done.clone();
+    let (listener, meddling) = once_rewriting(db.setting_trigger(
+        "tidy",
+        "UPDATE",
+        "user_links",
+        "oauth_access_token",
+        "lower(NEW.oauth_access_token)",
+    ));
+    let new = key();
     let rotate = RotateKeys::new("test").keys(ring(&[&new, &db.key])).rate_limit(100);
-    let rotate = rotate.on_progress(move |progress| seen.store(progress.done, Ordering::Relaxed));
-    let meddle = async {
-        eventually(async || done.load(Ordering::Relaxed) > 0).await;
-        db.setting_trigger(
-            "tidy",
-            "UPDATE",
-            "user_links",
-            "oauth_access_token",
-            "lower(NEW.oauth_access_token)",
-        )
-        .await;
-    };
-    assert_fails(tokio::join!(rotate.run(&db), meddle).0, &["rolled back", "trigger"]);
+    let rotate = rotate.on_progress(listener);
+    assert_fails(tokio::join!(rotate.run(&db), meddling).0, &["rolled back", "trigger"]);
     db.assert_links(300, &[&new, &db.key]).await;
 }
 
@@ -116,18 +128,9 @@ async fn assert_encryption_survives(db: &TestDb, meddle: impl Future<Output = ()
     let rows: Vec<_> = (1..=2000).map(|id| format!("({id}, '{}')", note(id))).collect();
     db.sql("CREATE TABLE notes (id integer PRIMARY KEY, body text)").await;
     db.sql(&format!("INSERT INTO notes VALUES {}", rows.join(", "))).await;
-    let done = Arc::new(AtomicU64::new(0));
-    let seen = done.clone();
+    let (listener, meddling) = once_rewriting(meddle);
     // This rate makes batches of ten rows. Much smaller ones would lock, and take no shortcut.
-    let encryption = encrypt("notes.body").rate_limit(500).jobs(1).on_progress(move |progress| {
-        if progress.phase == Phase::Rewriting {
-            seen.store(progress.done, Ordering::Relaxed);
-        }
-    });
-    let meddling = async {
-        eventually(async || done.load(Ordering::Relaxed) > 0).await;
-        meddle.await;
-    };
+    let encryption = encrypt("notes.body").rate_limit(500).jobs(1).on_progress(listener);
     assert_fails(tokio::join!(encryption.run(db), meddling).0, &["rolled back", cause]);
     let cipher = dbcrypt_core::cipher::ColumnCipher::new(&db.keys(), "notes.body");
     let opened = |stored: String| match cipher.open(stored.as_bytes()) {
