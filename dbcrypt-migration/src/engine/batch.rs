@@ -61,6 +61,17 @@ pub(super) struct Shortcuts {
 const LOCKING_BATCHES: u32 = 16;
 
 impl Shortcuts {
+    /// Counts a batch, and returns whether earlier collisions make it lock its rows.
+    fn next_must_lock(&mut self) -> bool {
+        let must_lock = self.locking > 0;
+        self.locking = self.locking.saturating_sub(1);
+        must_lock
+    }
+
+    fn commit_without_locks(&mut self) {
+        self.wary = self.wary.saturating_sub(1);
+    }
+
     /// One collision alone says little: our own workers meet when the table's file has to grow.
     fn collide(&mut self) {
         self.locking = if self.wary > 0 { LOCKING_BATCHES } else { 1 };
@@ -81,7 +92,7 @@ impl RunningPass<'_> {
             return Ok(self.judge(self.page(self.db, after, until, size, None).await?, size, None));
         };
         loop {
-            let may_skip_locks = shortcuts.locking == 0
+            let may_skip_locks = !shortcuts.next_must_lock()
                 && !self.waits(size)
                 && size.value_limit() <= LARGE_ROW as u64;
             let by_version = self.by_version.as_ref().filter(|_| may_skip_locks);
@@ -92,7 +103,6 @@ impl RunningPass<'_> {
                 () if by_version.is_some() && writing.key.is_some() => Check::InUpdate,
                 () => Check::Query,
             };
-            shortcuts.locking = shortcuts.locking.saturating_sub(1);
             // Inside a caller's transaction this is a savepoint: the caller may commit after an error.
             let transaction = self.db.begin().await?;
             let begun = Instant::now();
@@ -101,7 +111,9 @@ impl RunningPass<'_> {
                 self.rewrite((&transaction).into(), writing, (after, until), size, changes).await;
             if let Ok(Some(batch)) = outcome {
                 transaction.commit().await?;
-                shortcuts.wary = shortcuts.wary.saturating_sub(by_version.is_some().into());
+                if by_version.is_some() {
+                    shortcuts.commit_without_locks();
+                }
                 return Ok(Batch { held: begun.elapsed(), ..batch });
             }
             // If this fails, the transaction or the connection is gone, which rolls back too.
@@ -242,5 +254,21 @@ impl RunningPass<'_> {
             Verdict::Fault(cause, checksum) => tally.fault(index, key, cause, checksum),
         }
         verdict
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Shortcuts;
+
+    #[test]
+    fn only_a_second_collision_soon_after_the_first_makes_many_batches_lock() {
+        let mut shortcuts = Shortcuts::default();
+        let mut locking_after = |clean_batches: u32| {
+            (0..clean_batches).for_each(|_| shortcuts.commit_without_locks());
+            shortcuts.collide();
+            (0..100).take_while(|_| shortcuts.next_must_lock()).count()
+        };
+        assert_eq!([0, 15, 0, 16].map(&mut locking_after), [1, 16, 16, 1]);
     }
 }

@@ -180,3 +180,37 @@ impl BatchSize {
         self.rows = if rows >= most { most } else { 1 << rows.max(1).ilog2() };
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The size of each of `count` batches that all take `held`.
+    fn sizes(ceiling: &mut Ceiling, count: usize, held: Duration) -> Vec<u64> {
+        let next = || {
+            let rows = ceiling.rows();
+            ceiling.record(held);
+            Some(rows)
+        };
+        std::iter::from_fn(next).take(count).collect()
+    }
+
+    #[test]
+    fn brief_batches_end_when_they_overrun_and_are_tried_again() {
+        let mut ceiling = Ceiling::new(5000, Some(20_000), true);
+        assert_eq!(sizes(&mut ceiling, 20, BRIEF), [100; 20]);
+        let expected = [vec![100; 8], vec![400; 500], vec![100; 8], vec![400; 1]].concat();
+        assert_eq!(sizes(&mut ceiling, expected.len(), BRIEF * 2), expected);
+        assert_eq!(sizes(&mut ceiling, 2, BRIEF), [400, 100]);
+    }
+
+    #[test]
+    fn batches_are_brief_only_where_a_limited_run_holds_up_writers() {
+        let rows = |rate, holds_up_writers| Ceiling::new(5000, rate, holds_up_writers).rows();
+        assert_eq!([rows(None, true), rows(Some(20_000), false)], [5000, 400]);
+        assert_eq!(
+            [rows(Some(2000), true), rows(Some(500), true), rows(Some(1), true)],
+            [25, 10, 1]
+        );
+    }
+}
