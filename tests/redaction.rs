@@ -1,7 +1,9 @@
+use dbcrypt_core::database::Db;
+
 use crate::prelude::*;
 use crate::reading::user_with_session;
 
-database_tests!(nothing_secret_is_logged);
+database_tests!(nothing_secret_is_logged, a_column_that_changes_under_a_query_is_no_secret: postgres);
 
 #[test]
 fn debug_shows_no_secret() {
@@ -50,4 +52,15 @@ async fn nothing_secret_is_logged(db: TestDb) {
     {
         assert!(!text.contains(secret), "{secret} was logged");
     }
+}
+
+async fn a_column_that_changes_under_a_query_is_no_secret(db: TestDb) {
+    db.sql("CREATE TABLE notes (body text)").await;
+    let transaction = db.begin().await.unwrap();
+    let own = Db::from(&transaction);
+    let read = async || own.query::<String>("SELECT body FROM notes", vec![]).await;
+    read().await.unwrap();
+    own.run(r#"ALTER TABLE notes ALTER body TYPE text COLLATE "C""#).await.unwrap();
+    let outcome = read().await.map_err(|error| own.scrub(error));
+    assert_fails(outcome, &["cached plan must not change result type"]);
 }

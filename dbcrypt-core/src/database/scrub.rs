@@ -17,6 +17,7 @@ type Wordings = &'static [(&'static str, &'static str)];
 const GUARD: &str = "dbcrypt guard: * takes only values encrypted under an active key";
 
 const POSTGRES: Wordings = &[
+    ("0A000", "cached plan must not change result type"),
     ("0A000", "cannot alter type of a column used *"),
     ("22001", "value too long for type *"),
     ("23502", r#"null value in column "*" of relation "*" violates not-null constraint"#),
