@@ -13,6 +13,7 @@ database_tests!(
     a_feature_without_a_usable_key_gets_one_now,
     rotation_covers_the_table,
     a_failed_audit_undoes_the_creation,
+    a_limit_on_rows_hides_no_key: mysql,
 );
 
 pub const MINUTE: i64 = 60;
@@ -157,4 +158,12 @@ fn nonsense_is_refused() {
     assert_fails(Feature::signing("", seconds(MINUTE)), &["name"]);
     assert_fails(Schedule::new([app(), app()]), &["twice"]);
     assert_fails(Schedule::new([]), &["at least one"]);
+}
+
+async fn a_limit_on_rows_hides_no_key(db: TestDb) {
+    pass_at(&db, 0, DAY).await;
+    pass_at(&db, DAY - HOUR, DAY).await;
+    let limited = db.connect_with("SET sql_select_limit = 1").await;
+    assert_eq!(schedule::list(&limited).await.unwrap().len(), 2);
+    assert_eq!(schedule::Source::fetch(&limited, "app").await.unwrap().len(), 2);
 }

@@ -187,7 +187,7 @@ impl Schedule {
         secret: &[u8],
     ) -> CoreResult<Result<bool, &'static str>> {
         let transaction = state::lock_at(db, IsolationLevel::RepeatableRead).await?;
-        let firsts = Entity::find().filter(Column::Sequence.eq(1)).all(&transaction).await?;
+        let firsts = table::every_row().filter(Column::Sequence.eq(1)).all(&transaction).await?;
         let is_same = |key: &table::Model| key.secret.as_deref() == Some(secret);
         let outcome = match firsts.iter().find(|key| key.feature == feature.name) {
             // Once it is wiped, the call in the application's start-up is merely outdated.

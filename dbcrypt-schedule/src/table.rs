@@ -75,12 +75,17 @@ pub(crate) async fn create(db: Db<'_>) -> Result<(), DbErr> {
     transaction.commit().await
 }
 
+/// With a limit of its own, since MySQL's `sql_select_limit` would otherwise hide the newest keys.
+pub(crate) fn every_row() -> Select<Entity> {
+    Entity::find().limit(i64::MAX.unsigned_abs())
+}
+
 /// Reads no secret, so it needs no key.
 pub(crate) async fn infos(
     db: &impl ConnectionTrait,
     feature: Option<&str>,
 ) -> Result<Vec<KeyInfo>, DbErr> {
-    let mut select = Entity::find().select_only().columns([
+    let mut select = every_row().select_only().columns([
         Column::Feature,
         Column::Sequence,
         Column::StartsAt,
@@ -115,7 +120,7 @@ impl Source for DatabaseConnection {
         &self,
         feature: &str,
     ) -> Result<Vec<ScheduledKey>, Box<dyn std::error::Error + Send + Sync>> {
-        let rows = Entity::find()
+        let rows = every_row()
             .filter(Column::Feature.eq(feature))
             .filter(Column::Secret.is_not_null())
             .all(self)
