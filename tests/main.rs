@@ -44,6 +44,7 @@ mod redaction;
 mod relabelling;
 mod released_data;
 mod rotation;
+mod sampling;
 mod scanning;
 mod schedule_rules;
 mod schedule_tokens;

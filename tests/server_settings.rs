@@ -21,6 +21,7 @@ async fn every_operation_works_under_each_setting(db: TestDb) {
             "SET sql_mode = 'STRICT_ALL_TABLES' /*M! , sql_mode = 'EMPTY_STRING_IS_NULL,STRICT_ALL_TABLES' */",
             "SET sql_mode = 'NO_BACKSLASH_ESCAPES', sql_quote_show_create = 0",
             "SET sql_safe_updates = 1",
+            "SET sql_select_limit = 1",
             "SET autocommit = 0",
         ],
     );

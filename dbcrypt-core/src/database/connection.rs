@@ -195,11 +195,7 @@ impl Db<'_> {
                 let ended = transaction.rollback().await;
                 rows.and_then(|rows| ended.map(|()| rows))
             }
-            DbBackend::MySql => {
-                let lifted = "/*M! SET STATEMENT max_statement_time = 0 FOR */ SELECT /*+ MAX_EXECUTION_TIME(2147483647) */";
-                self.fetch(select.replacing_select(lifted)).await
-            }
-            _ => self.fetch(select).await,
+            _ => self.fetch(select.unhurried()).await,
         }
     }
 

@@ -22,11 +22,13 @@ pub struct Sql {
     backend: DbBackend,
     text: String,
     values: Vec<Value>,
+    /// Whether MySQL's limit on a query's time is lifted.
+    is_unhurried: bool,
 }
 
 impl Sql {
     pub fn new(backend: DbBackend, text: impl Into<String>) -> Self {
-        Self { backend, text: text.into(), values: Vec::new() }
+        Self { backend, text: text.into(), values: Vec::new(), is_unhurried: false }
     }
 
     pub fn push(&mut self, text: &str) -> &mut Self {
@@ -40,9 +42,8 @@ impl Sql {
         self
     }
 
-    pub(super) fn replacing_select(mut self, text: &str) -> Self {
-        self.text = self.text.replacen("SELECT", text, 1);
-        self
+    pub(super) fn unhurried(self) -> Self {
+        Self { is_unhurried: true, ..self }
     }
 
     /// Pushes `separator` before every item but the first.
@@ -74,6 +75,25 @@ impl Sql {
 
 impl From<Sql> for Statement {
     fn from(sql: Sql) -> Self {
-        Self { sql: sql.text, values: Some(sea_orm::Values(sql.values)), db_backend: sql.backend }
+        let text = match sql.backend {
+            DbBackend::MySql => without_session_limits(sql.text, sql.is_unhurried),
+            _ => sql.text,
+        };
+        Self { sql: text, values: Some(sea_orm::Values(sql.values)), db_backend: sql.backend }
     }
+}
+
+/// `sql_select_limit` drops rows without a word, and these could be keys, leases or foreign keys.
+/// MariaDB takes a query's settings before it, and Oracle's MySQL as hints after its first word.
+fn without_session_limits(text: String, is_unhurried: bool) -> String {
+    const ALL_ROWS: &str = "sql_select_limit = 18446744073709551615";
+    let (opening, query) = text.split_at(text.find(char::is_alphabetic).unwrap_or(0));
+    let Some(rest) = query.strip_prefix("SELECT") else { return text };
+    let (setting, hint) = match is_unhurried {
+        true => (", max_statement_time = 0", " MAX_EXECUTION_TIME(2147483647)"),
+        false => ("", ""),
+    };
+    format!(
+        "/*M! SET STATEMENT {ALL_ROWS}{setting} FOR */ {opening}SELECT /*+ SET_VAR({ALL_ROWS}){hint} */{rest}"
+    )
 }

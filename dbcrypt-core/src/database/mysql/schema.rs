@@ -95,9 +95,6 @@ impl Schema for MySql {
     }
 }
 
-/// Over any `sql_select_limit`.
-const NO_LIMIT: &str = "LIMIT 18446744073709551615";
-
 const TABLES: &str = "
     SELECT table_schema, table_name, table_type, e.transactions, CAST(table_schema <=> DATABASE() AS SIGNED), CAST(table_rows AS SIGNED)
     FROM information_schema.tables t LEFT JOIN information_schema.engines e ON e.engine = t.engine
@@ -134,7 +131,7 @@ async fn rows_of<T: TryGetableMany>(
         format!("IN ({})", vec!["?"; tables.len()].join(", "))
     };
     let arguments = [schema.into()].into_iter().chain(tables.iter().map(|table| (*table).into()));
-    db.query(&format!("{query} AND table_name {test} {end} {NO_LIMIT}"), arguments.collect()).await
+    db.query(&format!("{query} AND table_name {test} {end}"), arguments.collect()).await
 }
 
 /// The tables of these names, which are all in one schema, and perhaps others that differ in case.
@@ -257,7 +254,7 @@ async fn inventory(db: Db<'_>, schemas: &[String]) -> Result<Inventory, DbErr> {
         WHERE table_type IN ('BASE TABLE', 'SYSTEM VERSIONED')
         AND table_schema NOT IN ('mysql', 'sys', 'information_schema', 'performance_schema')
         ORDER BY 1, 2";
-    let rows: Vec<(String, String)> = db.query(&format!("{query} {NO_LIMIT}"), vec![]).await?;
+    let rows: Vec<(String, String)> = db.query(query, vec![]).await?;
     let mut ours: Vec<String> = db.query("SELECT DATABASE()", vec![]).await?;
     ours.extend(
         schemas.iter().filter(|schema| !ours.contains(schema)).cloned().collect::<Vec<_>>(),
