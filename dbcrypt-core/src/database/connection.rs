@@ -125,6 +125,14 @@ impl Db<'_> {
         Sql::new(self.backend(), text)
     }
 
+    /// One statement for the rows of several queries, each of which may have a `LIMIT`.
+    pub fn union_all(self, queries: impl Iterator<Item = String>) -> Sql {
+        // A server takes long over each subquery, and SQLite knows no other way.
+        let opening = if self.is_embedded() { "SELECT * FROM (" } else { "(" };
+        let parts: Vec<_> = queries.map(|query| format!("{opening}{query})")).collect();
+        self.sql(parts.join(" UNION ALL "))
+    }
+
     /// A statement whose every `?` is a parameter.
     fn fixed(self, text: &str, values: Vec<Value>) -> Sql {
         let mut parts = text.split('?');

@@ -79,7 +79,7 @@ pub async fn sample_all(
     for some in binary.chunks(COLUMNS_PER_QUERY).chain(text.chunks(COLUMNS_PER_QUERY)) {
         let select = |(place, (table, column)): &(usize, &(&Table, &Column))| {
             format!(
-                "SELECT {place} + 0 * 10000000000, v FROM (SELECT {} AS v FROM {} WHERE {} LIMIT {most}) AS s",
+                "SELECT {place} + 0 * 10000000000, {} FROM {} WHERE {} LIMIT {most}",
                 db.values().slice(column, 1, LONG_VALUE as usize + 1),
                 first_rows(table, column, Some(within)),
                 db.values().starts_with(column, MAGIC)
@@ -90,10 +90,7 @@ pub async fn sample_all(
         } else {
             CellType::Bytes
         };
-        for row in db
-            .fetch(db.sql(some.iter().map(select).collect::<Vec<_>>().join(" UNION ALL ")))
-            .await?
-        {
+        for row in db.fetch(db.union_all(some.iter().map(select))).await? {
             let place = row.try_get_by_index::<i64>(0)? as usize;
             let value = Cell::read(&row, 1, cell_type)?.into_bytes();
             match value.and_then(|value| Some((Header::parse(&value)?, value))) {
