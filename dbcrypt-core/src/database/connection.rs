@@ -126,10 +126,10 @@ impl Db<'_> {
     }
 
     /// One statement for the rows of several queries, each of which may have a `LIMIT`.
-    pub fn union_all(self, queries: impl Iterator<Item = String>) -> Sql {
+    pub fn union_all(self, queries: &[String]) -> Sql {
         // A server takes long over each subquery, and SQLite knows no other way.
         let opening = if self.is_embedded() { "SELECT * FROM (" } else { "(" };
-        let parts: Vec<_> = queries.map(|query| format!("{opening}{query})")).collect();
+        let parts: Vec<_> = queries.iter().map(|query| format!("{opening}{query})")).collect();
         self.sql(parts.join(" UNION ALL "))
     }
 

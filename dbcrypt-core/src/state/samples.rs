@@ -72,38 +72,77 @@ pub async fn sample_all(
     columns: &[(&Table, &Column)],
     (within, most): (u32, u32),
 ) -> Result<Vec<Option<Sample>>, DbErr> {
-    let (mut samples, mut has_long) = (vec![Vec::new(); columns.len()], vec![false; columns.len()]);
+    let start = |column: &Column| db.values().slice(column, 1, LONG_VALUE as usize + 1);
+    let is_ours = |column: &Column| db.values().starts_with(column, MAGIC);
+    let mut found = vec![Found::default(); columns.len()];
+    let mut wanted: Vec<_> = columns.iter().copied().enumerate().collect();
+    if db.server().copies_subqueries() {
+        // The first few rows settle it, if they are the whole table or are all encrypted.
+        let glance = |table: &Table, column: &Column| {
+            let (test, start, from) = (is_ours(column), start(column), &table.with_children);
+            format!("CASE WHEN {test} THEN {start} END FROM {from} LIMIT {most}")
+        };
+        read_each(db, &wanted, glance, &mut found).await?;
+        wanted.retain(|(place, _)| found[*place].rows == most && found[*place].has_null);
+        wanted.iter().for_each(|(place, _)| found[*place] = Found::default());
+    }
+    let search = |table: &Table, column: &Column| {
+        let rows = first_rows(table, column, Some(within));
+        format!("{} FROM {rows} WHERE {} LIMIT {most}", start(column), is_ours(column))
+    };
+    read_each(db, &wanted, search, &mut found).await?;
+    Ok(found.into_iter().map(Found::into_sample).collect())
+}
+
+/// What a query has returned of one column.
+#[derive(Clone, Default)]
+struct Found {
+    rows: u32,
+    has_null: bool,
+    has_long: bool,
+    values: Sample,
+}
+
+impl Found {
+    fn add(&mut self, value: Option<Vec<u8>>) {
+        self.rows += 1;
+        self.has_null |= value.is_none();
+        match value.and_then(|value| Some((Header::parse(&value)?, value))) {
+            Some((_, value)) if value.len() > LONG_VALUE as usize => self.has_long = true,
+            value => self.values.extend(value),
+        }
+    }
+
+    fn into_sample(self) -> Option<Sample> {
+        (!self.has_long || !self.values.is_empty()).then_some(self.values)
+    }
+}
+
+/// Adds the rows of each column's query to its place in `found`. `query` goes on after `SELECT`.
+async fn read_each(
+    db: Db<'_>,
+    columns: &[(usize, (&Table, &Column))],
+    query: impl Fn(&Table, &Column) -> String,
+    found: &mut [Found],
+) -> Result<(), DbErr> {
+    let text = if db.backend() == DbBackend::Postgres { CellType::Text } else { CellType::Bytes };
     // A union has one type.
-    let (binary, text): (Vec<_>, Vec<_>) =
-        columns.iter().enumerate().partition(|(_, (_, column))| column.class == Class::Binary);
-    for some in binary.chunks(COLUMNS_PER_QUERY).chain(text.chunks(COLUMNS_PER_QUERY)) {
-        let select = |(place, (table, column)): &(usize, &(&Table, &Column))| {
-            format!(
-                "SELECT {place} + 0 * 10000000000, {} FROM {} WHERE {} LIMIT {most}",
-                db.values().slice(column, 1, LONG_VALUE as usize + 1),
-                first_rows(table, column, Some(within)),
-                db.values().starts_with(column, MAGIC)
-            )
-        };
-        let cell_type = if db.backend() == DbBackend::Postgres {
-            some[0].1.1.cell_type()
-        } else {
-            CellType::Bytes
-        };
-        for row in db.fetch(db.union_all(some.iter().map(select))).await? {
-            let place = row.try_get_by_index::<i64>(0)? as usize;
-            let value = Cell::read(&row, 1, cell_type)?.into_bytes();
-            match value.and_then(|value| Some((Header::parse(&value)?, value))) {
-                Some((_, value)) if value.len() > LONG_VALUE as usize => has_long[place] = true,
-                value => samples[place].extend(value),
+    for (is_binary, cell_type) in [(true, CellType::Bytes), (false, text)] {
+        let selects: Vec<_> = (columns.iter())
+            .filter(|(_, (_, column))| (column.class == Class::Binary) == is_binary)
+            // The product makes it a 64-bit integer on every server.
+            .map(|(place, (table, column))| {
+                format!("SELECT {place} + 0 * 10000000000, {}", query(table, column))
+            })
+            .collect();
+        for some in selects.chunks(COLUMNS_PER_QUERY) {
+            for row in db.fetch(db.union_all(some)).await? {
+                let place = row.try_get_by_index::<i64>(0)? as usize;
+                found[place].add(Cell::read(&row, 1, cell_type)?.into_bytes());
             }
         }
     }
-    Ok(samples
-        .into_iter()
-        .zip(has_long)
-        .map(|(values, has_long)| (!has_long || !values.is_empty()).then_some(values))
-        .collect())
+    Ok(())
 }
 
 fn first_rows(table: &Table, column: &Column, within: Option<u32>) -> String {

@@ -72,6 +72,12 @@ pub trait Server: Send + Sync {
         Ok(Limits { statement_bytes: 900 << 20, lenient: false })
     }
 
+    /// Whether a subquery with a `LIMIT` is copied into a temporary table, however few of its rows
+    /// are then read.
+    fn copies_subqueries(&self) -> bool {
+        false
+    }
+
     /// Whether a session can be set to cut values short instead of refusing them.
     fn may_truncate(&self) -> bool {
         false

@@ -58,6 +58,10 @@ impl Server for MySql {
         })
     }
 
+    fn copies_subqueries(&self) -> bool {
+        true
+    }
+
     fn may_truncate(&self) -> bool {
         true
     }
