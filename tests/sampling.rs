@@ -1,12 +1,14 @@
 //! Which stored values a start gets to see.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 
 use dbcrypt_core::cipher::KeyCipher;
 use dbcrypt_core::cipher::envelope::Form;
 use dbcrypt_core::cipher::format::Storage;
 use dbcrypt_core::database::{Db, TableName};
 use dbcrypt_core::state::samples::{self, Sample};
+use sea_orm::{ConnectOptions, Database};
 
 use crate::prelude::*;
 
@@ -109,11 +111,21 @@ async fn a_sample_has_the_first_encrypted_values_however_sparse(db: TestDb) {
         .collect();
     assert_eq!(columns.len(), stored.len());
 
-    let together = samples::sample_all(limited, &columns, (WITHIN, MOST)).await.unwrap();
-    for ((found, sample), cells) in columns.into_iter().zip(together).zip(stored) {
-        let alone = samples::sample_all(limited, &[found], (WITHIN, MOST)).await.unwrap().remove(0);
-        for sample in [sample, alone] {
-            assert!(is_sample_of(sample, &cells), "{}.{}", found.0.name, found.1.name);
+    let assert_samples = async |db: Db<'_>, places: Range<usize>| {
+        let (columns, stored) = (&columns[places.clone()], &stored[places]);
+        let samples = samples::sample_all(db, columns, (WITHIN, MOST)).await.unwrap();
+        assert_eq!(samples.len(), columns.len());
+        for ((sample, cells), (table, column)) in samples.into_iter().zip(stored).zip(columns) {
+            assert!(is_sample_of(sample, cells), "{}.{}", table.name, column.name);
         }
+    };
+    for place in 0..columns.len() {
+        assert_samples(limited, place..place + 1).await;
+    }
+    let of_one = ConnectOptions::new(&db.url).max_connections(1).to_owned();
+    let (of_one, transaction) =
+        (Database::connect(of_one).await.unwrap(), db.begin().await.unwrap());
+    for db in [limited, Db::from(&of_one), Db::from(&transaction)] {
+        assert_samples(db, 0..columns.len()).await;
     }
 }

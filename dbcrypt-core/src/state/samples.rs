@@ -1,5 +1,6 @@
 //! Fetches some of a column's encrypted values. No plaintext leaves the server.
 
+use futures_util::{StreamExt, stream};
 use sea_orm::{DbBackend, DbErr};
 
 use crate::cipher::format::{Header, MAGIC};
@@ -7,6 +8,7 @@ use crate::database::{Cell, CellType, Class, Column, Db, Table};
 
 const LONG_VALUE: u32 = 4096;
 const COLUMNS_PER_QUERY: usize = 40;
+const QUERIES_AT_ONCE: usize = 2;
 
 /// Some encrypted values of a column.
 pub type Sample = Vec<(Header, Vec<u8>)>;
@@ -126,6 +128,8 @@ async fn read_each(
     found: &mut [Found],
 ) -> Result<(), DbErr> {
     let text = if db.backend() == DbBackend::Postgres { CellType::Text } else { CellType::Bytes };
+    // An error drops the other query, which could cost SQLite an in-memory database.
+    let at_once = if db.is_embedded() || db.is_transaction() { 1 } else { QUERIES_AT_ONCE };
     // A union has one type.
     for (is_binary, cell_type) in [(true, CellType::Bytes), (false, text)] {
         let selects: Vec<_> = (columns.iter())
@@ -135,8 +139,11 @@ async fn read_each(
                 format!("SELECT {place} + 0 * 10000000000, {}", query(table, column))
             })
             .collect();
-        for some in selects.chunks(COLUMNS_PER_QUERY) {
-            for row in db.fetch(db.union_all(some)).await? {
+        let fetches: Vec<_> =
+            selects.chunks(COLUMNS_PER_QUERY).map(|some| db.fetch(db.union_all(some))).collect();
+        let mut results = stream::iter(fetches).buffer_unordered(at_once);
+        while let Some(rows) = results.next().await {
+            for row in rows? {
                 let place = row.try_get_by_index::<i64>(0)? as usize;
                 found[place].add(Cell::read(&row, 1, cell_type)?.into_bytes());
             }
