@@ -26,26 +26,43 @@ async fn grow(db: &TestDb, step: usize) {
     workload::output(&mut encrypt).await;
 }
 
-/// The starts that are timed are restarts: an earlier one has recorded the fields.
+/// Takes each encrypted table to 1,280 rows, with NULL in every other row of one column.
+async fn fill(db: &TestDb) {
+    for n in 1..=200 {
+        db.sql(&format!("UPDATE t{n} SET refresh = NULL WHERE id % 2 = 0")).await;
+        for rows in (0..7).map(|doublings| 10 << doublings) {
+            db.sql(&format!(
+                "INSERT INTO t{n} (id, token, refresh) SELECT id + {rows}, token, refresh FROM t{n}"
+            ))
+            .await;
+        }
+    }
+}
+
 pub async fn measure(db: &TestDb) {
     for step in 0..2 {
         grow(db, step).await;
-        let [mut init, mut status] = [const { [const { Vec::new() }; 2] }; 2];
-        for release in (0..rounds() * 2 + 2).flat_map(Release::both) {
-            let printed = workload::output(&mut release.program("start-up", db)).await;
-            init[release as usize].push(printed.trim().parse().unwrap());
-            status[release as usize].push(
-                seconds(workload::output(release.program("dbcrypt", db).arg("status"))).await,
-            );
-        }
-        for (name, times) in [("init", init), ("status", status)] {
-            let [current, first] = times.map(|times| median(times.into_iter().skip(1)));
-            println!(
-                "  {name}, {} tables: first release {first:.3} s; this one {current:.3} s = {:.2}x",
-                (step + 1) * 500,
-                current / first
-            );
-        }
+        compare(db, &format!("{} tables", (step + 1) * 500)).await;
+    }
+    fill(db).await;
+    compare(db, "1000 tables, 1280 rows in each encrypted one").await;
+}
+
+/// The starts that are timed are restarts: an earlier one has recorded the fields.
+async fn compare(db: &TestDb, schema: &str) {
+    let [mut init, mut status] = [const { [const { Vec::new() }; 2] }; 2];
+    for release in (0..rounds() * 2 + 2).flat_map(Release::both) {
+        let printed = workload::output(&mut release.program("start-up", db)).await;
+        init[release as usize].push(printed.trim().parse().unwrap());
+        status[release as usize]
+            .push(seconds(workload::output(release.program("dbcrypt", db).arg("status"))).await);
+    }
+    for (name, times) in [("init", init), ("status", status)] {
+        let [current, first] = times.map(|times| median(times.into_iter().skip(1)));
+        println!(
+            "  {name}, {schema}: first release {first:.3} s; this one {current:.3} s = {:.2}x",
+            current / first
+        );
     }
 }
 
