@@ -1,6 +1,6 @@
 //! Fetches some of a column's encrypted values. No plaintext leaves the server.
 
-use futures_util::{StreamExt, stream};
+use futures_util::future::join_all;
 use sea_orm::{DbBackend, DbErr};
 
 use crate::cipher::format::{Header, MAGIC};
@@ -128,7 +128,6 @@ async fn read_each(
     found: &mut [Found],
 ) -> Result<(), DbErr> {
     let text = if db.backend() == DbBackend::Postgres { CellType::Text } else { CellType::Bytes };
-    // An error drops the other query, which could cost SQLite an in-memory database.
     let at_once = if db.is_embedded() || db.is_transaction() { 1 } else { QUERIES_AT_ONCE };
     // A union has one type.
     for (is_binary, cell_type) in [(true, CellType::Bytes), (false, text)] {
@@ -139,11 +138,11 @@ async fn read_each(
                 format!("SELECT {place} + 0 * 10000000000, {}", query(table, column))
             })
             .collect();
-        let fetches: Vec<_> =
-            selects.chunks(COLUMNS_PER_QUERY).map(|some| db.fetch(db.union_all(some))).collect();
-        let mut results = stream::iter(fetches).buffer_unordered(at_once);
-        while let Some(rows) = results.next().await {
-            for row in rows? {
+        for turn in selects.chunks(COLUMNS_PER_QUERY * at_once) {
+            let fetches = turn.chunks(COLUMNS_PER_QUERY).map(|some| db.fetch(db.union_all(some)));
+            // An error cancels no other query, which could leave its transaction open in the pool.
+            let results: Result<Vec<_>, _> = join_all(fetches).await.into_iter().collect();
+            for row in results?.into_iter().flatten() {
                 let place = row.try_get_by_index::<i64>(0)? as usize;
                 found[place].add(Cell::read(&row, 1, cell_type)?.into_bytes());
             }
