@@ -126,8 +126,8 @@ impl Db<'_> {
     }
 
     /// One statement for the rows of several queries, each of which may have a `LIMIT`.
-    pub fn union_all(self, queries: &[String]) -> Sql {
-        // A server takes long over each subquery, and SQLite knows no other way.
+    pub(crate) fn union_all(self, queries: &[String]) -> Sql {
+        // Subqueries are slow on a server, and SQLite has no other way to limit a union's part.
         let opening = if self.is_embedded() { "SELECT * FROM (" } else { "(" };
         let parts: Vec<_> = queries.iter().map(|query| format!("{opening}{query})")).collect();
         self.sql(parts.join(" UNION ALL "))
@@ -161,6 +161,7 @@ impl Db<'_> {
         Ok(run!(self, on => on.execute_raw(sql.into()))?.rows_affected())
     }
 
+    /// On MySQL a query must start with `SELECT`, not `WITH`, to be free of `sql_select_limit`.
     pub async fn fetch(self, sql: Sql) -> Result<Vec<QueryResult>, DbErr> {
         run!(self, on => on.query_all_raw(sql.into()))
     }

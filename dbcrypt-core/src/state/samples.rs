@@ -140,7 +140,7 @@ async fn read_each(
             .collect();
         for turn in selects.chunks(COLUMNS_PER_QUERY * at_once) {
             let fetches = turn.chunks(COLUMNS_PER_QUERY).map(|some| db.fetch(db.union_all(some)));
-            // An error cancels no other query, which could leave its transaction open in the pool.
+            // All run to their end: a cancelled one could leave its transaction open in the pool.
             let results: Result<Vec<_>, _> = join_all(fetches).await.into_iter().collect();
             for row in results?.into_iter().flatten() {
                 let place = row.try_get_by_index::<i64>(0)? as usize;
