@@ -2,7 +2,8 @@
 
 use base64::Engine;
 use dbcrypt::files::FileKey;
-use tokio::io::AsyncReadExt;
+use proptest::prelude::{Just, ProptestConfig, Strategy, prop_assert, prop_oneof, proptest};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use crate::by_the_format;
 use crate::prelude::*;
@@ -65,6 +66,75 @@ async fn any_length_round_trips_through_a_narrow_pipe() {
             tokio::try_join!(key.encrypt(&content[..], writer), key.decrypt(reader, &mut back));
         assert_eq!(lengths.unwrap(), (length as u64, length as u64));
         assert!(back == content);
+    }
+}
+
+/// Buffer sizes that repeat. One of them is not zero, so that the copy ends.
+fn buffer_sizes() -> impl Strategy<Value = Vec<usize>> {
+    let size = prop_oneof![Just(0), 1..4_usize, CHUNK - 1..CHUNK + 2, 1..3 * CHUNK];
+    (proptest::collection::vec(size, 0..6), CHUNK / 4..2 * CHUNK).prop_map(|(mut sizes, last)| {
+        sizes.push(last);
+        sizes
+    })
+}
+
+async fn read_in_steps(mut reader: impl AsyncRead + Unpin, sizes: &[usize]) -> Vec<u8> {
+    let mut all = Vec::new();
+    for size in sizes.iter().cycle() {
+        let mut buffer = vec![0; *size];
+        match reader.read(&mut buffer).await.unwrap() {
+            0 if *size > 0 => break,
+            length => all.extend(&buffer[..length]),
+        }
+    }
+    all
+}
+
+async fn write_in_steps(mut writer: impl AsyncWrite + Unpin, mut rest: &[u8], sizes: &[usize]) {
+    for size in sizes.iter().cycle() {
+        let written = writer.write(&rest[..rest.len().min(*size)]).await.unwrap();
+        rest = &rest[written..];
+        if rest.is_empty() {
+            break;
+        }
+    }
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 64, ..seeded() })]
+
+    #[test]
+    fn any_buffer_sizes_give_the_whole_file(
+        length in prop_oneof![0..200_usize, Just(CHUNK), Just(2 * CHUNK), 0..4 * CHUNK],
+        sizes in proptest::array::uniform4(buffer_sizes()),
+    ) {
+        let (key, content) = (FileKey::generate(), content(length));
+        let pipe = || tokio::io::duplex(2 * CHUNK);
+        let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
+        let back = runtime.block_on(async {
+            let ((plain_in, plain_out), (file_in, file_out)) = (pipe(), pipe());
+            let ((), written, file) = tokio::join!(
+                write_in_steps(plain_in, &content, &sizes[0]),
+                key.encrypt(plain_out, file_in),
+                read_in_steps(file_out, &sizes[1]),
+            );
+            assert_eq!(written.unwrap(), length as u64);
+            let (file_in, file_out) = pipe();
+            let read = async { read_in_steps(key.open(file_out).await.unwrap(), &sizes[3]).await };
+            tokio::join!(write_in_steps(file_in, &file, &sizes[2]), read).1
+        });
+        prop_assert!(back == content, "{} of {length} bytes came back", back.len());
+    }
+}
+
+#[tokio::test]
+async fn an_empty_read_at_the_start_loses_nothing() {
+    let key = FileKey::generate();
+    for length in [100, 200_000] {
+        let file = encrypted(&key, &content(length)).await;
+        let mut reader = key.open(&file[..]).await.unwrap();
+        assert_eq!(reader.read(&mut []).await.unwrap(), 0);
+        assert_eq!(reader.read_to_end(&mut Vec::new()).await.unwrap(), length);
     }
 }
 

@@ -113,6 +113,10 @@ impl AsyncRead for FileReader<'_> {
         if let Some(kind) = self.failure {
             return Poll::Ready(Err(io::Error::new(kind, "an earlier read of this file failed")));
         }
+        // At the start of a chunk, `age` takes a read of no bytes for the chunk's end, and drops it.
+        if buffer.remaining() == 0 {
+            return Poll::Ready(Ok(()));
+        }
         let outcome = ready!(self.plaintext.as_mut().poll_read(context, buffer));
         self.failure = outcome.as_ref().err().map(io::Error::kind);
         Poll::Ready(outcome)
