@@ -1,66 +1,18 @@
-//! Tests through the public API, in one binary. Each module is one task.
+//! Tests through the public API, in one binary. Each folder is a topic, and each file one task.
 
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
-mod addressing;
-mod adopting;
-mod altering;
-mod atomic_rotation;
-mod binding;
-mod binding_columns;
 mod by_the_format;
-mod column_definitions;
-mod compile_errors;
-mod concurrent_rotation;
-mod decrypted_json;
-mod dependents;
-mod entity_attributes;
-mod failing_closed;
-mod field_types;
-mod files;
-mod guarding;
-mod idling;
-mod importing;
-mod kept_keys;
-mod key_scopes;
-mod key_spellings;
-mod leases;
-mod leaving;
-mod lower_case;
-mod mocking;
-mod native_types;
-mod padding;
-mod partial_models;
-mod passwords;
-mod primary_keys;
-mod projections;
-mod proving;
-mod purging;
-mod random_histories;
-mod random_schemas;
-mod reading;
-mod reading_back;
-mod redaction;
-mod relabelling;
-mod released_data;
-mod rotation;
-mod sampling;
-mod scanning;
-mod schedule_rules;
-mod schedule_tokens;
-mod schedule_year;
-mod sealing;
-mod searching;
-mod server_settings;
-mod side_by_side;
-mod start_checks;
-mod starting;
-mod statement_errors;
-mod testing_helpers;
-mod unique_values;
-mod untrusted_text;
-mod value_sizes;
-mod writing;
+mod compatibility;
+mod extras;
+mod fields;
+mod generated;
+mod keys;
+mod operations;
+mod proof;
+mod queries;
+mod schemas;
+mod startup;
 
 /// What nearly every module needs.
 mod prelude {

@@ -1,0 +1,3 @@
+//! What the releases have promised.
+
+mod released_data;

@@ -1,0 +1,4 @@
+//! Seeded schemas and histories, which try the operations in combination.
+
+mod random_histories;
+mod random_schemas;

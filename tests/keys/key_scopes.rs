@@ -1,0 +1,134 @@
+//! A keyring for each database, in one process.
+
+use std::time::Duration;
+
+use dbcrypt::{Cause, Error, Init, Key, KeyScope, StatementError};
+use sea_orm::{ConnectOptions, Database, Schema};
+
+use crate::fields::binding::assert_unreadable;
+use crate::prelude::*;
+
+database_tests!(
+    tenants_keep_their_keys_apart,
+    each_has_its_own_checks_reload_and_rotation,
+    a_scope_ends_with_its_lease,
+);
+
+/// A schema on PostgreSQL, and a database elsewhere.
+async fn tenant(db: &TestDb, name: &str) -> DatabaseConnection {
+    let own = format!("{}_{name}", db.name);
+    let mut options = ConnectOptions::new(db.pick(
+        db.url.replace("test.sqlite", name),
+        db.url.clone(),
+        db.url.replace(&db.name, &own),
+    ));
+    db.sql(&db.pick(
+        "SELECT 1".into(),
+        format!("CREATE SCHEMA {name}"),
+        format!("CREATE DATABASE {own}"),
+    ))
+    .await;
+    db.afterwards(db.pick(String::new(), "SELECT 1".into(), format!("DROP DATABASE {own}")));
+    options.set_schema_search_path(name);
+    let connection = Database::connect(options).await.unwrap();
+    connection
+        .execute(&Schema::new(db.backend()).create_table_from_entity(link::Entity))
+        .await
+        .unwrap();
+    connection
+}
+
+async fn two_tenants(db: &TestDb) -> [(KeyScope, Key); 2] {
+    let open = async |name| {
+        let key = key();
+        (KeyScope::open(&tenant(db, name).await, key.clone().into()).await.unwrap(), key)
+    };
+    [open("a").await, open("b").await]
+}
+
+async fn add(db: DatabaseConnection, id: i32) -> Result<link::Model, DbErr> {
+    link::sample(id).into_active_model().insert(&db).await
+}
+
+async fn all(db: &DatabaseConnection) -> Result<Vec<link::Model>, DbErr> {
+    link::Entity::find().order_by_asc(link::Column::Id).all(db).await
+}
+
+async fn tenants_keep_their_keys_apart(db: TestDb) {
+    let tenants = two_tenants(&db).await;
+    let spawn = |id, scope: &KeyScope| tokio::spawn(scope.run(add(scope.db().clone(), id)));
+    let tasks: Vec<_> =
+        (1..=6).flat_map(|id| tenants.iter().map(move |(scope, _)| spawn(id, scope))).collect();
+    for task in tasks {
+        task.await.unwrap().unwrap();
+    }
+    for (scope, key) in &tenants {
+        assert_eq!(
+            scope.run(all(scope.db())).await.unwrap(),
+            (1..=6).map(link::sample).collect::<Vec<_>>()
+        );
+        let stored =
+            link::Entity::find_by_id(1).into_json().one(scope.db()).await.unwrap().unwrap();
+        let opened = crate::by_the_format::open(
+            key,
+            "user_links.oauth_access_token",
+            stored["oauth_access_token"].as_str().unwrap(),
+        );
+        assert_eq!(opened.unwrap(), link::sample(1).oauth_access_token);
+    }
+
+    let [(a, _), (b, _)] = tenants;
+    assert_unreadable(a.run(all(b.db())).await, Cause::UnknownKey);
+    b.run(GuardColumns::new("test").run(b.db())).await.unwrap();
+    assert_refused(a.run(add(b.db().clone(), 7)).await, StatementError::Guarded);
+    // This process has no keys of its own, and a spawned task is in no scope.
+    let connection = a.db().clone();
+    let outside = async move { (all(&connection).await, add(connection, 7).await) };
+    let (read, written) = a.run(async { tokio::spawn(outside).await }).await.unwrap();
+    assert_unreadable(read, Cause::NoKeys);
+    assert_refused(written, StatementError::NoKeys);
+}
+
+async fn each_has_its_own_checks_reload_and_rotation(db: TestDb) {
+    let ([(a, old), (b, other)], new) = (two_tenants(&db).await, key());
+    for scope in [&a, &b] {
+        scope.run(add(scope.db().clone(), 1)).await.unwrap();
+    }
+    assert!(matches!(
+        KeyScope::open(a.db(), other.clone().into()).await,
+        Err(Error::MissingKey { .. })
+    ));
+    assert!(matches!(a.reload(new.clone().into()).await, Err(Error::MissingKey { .. })));
+    a.reload(ring(&[&new, &old])).await.unwrap();
+    let report = a.run(RotateKeys::new("test").run(a.db())).await.unwrap();
+    assert_eq!((report.changed(), &report.safe_to_delete[..]), (2, &[old.checksum()][..]));
+    a.reload(new.clone().into()).await.unwrap();
+    for (scope, key) in [(a, new), (b, other)] {
+        assert_eq!(scope.run(all(scope.db())).await.unwrap(), [link::sample(1)]);
+        let status = scope.run(Status::new().run(scope.db())).await.unwrap();
+        assert_eq!(
+            status.instances.iter().map(|instance| &instance.keys[..]).collect::<Vec<_>>(),
+            [[key.checksum()]]
+        );
+        assert!(format!("{scope:?}").contains(key.checksum().as_str()));
+    }
+}
+
+async fn a_scope_ends_with_its_lease(db: TestDb) {
+    db.create(link::Entity).await;
+    let open = async || {
+        Init::new().lease(Duration::from_secs(1)).open_scope(&db, db.keys()).await.unwrap()
+    };
+    let scope = open().await;
+    let clone = scope.clone();
+    clone.run(add(db.db().clone(), 1)).await.unwrap();
+    scope.close().await;
+    assert_eq!(db.count("dbcrypt_instances").await, 0);
+    // The keys of the scope around it would fit.
+    assert_unreadable(clone.run(all(&db)).await, Cause::NoKeys);
+    assert_refused(clone.run(add(db.db().clone(), 2)).await, StatementError::NoKeys);
+    assert!(clone.reload(db.keys()).await.is_err());
+
+    drop(open().await);
+    eventually(async || db.count("dbcrypt_instances").await == 0).await;
+}

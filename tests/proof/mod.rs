@@ -1,0 +1,5 @@
+//! When a key is safe to delete, and what is kept of it.
+
+mod kept_keys;
+mod proving;
+pub mod scanning;

@@ -1,0 +1,12 @@
+//! Reading, writing and searching through SeaORM.
+
+mod decrypted_json;
+mod failing_closed;
+mod lower_case;
+mod partial_models;
+mod projections;
+pub mod reading;
+pub mod searching;
+mod statement_errors;
+mod unique_values;
+mod writing;
