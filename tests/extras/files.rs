@@ -8,7 +8,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use crate::by_the_format;
 use crate::prelude::*;
 
-database_tests!(a_rotation_rewraps_only_the_key, a_frozen_file_opens);
+database_tests!(a_rotation_rewraps_only_the_key, a_frozen_file_opens, the_age_command_opens_a_file: sqlite where age);
 
 crate::entity!(recording, "recordings", { #[encrypted] pub key: FileKey, #[encrypted] pub preview: Option<FileKey> });
 
@@ -169,16 +169,12 @@ async fn a_failed_source_leaves_no_file_that_decrypts() {
     assert!(!file.is_empty() && decrypted(&key, &file).await.is_err());
 }
 
-#[tokio::test]
-async fn the_age_command_opens_a_file() {
-    let Some(age) = std::env::var_os("DBCRYPT_TEST_AGE") else {
-        return println!("not run: DBCRYPT_TEST_AGE is not set");
-    };
+async fn the_age_command_opens_a_file(_: TestDb) {
     let (key, directory) = (FileKey::generate(), tempfile::tempdir().unwrap());
     let [identity, file] = ["key.txt", "1.age"].map(|name| directory.path().join(name));
     std::fs::write(&identity, key.expose_identity()).unwrap();
     std::fs::write(&file, encrypted(&key, &content(CHUNK + 5)).await).unwrap();
-    let output = std::process::Command::new(age)
+    let output = std::process::Command::new(provided("AGE"))
         .args(["--decrypt", "--identity"])
         .args([identity, file])
         .output();

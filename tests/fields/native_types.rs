@@ -11,7 +11,7 @@ database_tests!(
     frozen_vectors_open_and_are_what_is_written,
     they_leave_and_return_to_their_native_columns: postgres,
     the_portable_ones_are_adopted_everywhere,
-    a_vector_is_adopted: postgres,
+    a_vector_is_adopted: postgres | postgres18,
     those_with_one_spelling_are_searchable,
     a_newtype_of_a_float_is_not_searchable: sqlite,
 );

@@ -9,7 +9,7 @@ use dbcrypt::{Init, Key};
 
 use crate::prelude::*;
 
-database_tests!(safe_to_delete_is_never_false);
+database_tests!(also(galera, oracle_mysql, postgres18); safe_to_delete_is_never_false);
 
 struct History<'a> {
     db: &'a TestDb,

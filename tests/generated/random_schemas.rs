@@ -10,7 +10,7 @@ use dbcrypt::{Key, Keyring};
 use crate::by_the_format;
 use crate::prelude::*;
 
-database_tests!(no_sequence_of_operations_loses_a_value);
+database_tests!(also(oracle_mysql); no_sequence_of_operations_loses_a_value);
 
 const SECRETS: [&str; 10] = [
     "Alice@Example.com",

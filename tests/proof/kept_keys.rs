@@ -6,7 +6,7 @@ use dbcrypt::{Init, Key};
 
 use crate::prelude::*;
 
-database_tests!(
+database_tests!(also(statement_log);
     a_restored_row_is_recovered,
     a_kept_key_is_carried_forward_and_never_in_the_clear,
     a_forgotten_key_recovers_nothing,

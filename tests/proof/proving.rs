@@ -7,7 +7,7 @@ use dbcrypt::Init;
 
 use crate::prelude::*;
 
-database_tests!(
+database_tests!(also(oracle_mysql);
     a_transaction_that_ends_under_its_savepoint_is_tried_again: mysql,
     an_open_copy_is_awaited_and_found,
     an_open_delete_hides_nothing,
@@ -25,7 +25,6 @@ database_tests!(
     a_text_value_is_found_in_hex,
     a_foreign_table_is_not_proven: postgres,
     a_half_detached_partition_is_searched: postgres,
-    version_history_counts: mysql,
     the_scan_ignores_session_settings: postgres,
     a_second_set_of_state_tables_is_refused: postgres,
     an_unknown_server_needs_an_explicit_retirement: postgres,
@@ -250,10 +249,10 @@ async fn a_half_detached_partition_is_searched(db: TestDb) {
     assert_kept(rotate.run(&db).await, &["zz_copy.token holds"]);
 }
 
+// Oracle's MySQL has no system versioning.
+database_tests!(version_history_counts: mysql);
+
 async fn version_history_counts(db: TestDb) {
-    if db.is_oracle_mysql().await {
-        return;
-    }
     let (_, rotate) = prepare(&db).await;
     db.sql("ALTER TABLE user_links ADD SYSTEM VERSIONING").await;
     assert_kept(

@@ -4,7 +4,7 @@ use sea_orm::{ConnectOptions, Database};
 
 use crate::prelude::*;
 
-database_tests!(every_operation_works_under_each_setting, a_collation_of_the_applications_own_is_no_obstacle: sqlite);
+database_tests!(also(oracle_mysql, statement_log); every_operation_works_under_each_setting, a_collation_of_the_applications_own_is_no_obstacle: sqlite);
 
 async fn every_operation_works_under_each_setting(db: TestDb) {
     let settings: &[&str] = db.pick(

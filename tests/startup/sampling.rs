@@ -12,7 +12,7 @@ use sea_orm::{ConnectOptions, Database};
 
 use crate::prelude::*;
 
-database_tests!(a_sample_has_the_first_encrypted_values_however_sparse);
+database_tests!(also(oracle_mysql); a_sample_has_the_first_encrypted_values_however_sparse);
 
 const WITHIN: u32 = 100;
 const MOST: u32 = 8;

@@ -10,7 +10,7 @@ use sea_orm_cli::{Commands, run_generate_command};
 
 use crate::{Cli, dbcrypt, on};
 
-database_tests!(
+database_tests!(also(galera, postgres18);
     generated_entities_get_their_attributes_back,
     a_type_that_encrypt_altered_comes_back: postgres | mysql,
     the_default_schema_may_be_spelled_out: postgres,

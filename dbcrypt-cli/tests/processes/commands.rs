@@ -3,13 +3,13 @@ use dbcrypt_test_support::*;
 
 use crate::{Cli, dbcrypt, list, on, seed};
 
-database_tests!(
+database_tests!(also(galera, postgres18);
     a_rotation_needs_no_application_code,
     keys_can_come_from_flags_alone,
     a_stray_column_exits_1_with_the_way_out,
     the_life_cycle_of_a_column,
     importing_takes_its_secrets_from_the_environment: sqlite,
-    a_terminal_is_asked_first: sqlite,
+    a_terminal_is_asked_first: sqlite where linux,
     no_password_is_shown: postgres | mysql,
 );
 
@@ -163,9 +163,6 @@ async fn importing_takes_its_secrets_from_the_environment(db: TestDb) {
 
 /// util-linux's `script` gives the command a terminal.
 async fn a_terminal_is_asked_first(db: TestDb) {
-    if !cfg!(target_os = "linux") {
-        return println!("not run: it needs util-linux");
-    }
     seed(&db, 300).await;
     let new = key();
     let rotate = || {

@@ -1,41 +1,36 @@
 //! The first release's command and application, beside this one's on the same database.
-//!
-//! `DBCRYPT_TEST_FIRST_RELEASE` is the directory with its `dbcrypt` and `application`.
 
 use dbcrypt::Key;
 use dbcrypt_test_support::entities::link;
 use dbcrypt_test_support::*;
 
 use crate::application::{self, ROWS, reach};
-use crate::{Cli, list, on, provided, seed};
+use crate::{Cli, list, on, released, seed};
 
-database_tests!(an_upgrade_can_roll, its_rotation_sees_an_idle_application);
+database_tests!(an_upgrade_can_roll where releases, its_rotation_sees_an_idle_application where releases);
 
 /// On SQLite the application's row has expired by then, and only its file is renewed.
 async fn its_rotation_sees_an_idle_application(db: TestDb) {
-    let Some(directory) = provided("DBCRYPT_TEST_FIRST_RELEASE") else { return };
     seed(&db, 3).await;
     let with =
         |cli: Cli, keys: &[&Key]| cli.env("DATABASE_URL", &db.url).env("DBCRYPT_KEYS", list(keys));
     let mut idle = with(application::command("idle"), &[&db.key]).spawn();
     reach(&mut idle, "ready").await;
     tokio::time::sleep(std::time::Duration::from_secs(4)).await;
-    let rotate = Cli::new(format!("{directory}/dbcrypt")).args(["rotate", "--yes"]);
+    let rotate = Cli::new(released("first", "dbcrypt")).args(["rotate", "--yes"]);
     with(rotate, &[&key(), &db.key]).expect(1, &["idle lacks key"]).await;
     db.assert_links(3, &[&db.key]).await;
 }
 
 async fn an_upgrade_can_roll(db: TestDb) {
-    let Some(directory) = provided("DBCRYPT_TEST_FIRST_RELEASE") else { return };
     let with =
         |cli: Cli, keys: &[&Key]| cli.env("DATABASE_URL", &db.url).env("DBCRYPT_KEYS", list(keys));
     let earlier = |keys: &[&Key], arguments: &str| {
-        with(Cli::new(format!("{directory}/dbcrypt")).args(arguments.split_whitespace()), keys)
+        with(Cli::new(released("first", "dbcrypt")).args(arguments.split_whitespace()), keys)
     };
     let start_earlier = async |keys: &[&Key]| {
         let mut child =
-            with(application::command_of(format!("{directory}/application"), "web-0"), keys)
-                .spawn();
+            with(application::command_of(released("first", "application"), "web-0"), keys).spawn();
         reach(&mut child, "ready").await;
         child
     };

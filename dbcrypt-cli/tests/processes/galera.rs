@@ -7,21 +7,21 @@ use dbcrypt_test_support::*;
 use sea_orm::{ActiveModelTrait, ConnectionTrait, Database, EntityTrait, TransactionTrait};
 
 use crate::application::{self, ROWS};
-use crate::{at_port, on, provided, seed};
+use crate::{at_port, on, seed};
 
 database_tests!(
-    a_transaction_on_another_node_cannot_commit_late: mysql,
-    the_state_lock_spans_the_nodes: mysql,
-    a_unique_column_changes_key_only_at_rest: mysql,
-    other_nodes_write_during_a_rotation: mysql,
+    a_transaction_on_another_node_cannot_commit_late: galera,
+    the_state_lock_spans_the_nodes: galera,
+    a_unique_column_changes_key_only_at_rest: galera,
+    other_nodes_write_during_a_rotation: galera,
 );
 
-fn other_nodes(db: &TestDb) -> Option<Vec<String>> {
-    Some(provided("DBCRYPT_TEST_GALERA_PORTS")?.split(',').map(|port| at_port(db, port)).collect())
+fn other_nodes(db: &TestDb) -> Vec<String> {
+    provided("GALERA_PORTS").split(',').map(|port| at_port(db, port)).collect()
 }
 
 async fn a_transaction_on_another_node_cannot_commit_late(db: TestDb) {
-    let Some(nodes) = other_nodes(&db) else { return };
+    let nodes = other_nodes(&db);
     seed(&db, 3).await;
     db.sql("CREATE TABLE archive (id integer PRIMARY KEY, token text) COMMENT 'it''s kept'").await;
     let old = db.value("SELECT oauth_access_token FROM user_links").await;
@@ -45,7 +45,7 @@ async fn a_transaction_on_another_node_cannot_commit_late(db: TestDb) {
 }
 
 async fn the_state_lock_spans_the_nodes(db: TestDb) {
-    let Some(nodes) = other_nodes(&db) else { return };
+    let nodes = other_nodes(&db);
     seed(&db, 1).await;
     // An open transaction that has changed the lock's row loses to a lock on another node.
     let rival = Database::connect(&nodes[0]).await.unwrap().begin().await.unwrap();
@@ -56,7 +56,6 @@ async fn the_state_lock_spans_the_nodes(db: TestDb) {
 }
 
 async fn a_unique_column_changes_key_only_at_rest(db: TestDb) {
-    let Some(_) = other_nodes(&db) else { return };
     db.create(user::Entity).await;
     db.init(&[&db.key]).await;
     user::new("a@example.com").insert(db.db()).await.unwrap();
@@ -71,7 +70,7 @@ async fn a_unique_column_changes_key_only_at_rest(db: TestDb) {
 }
 
 async fn other_nodes_write_during_a_rotation(db: TestDb) {
-    let Some(nodes) = other_nodes(&db) else { return };
+    let nodes = other_nodes(&db);
     seed(&db, ROWS).await;
     let (new, mut expected) = (key(), (1..=ROWS).map(|id| (id, link::sample(id))).collect());
     let keys = [&new, &db.key];

@@ -7,7 +7,7 @@ use dbcrypt_test_support::*;
 use crate::application::{self, reach};
 use crate::{Output, dbcrypt, list, on, seed};
 
-database_tests!(keys_come_from_one_source: sqlite, a_sealed_application_unlocks_before_and_after_a_reseal);
+database_tests!(also(galera, postgres18); keys_come_from_one_source: sqlite, a_sealed_application_unlocks_before_and_after_a_reseal);
 
 async fn keys_come_from_one_source(db: TestDb) {
     seed(&db, 1).await;

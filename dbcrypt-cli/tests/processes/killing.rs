@@ -5,7 +5,7 @@ use dbcrypt_test_support::*;
 
 use crate::{Output, on, seed, signal};
 
-database_tests!(every_value_survives_kill_9, ctrl_c_stops_cleanly, a_killed_workers_share_is_taken_over: postgres | mysql);
+database_tests!(also(galera, postgres18); every_value_survives_kill_9, ctrl_c_stops_cleanly, a_killed_workers_share_is_taken_over: postgres | mysql);
 
 const ROWS: i32 = 2000;
 const TOKEN: &str = "oauth_access_token";

@@ -8,7 +8,7 @@ use sea_orm::EntityTrait;
 use crate::application::{ROWS, start, stop};
 use crate::{on, seed};
 
-database_tests!(a_rolling_deploy_loses_no_read_and_no_write, a_killed_application_is_waited_out);
+database_tests!(also(galera, postgres18); a_rolling_deploy_loses_no_read_and_no_write, a_killed_application_is_waited_out);
 
 async fn a_rolling_deploy_loses_no_read_and_no_write(db: TestDb) {
     seed(&db, ROWS).await;

@@ -25,7 +25,7 @@ use std::process::Stdio;
 use std::time::Duration;
 
 use dbcrypt::Key;
-use dbcrypt_test_support::{TestDb, assert_has};
+use dbcrypt_test_support::{TestDb, assert_has, provided};
 use tokio::io::AsyncWriteExt;
 use tokio::process::{Child, Command};
 
@@ -133,9 +133,9 @@ pub async fn seed(db: &TestDb, rows: i32) {
     dbcrypt::testing::with_keys(db.keys(), db.with_links(rows)).await;
 }
 
-/// A variable that `.ci/run` sets. A test that needs it says that it did not run.
-pub fn provided(variable: &str) -> Option<String> {
-    std::env::var(variable).inspect_err(|_| println!("not run: {variable} is not set")).ok()
+/// A program of a release, such as `first` and `dbcrypt`.
+pub fn released(release: &str, program: &str) -> String {
+    format!("{}/{release}/{program}", provided("RELEASES"))
 }
 
 /// The URL of the same database on another port.

@@ -8,8 +8,7 @@ use tokio::io::AsyncReadExt;
 
 use crate::{Cli, Output, on};
 
-#[cfg(target_os = "linux")]
-database_tests!(audio_files_rotate_in_bounded_memory);
+database_tests!(also(galera, postgres18); audio_files_rotate_in_bounded_memory where linux);
 
 async fn audio_files_rotate_in_bounded_memory(db: TestDb) {
     let packet =

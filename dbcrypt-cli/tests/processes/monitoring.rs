@@ -5,7 +5,7 @@ use dbcrypt_test_support::*;
 
 use crate::{dbcrypt, on, seed};
 
-database_tests!(status_check_fails_on_what_needs_attention, errors_are_json_with_a_code: sqlite);
+database_tests!(also(galera, postgres18); status_check_fails_on_what_needs_attention, errors_are_json_with_a_code: sqlite);
 
 async fn status_check_fails_on_what_needs_attention(db: TestDb) {
     seed(&db, 2).await;

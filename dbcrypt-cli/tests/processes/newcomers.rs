@@ -7,7 +7,7 @@ use dbcrypt_test_support::*;
 
 use crate::{dbcrypt, list, on, seed};
 
-database_tests!(
+database_tests!(also(galera, postgres18);
     dotenv_is_read_and_the_environment_wins: sqlite,
     a_wrong_name_gets_a_suggestion,
     like_failures_are_one_line: sqlite,

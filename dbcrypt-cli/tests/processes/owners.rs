@@ -2,9 +2,10 @@
 
 use dbcrypt_test_support::*;
 
-use crate::{Cli, dbcrypt, list, on, provided};
+use crate::{Cli, dbcrypt, list, on, released};
 
-database_tests!(values_are_bound_and_rebound, the_first_release_refuses_them_and_harms_none);
+database_tests!(also(galera, postgres18); values_are_bound_and_rebound);
+database_tests!(the_first_release_refuses_them_and_harms_none where releases);
 
 const ALL: &str = "SELECT * FROM cards ORDER BY id";
 
@@ -49,7 +50,6 @@ async fn values_are_bound_and_rebound(db: TestDb) {
 }
 
 async fn the_first_release_refuses_them_and_harms_none(db: TestDb) {
-    let Some(directory) = provided("DBCRYPT_TEST_FIRST_RELEASE") else { return };
     with_cards(&db).await;
     let (before, new) = (db.rows(ALL).await, key());
     for arguments in
@@ -57,7 +57,7 @@ async fn the_first_release_refuses_them_and_harms_none(db: TestDb) {
     {
         let keys = if arguments == "rotate" { list(&[&new, &db.key]) } else { list(&[&db.key]) };
         let earlier =
-            Cli::new(format!("{directory}/dbcrypt")).args(arguments.split(' ')).args(["--yes"]);
+            Cli::new(released("first", "dbcrypt")).args(arguments.split(' ')).args(["--yes"]);
         earlier
             .env("DATABASE_URL", &db.url)
             .env("DBCRYPT_KEYS", keys)

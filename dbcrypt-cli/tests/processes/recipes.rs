@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::path::Path;
 
-use crate::{Cli, provided};
+use dbcrypt_test_support::{TestDb, database_tests, provided};
+
+use crate::Cli;
 
 const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
 /// What sets a recipe up and checks it. Each function is named for a page and a heading.
@@ -49,9 +51,10 @@ fn no_snippet_has_a_hidden_line() {
     }
 }
 
-#[tokio::test]
-async fn every_shell_recipe_works() {
-    let Some(tools) = provided("DBCRYPT_TEST_TOOLS") else { return };
+database_tests!(every_shell_recipe_works: sqlite where tools);
+
+async fn every_shell_recipe_works(_: TestDb) {
+    let tools = provided("TOOLS");
     let mut recipes = BTreeMap::<String, String>::new();
     // `.ci/readme` follows the README, since that builds an application.
     for (page, text) in pages()

@@ -7,9 +7,9 @@ use dbcrypt_test_support::entities::link;
 use dbcrypt_test_support::*;
 use sea_orm::{ConnectionTrait, Database, DatabaseConnection};
 
-use crate::{Cli, at_port, on, provided};
+use crate::{Cli, at_port, on};
 
-database_tests!(replicas_are_awaited_named_and_can_take_over: postgres);
+database_tests!(replicas_are_awaited_named_and_can_take_over: postgres18);
 
 const TABLE: &str = "CREATE TABLE t (id integer PRIMARY KEY, secret text)";
 
@@ -19,7 +19,7 @@ async fn run(server: &DatabaseConnection, sql: &str) {
 
 /// One test, since a paused standby holds up every rotation of its primary.
 async fn replicas_are_awaited_named_and_can_take_over(db: TestDb) {
-    let Some(ports) = provided("DBCRYPT_TEST_REPLICA_PORTS") else { return };
+    let ports = provided("REPLICA_PORTS");
     let urls: Vec<_> = ports.split(',').map(|port| at_port(&db, port)).collect();
     let server =
         async |url: &str| Database::connect(url.replace(&db.name, "postgres")).await.unwrap();

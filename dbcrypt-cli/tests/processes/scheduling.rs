@@ -3,7 +3,7 @@ use dbcrypt_test_support::*;
 
 use crate::{Cli, Output, on, signal};
 
-database_tests!(eight_processes_make_one_key, it_runs_until_stopped: sqlite);
+database_tests!(also(galera, postgres18); eight_processes_make_one_key, independent_implementation_accepts_a_token where pyjwt, it_runs_until_stopped: sqlite);
 
 const RUN: &str = "schedule run --feature app:1m --feature reconnect:24h";
 
@@ -34,14 +34,12 @@ async fn eight_processes_make_one_key(db: TestDb) {
         listed[0].as_object().unwrap().keys().collect::<Vec<_>>(),
         ["deletes_at", "feature", "has_secret", "sequence", "starts_at"]
     );
-    independent_implementation_accepts_a_token(&db).await;
 }
 
 /// `DBCRYPT_TEST_PYJWT` names a Python that has PyJWT.
-async fn independent_implementation_accepts_a_token(db: &TestDb) {
-    let Ok(python) = std::env::var("DBCRYPT_TEST_PYJWT") else {
-        return println!("not run: DBCRYPT_TEST_PYJWT is not set");
-    };
+async fn independent_implementation_accepts_a_token(db: TestDb) {
+    let python = provided("PYJWT");
+    on(&db, &[&db.key], &format!("{RUN} --once")).expect(0, &[]).await;
     let cache = KeyCache::new(
         Feature::signing("reconnect", std::time::Duration::from_secs(600)).unwrap(),
         db.db().clone(),

@@ -5,13 +5,12 @@ use dbcrypt_test_support::*;
 use crate::application::{self, reach};
 use crate::{list, on, seed};
 
-database_tests!(leases_work_behind_pgbouncer: postgres, the_connection_can_use_tls: postgres);
+database_tests!(also(galera, postgres18); the_connection_can_use_tls: postgres);
+database_tests!(leases_work_behind_pgbouncer: postgres where pgbouncer);
 
 /// `DBCRYPT_TEST_PGBOUNCER_PORT` is a PgBouncer in transaction mode, before the same server.
 async fn leases_work_behind_pgbouncer(db: TestDb) {
-    let Ok(port) = std::env::var("DBCRYPT_TEST_PGBOUNCER_PORT") else {
-        return println!("not run: DBCRYPT_TEST_PGBOUNCER_PORT is not set");
-    };
+    let port = provided("PGBOUNCER_PORT");
     seed(&db, 500).await;
     let mut url: url::Url = db.url.parse().unwrap();
     url.set_port(port.parse().ok()).unwrap();

@@ -4,7 +4,7 @@ use dbcrypt_test_support::*;
 
 use crate::{dbcrypt, on, seed};
 
-database_tests!(
+database_tests!(also(galera, postgres18);
     a_variable_lets_a_program_start_without_a_column,
     keys_in_the_wrong_order_are_noticed,
     the_wrong_database_is_left_alone,

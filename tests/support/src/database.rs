@@ -14,7 +14,7 @@ use sea_orm::{
 };
 
 use crate::entities::link;
-use crate::{STATE_TABLES, key, ring};
+use crate::{STATE_TABLES, key, provided, ring};
 
 #[derive(Clone)]
 pub struct TestDb {
@@ -53,8 +53,8 @@ pub fn run<F: Future<Output = ()>>(backend: &str, test: impl FnOnce(TestDb) -> F
         let (mut name, mut server) = (directory.path().display().to_string(), None);
         let mut url = format!("sqlite://{name}/test.sqlite?mode=rwc");
         if backend != "sqlite" {
-            let variable = format!("DBCRYPT_TEST_{}_URL", backend.to_uppercase());
-            let mut parsed: url::Url = std::env::var(&variable).expect(&variable).parse().unwrap();
+            let mut parsed: url::Url =
+                provided(&format!("{}_URL", backend.to_uppercase())).parse().unwrap();
             let admin = server.insert(connect(parsed.as_str()).await);
             name = format!("dbcrypt_test_{}{}", key().checksum(), key().checksum());
             admin.execute_unprepared(&format!("CREATE DATABASE {name}")).await.unwrap();
@@ -75,7 +75,7 @@ pub fn run<F: Future<Output = ()>>(backend: &str, test: impl FnOnce(TestDb) -> F
         let outcome = scoped.await;
         let _ = tokio::time::timeout(Duration::from_secs(2), db.close_by_ref()).await;
         if let Some(server) = server {
-            let force = if backend == "postgres" { " WITH (FORCE)" } else { "" };
+            let force = if db.backend() == DbBackend::Postgres { " WITH (FORCE)" } else { "" };
             let cleanup = db.cleanup.lock().unwrap().clone();
             for statement in
                 [format!("DROP DATABASE {}{force}", db.name)].into_iter().chain(cleanup)

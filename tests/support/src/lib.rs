@@ -3,6 +3,7 @@
 mod database;
 pub mod entities;
 mod logs;
+mod macros;
 mod schema;
 
 pub use database::{TestDb, run};
@@ -20,6 +21,12 @@ pub const STATE_TABLES: [&str; 7] = [
     "dbcrypt_work",
     "dbcrypt_schema",
 ];
+
+/// The variable `DBCRYPT_TEST_<name>`. A test that reads one is ignored while it is not set.
+pub fn provided(name: &str) -> String {
+    let variable = format!("DBCRYPT_TEST_{name}");
+    std::env::var(&variable).expect(&variable)
+}
 
 pub fn key() -> Key {
     Key::generate().unwrap()
@@ -99,55 +106,4 @@ impl Seeded {
             self.0.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
         (self.0 >> 33) % bound
     }
-}
-
-/// Makes a test of each function for each database, as `function::database`. The function gets an
-/// empty database of its own, and runs with [`TestDb::key`] in scope.
-#[macro_export]
-macro_rules! database_tests {
-    ($($name:ident $(: $($backend:ident)|+)?),* $(,)?) => {$(
-        mod $name {
-            $crate::database_tests!(@for $name $($($backend)+)?);
-        }
-    )*};
-    (@for $name:ident) => { $crate::database_tests!(@for $name sqlite postgres mysql); };
-    (@for $name:ident $($backend:ident)+) => {$(
-        $crate::$backend! {
-            fn $backend() {
-                $crate::run(stringify!($backend), super::$name);
-            }
-        }
-    )+};
-}
-
-#[macro_export]
-macro_rules! sqlite {
-    ($test:item) => {
-        #[test]
-        $test
-    };
-}
-
-#[cfg(postgres)]
-pub use sqlite as postgres;
-#[cfg(not(postgres))]
-#[macro_export]
-macro_rules! postgres {
-    ($test:item) => {
-        #[test]
-        #[ignore = "DBCRYPT_TEST_POSTGRES_URL is not set"]
-        $test
-    };
-}
-
-#[cfg(mysql)]
-pub use sqlite as mysql;
-#[cfg(not(mysql))]
-#[macro_export]
-macro_rules! mysql {
-    ($test:item) => {
-        #[test]
-        #[ignore = "DBCRYPT_TEST_MYSQL_URL is not set"]
-        $test
-    };
 }
