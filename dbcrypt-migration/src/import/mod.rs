@@ -25,7 +25,7 @@ pub use rails::Rails;
 pub use spotter::Spotter;
 
 use crate::Error;
-pub use crate::foreign::{Format, Opened, Source};
+pub use crate::plan::foreign::{Format, Opened, Source};
 
 /// AES-256-GCM over nonce, ciphertext and tag, which most of the formats share.
 struct Gcm(Aes256Gcm);

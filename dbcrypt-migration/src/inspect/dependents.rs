@@ -2,13 +2,11 @@
 
 use dbcrypt_core::database::{Dependent, DependentKind as Kind, Surroundings, Table};
 
-use super::PlannedTable;
-use super::Subject;
-use super::obstacle::{Concern, Obstacle};
 use crate::Error;
-use crate::columns::EncryptedColumn;
-use crate::guards;
-use crate::intent::Intent;
+use crate::plan::columns::EncryptedColumn;
+use crate::plan::intent::Intent;
+use crate::plan::{PlannedTable, Subject, guards};
+use crate::report::{Concern, Obstacle};
 use crate::run::Run;
 
 /// How a dependent fares once a column that it uses holds ciphertext. The text is followed by the

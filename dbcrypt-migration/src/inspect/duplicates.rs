@@ -11,14 +11,13 @@ use dbcrypt_core::cipher::format::Kind;
 use dbcrypt_core::database::{Cell, Column, Db, Row, UniqueIndex};
 use dbcrypt_core::state::counts;
 
-use super::PlannedTable;
-use super::Subject;
-use super::obstacle::{Concern, Obstacle};
 use crate::Error;
-use crate::changes::{self, Task, Verdict};
-use crate::engine::{Pass, name_row};
-use crate::intent::{Encryption, Intent, Rotation};
+use crate::plan::changes::{Task, Verdict};
+use crate::plan::intent::{Encryption, Intent, Rotation};
+use crate::plan::{PlannedTable, Subject, changes};
+use crate::report::{Concern, Obstacle};
 use crate::run::Run;
+use crate::walk::{Pass, name_row};
 
 const MOST_LISTED: usize = 50;
 

@@ -1,8 +1,8 @@
 //! What folding a column to lower case costs.
 
-use super::Subject;
-use super::obstacle::{Concern, Obstacle};
 use crate::Error;
+use crate::plan::Subject;
+use crate::report::{Concern, Obstacle};
 use crate::run::Run;
 
 pub(super) async fn is_understood(

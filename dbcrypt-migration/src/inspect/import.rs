@@ -4,14 +4,14 @@ use std::sync::{Mutex, PoisonError};
 
 use dbcrypt_core::state::catalog::StoredAs;
 
-use super::Subject;
-use super::obstacle::{Concern, Obstacle};
 use crate::Error;
-use crate::changes::{Import, Imported, Origin};
-use crate::columns::EncryptedColumn;
-use crate::engine::Pass;
-use crate::intent::{Encryption, Intent};
+use crate::plan::Subject;
+use crate::plan::changes::{Import, Imported, Origin};
+use crate::plan::columns::EncryptedColumn;
+use crate::plan::intent::{Encryption, Intent};
+use crate::report::{Concern, Obstacle};
 use crate::run::Run;
+use crate::walk::Pass;
 
 /// A wrong key turns some row into a shorter text too easily.
 const SHORTEST_PROOF: usize = 4;

@@ -4,12 +4,12 @@ use dbcrypt_core::Checksum;
 use dbcrypt_core::startup::checks;
 use dbcrypt_core::state::{catalog, keys};
 
-use super::Subject;
-use super::obstacle::{Concern, Obstacle};
-use crate::Error;
-use crate::columns::EncryptedColumn;
-use crate::intent::{Intent, Rotation};
-use crate::run::{self, Run};
+use crate::plan::Subject;
+use crate::plan::columns::EncryptedColumn;
+use crate::plan::intent::{Intent, Rotation};
+use crate::report::{Concern, Obstacle};
+use crate::run::Run;
+use crate::{Error, run};
 
 /// The checks of `init`, as far as they bear on the operation.
 pub(super) async fn fit_the_database(

@@ -3,33 +3,30 @@
 //! It writes nothing. To add a check, write a function that returns concerns, and list it in
 //! [`inspect`]. Nothing else makes a `Plan`, so no operation can skip it.
 
+pub(crate) mod cascade;
 mod dependents;
 mod deployment;
 mod duplicates;
 mod folding;
 mod import;
-pub(crate) mod instances;
 mod keys;
-mod obstacle;
 mod owners;
 mod plan;
 mod purge;
 mod selection;
 mod server;
-mod suggestion;
 mod tables;
 mod values;
 mod widths;
 
-pub(crate) use plan::{Plan, PlannedTable, Subject};
-
-use dbcrypt_core::escape;
+pub(crate) use plan::Plan;
 
 use crate::Error;
-use crate::error::retrying;
-use crate::intent::{Encryption, Intent, Request};
+use crate::plan::Subject;
+use crate::plan::intent::{Encryption, Intent, Request};
+use crate::report::{Concern, Obstacle, refusal, retrying};
 use crate::run::Run;
-use obstacle::{Concern, Obstacle};
+use crate::wait::instances;
 
 pub(crate) async fn inspect<'a>(run: &Run<'_>, request: Request<'a>) -> Result<Plan<'a>, Error> {
     let db = run.db;
@@ -96,36 +93,4 @@ fn weigh(
         }
     }
     if obstacles.is_empty() { Ok(alterations) } else { Err(refusal(obstacles)) }
-}
-
-/// An obstacle that stands alone keeps an error of its own type, which programs can match.
-fn refusal(obstacles: Vec<Obstacle>) -> Error {
-    let obstacles = match <[Obstacle; 1]>::try_from(obstacles) {
-        Ok([Obstacle::Keys(error)]) => return error.into(),
-        Ok([Obstacle::NeedsAlter { columns, statements }]) => {
-            return Error::NeedsAlter { columns, statements };
-        }
-        Ok(one) => one.into(),
-        Err(several) => several,
-    };
-    let mut lines: Vec<String> = Vec::new();
-    for obstacle in &obstacles {
-        let line = match obstacle.name() {
-            Some(name) => {
-                format!("{obstacle}. Or accept that with `--allow {}`", escape::argument(name))
-            }
-            None => obstacle.to_string(),
-        };
-        if !lines.contains(&line) {
-            lines.push(line);
-        }
-    }
-    Error::refused(match &lines[..] {
-        [only] => only.clone(),
-        _ => format!(
-            "{} things stand in the way, so nothing was changed:\n- {}",
-            lines.len(),
-            lines.join("\n- ")
-        ),
-    })
 }

@@ -1,8 +1,8 @@
 //! Checks that the owner of each bound column can be read.
 
-use super::Subject;
-use super::obstacle::{Concern, Obstacle, Unfit};
 use crate::Error;
+use crate::plan::Subject;
+use crate::report::{Concern, Obstacle, Unfit};
 use crate::run::Run;
 
 pub(super) async fn are_plain_columns(

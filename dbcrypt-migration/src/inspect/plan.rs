@@ -1,52 +1,14 @@
-//! What an inspection looks at, and what it hands to the engine.
+//! What an inspection hands to the later steps.
 
 use std::ops::Deref;
 
-use dbcrypt_core::database::{Column, Dependent, DependentKind, Surroundings};
 use dbcrypt_core::state::catalog::Entry;
-use dbcrypt_core::state::keys;
-use dbcrypt_core::{Checksum, ColumnName, Keyring};
 
 use super::purge::Forecast;
-use crate::columns::{EncryptedColumn, EncryptedTable, SkippedColumn};
-use crate::intent::Intent;
-use crate::proof::Doubt;
+use crate::plan::Subject;
+use crate::plan::intent::Intent;
+use crate::report::Doubt;
 use crate::run::Run;
-use crate::{PurgeAction, guards};
-
-/// A request, matched to the database.
-pub(crate) struct Subject<'a> {
-    pub intent: Intent<'a>,
-    /// `None` if none is configured, or the operation uses none.
-    pub keyring: Option<Keyring>,
-    /// `keyring`, followed by the kept keys that it opens.
-    pub with_kept_keys: Option<Keyring>,
-    pub tables: Vec<PlannedTable>,
-    /// Columns of the request that are not in `tables`.
-    pub skipped: Vec<SkippedColumn>,
-    /// Values of the request that this connection cannot see.
-    pub(super) gaps: Vec<Doubt>,
-    /// Every label that values of this database are known to have had.
-    pub labels: Vec<String>,
-    pub records: Vec<keys::Record>,
-    pub ignored: Vec<ColumnName>,
-    /// The entries whose values an encryption folds to lower case.
-    pub folded: Vec<ColumnName>,
-    pub is_installed: bool,
-    pub uses_registry: bool,
-    /// What a purge was told to do with these entries' columns.
-    pub(super) choices: Vec<(ColumnName, PurgeAction)>,
-}
-
-/// A table with the columns that an operation works on.
-pub(crate) struct PlannedTable {
-    pub(super) encrypted: EncryptedTable,
-    /// Its other encrypted columns, which must stay as they are.
-    pub bystanders: Vec<Column>,
-    /// The columns that its encrypted columns are bound to.
-    pub owners: Vec<String>,
-    pub surroundings: Surroundings,
-}
 
 /// A subject that has passed every check.
 pub(crate) struct Plan<'a> {
@@ -55,77 +17,11 @@ pub(crate) struct Plan<'a> {
     purge: Option<Forecast>,
 }
 
-impl Deref for PlannedTable {
-    type Target = EncryptedTable;
-
-    fn deref(&self) -> &EncryptedTable {
-        &self.encrypted
-    }
-}
-
 impl<'a> Deref for Plan<'a> {
     type Target = Subject<'a>;
 
     fn deref(&self) -> &Subject<'a> {
         &self.subject
-    }
-}
-
-impl PlannedTable {
-    /// What acts on an update or a delete, other than guards.
-    pub fn meddlers(&self) -> impl Iterator<Item = &Dependent> {
-        self.surroundings.dependents.iter().filter(|dependent| {
-            let fires =
-                dependent.firing().is_some_and(|firing| firing.on_update || firing.on_delete);
-            fires && !guards::is_guard(dependent) || dependent.kind == DependentKind::Replacement
-        })
-    }
-
-    pub fn may_alter_values(&self) -> bool {
-        self.surroundings.hides_triggers || self.meddlers().next().is_some()
-    }
-
-    pub fn guards(&self, column: Option<&Column>) -> Vec<&Dependent> {
-        guards::of(&self.table, &self.surroundings.dependents, column)
-    }
-}
-
-impl Subject<'_> {
-    pub fn first_key(&self) -> Option<Checksum> {
-        self.keyring.as_ref().map(|keyring| keyring.first().checksum())
-    }
-
-    pub fn held_keys(&self) -> Vec<Checksum> {
-        self.keyring.as_ref().map(Keyring::checksums).unwrap_or_default()
-    }
-
-    pub fn columns(&self) -> impl Iterator<Item = (&PlannedTable, &EncryptedColumn)> {
-        self.tables.iter().flat_map(|table| table.columns.iter().map(move |column| (table, column)))
-    }
-
-    /// Migrations are replayed on empty databases, where there may be no key and nothing to do.
-    pub fn lacks_its_key(&self) -> bool {
-        let needs_none = matches!(
-            self.intent,
-            Intent::Purge { all: true, .. }
-                | Intent::Retire(_)
-                | Intent::Forget(_)
-                | Intent::Guard
-                | Intent::Register { .. }
-        );
-        self.keyring.is_none() && !needs_none
-    }
-
-    pub fn folds(&self, column: &EncryptedColumn) -> bool {
-        self.folded.contains(&column.entry.name)
-    }
-
-    pub fn purge_action(&self, column: &EncryptedColumn) -> PurgeAction {
-        match self.choices.iter().find(|(name, _)| *name == column.entry.name) {
-            Some((_, action)) => *action,
-            None if column.column.nullable => PurgeAction::SetNull,
-            None => PurgeAction::DeleteRow,
-        }
     }
 }
 

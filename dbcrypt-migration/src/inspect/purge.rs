@@ -6,17 +6,16 @@ use std::sync::{Mutex, PoisonError};
 use dbcrypt_core::database::{Cell, ForeignKey, Row, TableName};
 use dbcrypt_core::{Cause, Checksum};
 
-use super::Subject;
-use super::obstacle::{Concern, Obstacle};
-use super::{PlannedTable, dependents};
-use crate::Error;
-use crate::cascade::Reach;
-use crate::changes::{Fate, Fates, Task, Verdict};
-use crate::columns::EncryptedColumn;
-use crate::engine::Pass;
-use crate::intent::Intent;
+use super::cascade::Reach;
+use super::dependents;
+use crate::plan::changes::{Fate, Fates, Task, Verdict};
+use crate::plan::columns::EncryptedColumn;
+use crate::plan::intent::Intent;
+use crate::plan::{PlannedTable, Subject};
+use crate::report::{Concern, Obstacle};
 use crate::run::Run;
-use crate::{Loss, TableReport};
+use crate::walk::Pass;
+use crate::{Error, Loss, TableReport};
 
 pub(crate) struct Forecast {
     pub losses: Vec<Loss>,

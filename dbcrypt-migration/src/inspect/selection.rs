@@ -8,15 +8,12 @@ use dbcrypt_core::state::catalog::{self, Binding, Entry};
 use dbcrypt_core::state::{self, counts, declarations, kept, keys, samples};
 use dbcrypt_core::{ColumnName, registry};
 
-use super::obstacle::{Concern, Obstacle, Unfit};
-use super::suggestion::Suggestion;
-use super::{PlannedTable, Subject};
-use crate::columns::{Columns, Skip, SkippedColumn};
-use crate::error::retrying;
-use crate::intent::{Intent, Request};
-use crate::proof::Doubt;
-use crate::run::{self, Run};
-use crate::{Error, PurgeAction};
+use crate::plan::columns::{Columns, SkippedColumn};
+use crate::plan::intent::{Intent, Request};
+use crate::plan::{PlannedTable, Subject};
+use crate::report::{Concern, Doubt, Obstacle, Skip, Suggestion, Unfit, retrying};
+use crate::run::Run;
+use crate::{Error, PurgeAction, run};
 
 pub(super) async fn select<'a>(
     run: &Run<'_>,

@@ -2,11 +2,11 @@
 
 use dbcrypt_core::database::Failure;
 
-use super::Subject;
-use super::obstacle::{Concern, Obstacle};
 use crate::Error;
-use crate::columns::EncryptedColumn;
-use crate::intent::{Intent, RotationMode};
+use crate::plan::Subject;
+use crate::plan::columns::EncryptedColumn;
+use crate::plan::intent::{Intent, RotationMode};
+use crate::report::{Concern, Obstacle};
 use crate::run::Run;
 
 pub(super) async fn file_is_free(

@@ -3,12 +3,11 @@
 use dbcrypt_core::database::ForeignKey;
 use dbcrypt_core::state;
 
-use super::PlannedTable;
-use super::Subject;
-use super::obstacle::{Concern, Obstacle, Unfit};
 use crate::Error;
-use crate::columns::{EncryptedColumn, Skip, SkippedColumn};
-use crate::intent::{Encryption, Intent};
+use crate::plan::columns::{EncryptedColumn, SkippedColumn};
+use crate::plan::intent::{Encryption, Intent};
+use crate::plan::{PlannedTable, Subject};
+use crate::report::{Concern, Obstacle, Skip, Unfit};
 use crate::run::Run;
 
 pub(super) async fn are_in_sight(

@@ -8,16 +8,14 @@ use dbcrypt_core::cipher::format::{Header, Storage};
 use dbcrypt_core::database::{Affinity, Cell, CellType, Class, Db, Row, Widening};
 use dbcrypt_core::state::samples;
 
-use super::PlannedTable;
-use super::Subject;
-use super::obstacle::{Concern, Obstacle, Unfit};
 use crate::Error;
-use crate::changes::{self, Verdict};
-use crate::columns::EncryptedColumn;
-use crate::engine::Pass;
-use crate::foreign;
-use crate::intent::{Encryption, Intent};
+use crate::plan::changes::Verdict;
+use crate::plan::columns::EncryptedColumn;
+use crate::plan::intent::{Encryption, Intent};
+use crate::plan::{PlannedTable, Subject, changes, foreign};
+use crate::report::{Concern, Obstacle, Unfit};
 use crate::run::Run;
+use crate::walk::Pass;
 
 const SAMPLE_ROWS: u32 = 200;
 /// Enough of a value for any format's marks.

@@ -4,15 +4,14 @@ use dbcrypt_core::MAX_VALUE_BYTES;
 use dbcrypt_core::cipher::format::Storage;
 use dbcrypt_core::database::{Class, Column, Db, DependentKind, Widening};
 
-use super::Subject;
-use super::obstacle::{Concern, Obstacle};
-use super::{PlannedTable, dependents};
+use super::dependents;
 use crate::Error;
-use crate::changes;
-use crate::columns::EncryptedColumn;
-use crate::engine::Pass;
-use crate::intent::{Encryption, Intent};
+use crate::plan::columns::EncryptedColumn;
+use crate::plan::intent::{Encryption, Intent};
+use crate::plan::{PlannedTable, Subject, changes};
+use crate::report::{Concern, Obstacle};
 use crate::run::Run;
+use crate::walk::Pass;
 
 /// Below this width, the room that is left for plaintext is worth a note.
 const NARROW: u64 = 4096;

@@ -3,11 +3,11 @@
 use async_trait::async_trait;
 
 use super::Operation;
+use super::methods::{operation, options};
 use crate::inspect::Plan;
-use crate::intent::{Intent, Request, ToBind};
-use crate::run::Run;
-use crate::settings::{Settings, operation, options};
-use crate::{Error, engine};
+use crate::plan::intent::{Intent, Request, ToBind};
+use crate::run::{Run, Settings};
+use crate::{Error, apply};
 
 /// Binds the values that have no owner yet to the owner of their row, in columns that are declared
 /// `bound_to`. A value of another owner is reported, and stays as it is.
@@ -98,7 +98,7 @@ impl Operation for RebindValues {
             Some((from, to)) => format!("asked to rebind from owner {from} to owner {to}"),
             None => "asked to rebind every value that is in another owner's row".into(),
         });
-        run.doubt(engine::rewrite(run, run.db, plan).await?.doubts());
+        run.doubt(apply::rewrite(run, run.db, plan).await?.doubts());
         Ok(())
     }
 }

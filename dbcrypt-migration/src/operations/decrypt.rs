@@ -8,13 +8,12 @@ use dbcrypt_core::state::{self, catalog, declarations};
 use sea_orm::DbErr;
 
 use super::Operation;
-use crate::EncryptColumns;
-use crate::error::retrying;
+use super::methods::{operation, options};
 use crate::inspect::Plan;
-use crate::intent::{Intent, Request};
-use crate::run::{self, Run};
-use crate::settings::{Settings, operation, options};
-use crate::{Error, engine};
+use crate::plan::intent::{Intent, Request};
+use crate::report::retrying;
+use crate::run::{Run, Settings};
+use crate::{EncryptColumns, Error, apply, run};
 
 /// Decrypts columns in place, removes their guards, and takes them out of the catalog.
 ///
@@ -62,15 +61,15 @@ impl Operation for DecryptColumns {
             plan.columns().filter(|(table, own)| !table.guards(Some(&own.column)).is_empty());
         let guarded: Vec<_> = guarded.map(|(_, own)| own.name.clone()).collect();
         let outcome = async {
-            engine::unguard(run, plan).await?;
-            engine::rewrite(run, run.db, plan).await
+            apply::unguard(run, plan).await?;
+            apply::rewrite(run, run.db, plan).await
         }
         .await;
-        let is_complete = outcome.as_ref().is_ok_and(engine::Verification::is_complete);
+        let is_complete = outcome.as_ref().is_ok_and(apply::Verification::is_complete);
         if is_complete || run.has_committed() {
             guarded.iter().for_each(|name| run.note(format!("removed the guard of {name}")));
         } else {
-            engine::guard(run, plan, |_, own| guarded.contains(&own.name)).await?;
+            apply::guard(run, plan, |_, own| guarded.contains(&own.name)).await?;
         }
         run.doubt(outcome?.doubts());
         if is_complete {

@@ -5,11 +5,11 @@ use dbcrypt_core::state::{self, counts, kept, keys};
 use dbcrypt_core::{Cause, Checksum};
 
 use super::Operation;
-use crate::error::retrying;
+use super::methods::{operation, options};
 use crate::inspect::Plan;
-use crate::intent::{Intent, Request};
-use crate::run::Run;
-use crate::settings::{Settings, operation, options};
+use crate::plan::intent::{Intent, Request};
+use crate::report::retrying;
+use crate::run::{Run, Settings};
 use crate::{Error, Loss};
 
 /// Wipes the copy of a retired key that the database keeps, so that the current key no longer leads

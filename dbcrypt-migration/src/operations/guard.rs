@@ -4,14 +4,13 @@ use async_trait::async_trait;
 use dbcrypt_core::database::Db;
 
 use super::Operation;
-use crate::guards;
+use super::methods::{operation, options};
 use crate::inspect::Plan;
-use crate::inspect::PlannedTable;
-use crate::intent::{Intent, Request};
-use crate::proof::Doubt;
-use crate::run::{self, Run};
-use crate::settings::{Settings, operation, options};
-use crate::{Error, engine};
+use crate::plan::intent::{Intent, Request};
+use crate::plan::{PlannedTable, guards};
+use crate::report::Doubt;
+use crate::run::{Run, Settings};
+use crate::{Error, apply, run};
 
 /// Makes the database refuse, in encrypted columns, any new value that is not under an active key.
 /// That closes `col_expr`, raw SQL and other programs. As a migration, `down` undoes it.
@@ -86,8 +85,8 @@ impl Operation for GuardColumns {
 
     async fn apply(&self, run: &Run<'_>, plan: &mut Plan<'_>) -> Result<(), Error> {
         let outcome = match self.remove {
-            true => engine::unguard(run, plan).await,
-            false => engine::guard(run, plan, |table, _| Self::is_possible(run.db, table)).await,
+            true => apply::unguard(run, plan).await,
+            false => apply::guard(run, plan, |table, _| Self::is_possible(run.db, table)).await,
         };
         // Whatever triggers were made need the state tables.
         for table in &plan.tables {

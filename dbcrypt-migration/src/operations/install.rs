@@ -5,7 +5,7 @@ use dbcrypt_core::state;
 use sea_orm::{DatabaseConnection, DbErr};
 use sea_orm_migration::{MigrationName, MigrationTrait, SchemaManager};
 
-use crate::error::retrying;
+use crate::report::retrying;
 use crate::{AuditEntry, Error};
 
 /// Creates the state tables, for an application whose own role has no DDL rights.

@@ -6,6 +6,7 @@ pub(crate) mod encrypt;
 pub(crate) mod forget;
 pub(crate) mod guard;
 pub(crate) mod install;
+mod methods;
 pub(crate) mod purge;
 pub(crate) mod recover;
 pub(crate) mod register;
@@ -13,19 +14,19 @@ pub(crate) mod relabel;
 pub(crate) mod retire;
 pub(crate) mod rotate;
 pub(crate) mod status;
+pub mod testing;
 pub(crate) mod verify;
 
 use async_trait::async_trait;
 use dbcrypt_core::database::Db;
 use dbcrypt_core::escape;
 
-use crate::engine::{self, Footprint};
-use crate::error::retrying;
+use crate::apply::Footprint;
 use crate::inspect::{Plan, inspect};
-use crate::intent::Request;
-use crate::run::Run;
-use crate::settings::Settings;
-use crate::{Error, Report};
+use crate::plan::intent::Request;
+use crate::report::retrying;
+use crate::run::{Run, Settings};
+use crate::{Error, Report, apply};
 
 #[async_trait]
 pub(crate) trait Operation: Sync {
@@ -36,12 +37,12 @@ pub(crate) trait Operation: Sync {
 
     /// Reports what `apply` would do, and writes nothing.
     async fn preview(&self, run: &Run<'_>, plan: &Plan<'_>) -> Result<(), Error> {
-        run.doubt(engine::preview(run, plan).await?.doubts());
+        run.doubt(apply::preview(run, plan).await?.doubts());
         Ok(())
     }
 
     async fn apply(&self, run: &Run<'_>, plan: &mut Plan<'_>) -> Result<(), Error> {
-        run.doubt(engine::rewrite(run, run.db, plan).await?.doubts());
+        run.doubt(apply::rewrite(run, run.db, plan).await?.doubts());
         Ok(())
     }
 }
@@ -68,10 +69,10 @@ async fn steps(operation: &dyn Operation, run: &Run<'_>) -> Result<(), Error> {
     let mut plan = Box::pin(inspect(run, request)).await?;
     let mut former_types = Vec::new();
     if !plan.alterations().is_empty() && !run.settings.dry_run {
-        former_types = engine::former_types(&plan);
+        former_types = apply::former_types(&plan);
         // What it said of the columns as they were no longer holds.
         run.report().notes.clear();
-        engine::alter(run, &plan).await?;
+        apply::alter(run, &plan).await?;
         plan = Box::pin(inspect(run, operation.request()?)).await?;
     }
     plan.announce(run);
@@ -79,7 +80,7 @@ async fn steps(operation: &dyn Operation, run: &Run<'_>) -> Result<(), Error> {
         [] => {}
         statements if run.settings.dry_run => {
             statements.iter().for_each(|statement| run.note(format!("would run: {statement}")));
-            return engine::preview_by_count(run, &plan).await;
+            return apply::preview_by_count(run, &plan).await;
         }
         _ => {
             return Err(Error::refused(
@@ -99,7 +100,7 @@ async fn steps(operation: &dyn Operation, run: &Run<'_>) -> Result<(), Error> {
     let outcome = operation.apply(run, &mut plan).await;
     let fell_short = outcome.is_err() || !run.report().is_clean();
     if !fell_short {
-        retrying!(db, engine::declare(db, &plan, &former_types))?;
+        retrying!(db, apply::declare(db, &plan, &former_types))?;
     }
     if let Some(footprint) = footprint.filter(|_| fell_short && !run.has_committed())
         && let Err(error) = footprint.erase(db).await

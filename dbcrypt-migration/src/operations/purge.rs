@@ -6,13 +6,13 @@ use dbcrypt_core::state;
 use sea_orm::{DbErr, IsolationLevel};
 
 use super::Operation;
-use crate::error::retrying;
-use crate::inspect::{Plan, instances};
-use crate::intent::{Intent, Request};
-use crate::proof::{self};
-use crate::run::Run;
-use crate::settings::{Settings, operation, options};
-use crate::{Error, engine};
+use super::methods::{operation, options};
+use crate::inspect::Plan;
+use crate::plan::intent::{Intent, Request};
+use crate::report::retrying;
+use crate::run::{Run, Settings};
+use crate::wait::instances;
+use crate::{Error, PurgeAction, apply, prove};
 
 /// Removes, in one transaction, the values that no configured key opens, and retires the keys that
 /// are not configured. A nullable column is set to NULL; otherwise the row goes, and its dependents
@@ -25,16 +25,6 @@ pub struct PurgeUnreadable {
     settings: Settings,
     all: bool,
     choices: Vec<(String, PurgeAction)>,
-}
-
-/// What a purge does with a value.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum PurgeAction {
-    /// Sets it to NULL.
-    SetNull,
-    /// Deletes its row.
-    DeleteRow,
 }
 
 options!(PurgeUnreadable: keys, watch, dry_run, allow);
@@ -64,13 +54,13 @@ impl PurgeUnreadable {
         let transaction = state::lock_at(run.db, IsolationLevel::RepeatableRead).await?;
         let db = Db::from(&transaction);
         instances::check_again(db, plan).await?;
-        let verification = engine::purge(run, db, plan, &forecast.reach).await?;
+        let verification = apply::purge(run, db, plan, &forecast.reach).await?;
         if !verification.is_complete() {
             run.doubt(verification.doubts());
             run.report().forget_changes();
             return Ok(transaction.rollback().await?);
         }
-        let retired = proof::give_up(db, plan).await?;
+        let retired = prove::give_up(db, plan).await?;
         run.committing(run.db);
         transaction.commit().await?;
         let mut report = run.report();
@@ -94,7 +84,7 @@ impl Operation for PurgeUnreadable {
     }
 
     async fn preview(&self, run: &Run<'_>, plan: &Plan<'_>) -> Result<(), Error> {
-        run.doubt(engine::preview(run, plan).await?.doubts());
+        run.doubt(apply::preview(run, plan).await?.doubts());
         if let Some(forecast) = plan.purge_forecast() {
             let mut report = run.report();
             (report.losses, report.given_up, report.tables) =

@@ -3,9 +3,10 @@
 use async_trait::async_trait;
 
 use super::Operation;
+use super::methods::{operation, options};
 use crate::Error;
-use crate::intent::{Intent, Request};
-use crate::settings::{Settings, operation, options};
+use crate::plan::intent::{Intent, Request};
+use crate::run::Settings;
 
 /// Re-encrypts, under the first key, the values that are under a retired key which is still kept,
 /// such as rows restored from a backup. It needs only the current keys.

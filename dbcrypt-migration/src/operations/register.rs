@@ -5,12 +5,12 @@ use dbcrypt_core::state;
 use dbcrypt_core::state::catalog::{self, Entry};
 
 use super::Operation;
+use super::methods::{operation, options};
 use crate::Error;
-use crate::error::retrying;
 use crate::inspect::Plan;
-use crate::intent::{Intent, Request};
-use crate::run::Run;
-use crate::settings::{Settings, operation, options};
+use crate::plan::intent::{Intent, Request};
+use crate::report::retrying;
+use crate::run::{Run, Settings};
 use dbcrypt_core::state::counts;
 
 /// Adds a column that no entity declares, such as an archive copy, to the catalog, so that

@@ -6,12 +6,12 @@ use dbcrypt_core::state;
 use dbcrypt_core::state::catalog::{self, Entry};
 
 use super::Operation;
-use crate::error::retrying;
+use super::methods::{operation, options};
 use crate::inspect::Plan;
-use crate::intent::{Intent, Request};
-use crate::run::Run;
-use crate::settings::{Settings, operation, options};
-use crate::{Error, engine};
+use crate::plan::intent::{Intent, Request};
+use crate::report::retrying;
+use crate::run::{Run, Settings};
+use crate::{Error, apply};
 
 /// Re-encrypts the values of a column that are under another label, and adds the column to the
 /// catalog. It heals a rename, a column that is split between two labels, and copied rows. No
@@ -56,8 +56,8 @@ impl Operation for RelabelColumn {
 
     async fn apply(&self, run: &Run<'_>, plan: &mut Plan<'_>) -> Result<(), Error> {
         // A guard from before the column was renamed fails every write to its table.
-        engine::guard(run, plan, |table, _| !table.guards(None).is_empty()).await?;
-        let verification = engine::rewrite(run, run.db, plan).await?;
+        apply::guard(run, plan, |table, _| !table.guards(None).is_empty()).await?;
+        let verification = apply::rewrite(run, run.db, plan).await?;
         run.doubt(verification.doubts());
         if run.report().changed() == 0 {
             run.note(format!("no value was under the label {:?}", self.from));

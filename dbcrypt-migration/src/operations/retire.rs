@@ -5,13 +5,14 @@ use dbcrypt_core::database::Db;
 use dbcrypt_core::{Checksum, state};
 
 use super::Operation;
-use crate::error::retrying;
-use crate::inspect::{Plan, instances};
-use crate::intent::{Intent, Request};
-use crate::proof::{self, Closing, Evidence};
-use crate::run::Run;
-use crate::settings::{Settings, operation, options};
-use crate::{Error, engine};
+use super::methods::{operation, options};
+use crate::inspect::Plan;
+use crate::plan::intent::{Intent, Request};
+use crate::prove::{Closing, Evidence};
+use crate::report::retrying;
+use crate::run::{Run, Settings};
+use crate::wait::instances;
+use crate::{Error, apply, prove};
 use dbcrypt_core::state::keys;
 
 /// Retires a key that no value and no instance uses, so that applications start without it. The key
@@ -56,9 +57,9 @@ impl RetireKey {
     ) -> Result<(), Error> {
         let db = run.db;
         retrying!(db, instances::await_again(run, plan))?;
-        let verification = engine::verify(run, db, plan).await?;
+        let verification = apply::verify(run, db, plan).await?;
         let examination =
-            proof::examine(run, db, &[self.key], Evidence::Read(plan, &verification)).await?;
+            prove::examine(run, db, &[self.key], Evidence::Read(plan, &verification)).await?;
         match examination.proof() {
             Some(proof) => closing.conclude(run, plan, &proof, &[]).await?,
             None => run.doubt(examination.doubts()),

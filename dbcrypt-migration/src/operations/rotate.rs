@@ -6,15 +6,16 @@ use dbcrypt_core::state::catalog::{self, Entry};
 use dbcrypt_core::{Checksum, state};
 
 use super::Operation;
-use crate::columns::EncryptedColumn;
-use crate::engine::Verification;
-use crate::error::retrying;
-use crate::inspect::{Plan, instances};
-use crate::intent::{Intent, Request, Rotation, RotationMode};
-use crate::proof::{self, Closing, Doubt, Evidence, Examination};
-use crate::run::Run;
-use crate::settings::{Settings, operation, options};
-use crate::{Error, engine};
+use super::methods::{operation, options};
+use crate::apply::Verification;
+use crate::inspect::Plan;
+use crate::plan::columns::EncryptedColumn;
+use crate::plan::intent::{Intent, Request, Rotation, RotationMode};
+use crate::prove::{Closing, Evidence, Examination};
+use crate::report::{Doubt, retrying};
+use crate::run::{Run, Settings};
+use crate::wait::instances;
+use crate::{Error, apply, prove};
 use std::sync::{Mutex, PoisonError};
 
 /// How often values that only the scan saw, because they came so late, are picked up.
@@ -103,7 +104,7 @@ impl Operation for RotateKeys {
     }
 
     async fn preview(&self, run: &Run<'_>, plan: &Plan<'_>) -> Result<(), Error> {
-        let verification = engine::preview(run, plan).await?;
+        let verification = apply::preview(run, plan).await?;
         run.doubt(examine(run, run.db, plan, &verification).await?.doubts());
         let (used, unused) = old_keys_by_use(plan);
         used.iter().for_each(|key| run.note(format!("key {key} would be retired")));
@@ -115,7 +116,7 @@ impl Operation for RotateKeys {
         let db = run.db;
         let (closing, mut verification) = match self.mode {
             RotationMode::Atomic => match self.all_at_once(run, plan).await? {
-                Some(closing) => (closing, engine::rewrite_again(run, db, plan).await?),
+                Some(closing) => (closing, apply::rewrite_again(run, db, plan).await?),
                 None => return Ok(()),
             },
             _ => self.batch_by_batch(run, plan).await?,
@@ -129,7 +130,7 @@ impl Operation for RotateKeys {
                 closing.conclude(run, plan, &proof, &used).await?;
                 note_unused(run, &unused);
             } else if round < LATE_ROUNDS && doubts.iter().any(Doubt::is_late_value) {
-                verification = engine::rewrite_again(run, db, plan).await?;
+                verification = apply::rewrite_again(run, db, plan).await?;
                 continue;
             } else if verification.is_complete()
                 && doubts.iter().all(|doubt| matches!(doubt, Doubt::IdleSnapshot(_)))
@@ -158,7 +159,7 @@ impl RotateKeys {
             transaction.commit().await.map(|()| closing).map_err(Error::from)
         })?;
         retrying!(db, instances::await_again(run, plan))?;
-        Ok((closing, engine::rewrite(run, db, plan).await?))
+        Ok((closing, apply::rewrite(run, db, plan).await?))
     }
 
     /// Commits only if a proof holds inside the transaction. Others could read the old values until
@@ -172,15 +173,15 @@ impl RotateKeys {
         let transaction = retrying!(run.db, state::lock(run.db))?;
         let db = Db::from(&transaction);
         let attempt = async {
-            engine::record(db, plan).await?;
+            apply::record(db, plan).await?;
             let closing = Closing::close(db, &old_keys(plan)).await?;
             instances::check_again(db, plan).await?;
-            engine::exclude_writers(
+            apply::exclude_writers(
                 db,
                 &plan.tables.iter().map(|planned| &planned.table).collect::<Vec<_>>(),
             )
             .await?;
-            let verification = engine::rewrite(run, db, plan).await?;
+            let verification = apply::rewrite(run, db, plan).await?;
             let examination = examine(run, db, plan, &verification).await?;
             // What is in doubt about the server is no reason to leave values under the old key.
             let may_commit = verification.is_complete()
@@ -213,7 +214,7 @@ async fn examine(
     plan: &Plan<'_>,
     verification: &Verification,
 ) -> Result<Examination, Error> {
-    proof::examine(run, db, &old_keys(plan), Evidence::Read(plan, verification)).await
+    prove::examine(run, db, &old_keys(plan), Evidence::Read(plan, verification)).await
 }
 
 fn old_keys(plan: &Plan<'_>) -> Vec<Checksum> {

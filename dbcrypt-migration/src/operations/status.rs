@@ -12,12 +12,13 @@ use dbcrypt_core::state::{self, audit, counts, keys, leases};
 use dbcrypt_core::{Checksum, Keyring, StatementError, escape};
 use sea_orm::DatabaseConnection;
 
-use crate::columns::Columns;
-use crate::proof::{self, Evidence};
-use crate::run::{self, Run};
-use crate::settings::{Settings, options};
-use crate::{ColumnStatus, Error, Instance, KeyStatus, KeyVerdict, StatusReport};
-use crate::{guards, status_advice};
+use super::methods::options;
+use crate::plan::columns::Columns;
+use crate::plan::guards;
+use crate::prove::Evidence;
+use crate::report::advice;
+use crate::run::{Run, Settings};
+use crate::{ColumnStatus, Error, Instance, KeyStatus, KeyVerdict, StatusReport, prove, run};
 
 /// A key that was retired longer ago, and is neither kept nor configured, is not searched for.
 const RECENT: TimeDelta = TimeDelta::days(30);
@@ -72,7 +73,7 @@ impl Status {
         let settings = Settings { ignored, ..self.settings.clone() };
         let run = Run::new(db, &settings, "status").await?;
         let examination =
-            proof::examine(&run, db, &[key], Evidence::Retired { awaited_writers }).await?;
+            prove::examine(&run, db, &[key], Evidence::Retired { awaited_writers }).await?;
         notes.extend(examination.doubts().iter().map(ToString::to_string));
         Ok(match examination.proof() {
             Some(proof) if proof.safe_to_delete().contains(&key) => KeyVerdict::SafeToDelete,
@@ -267,10 +268,10 @@ impl Status {
             instances: instances.collect(),
             notes,
         };
-        status.attention = [status_advice::attention(&status), warnings].concat();
+        status.attention = [advice::attention(&status), warnings].concat();
         for index in 0..status.keys.len() {
             status.keys[index].advice =
-                status_advice::for_key(&status.keys[index], &status).filter(|_| !is_standby);
+                advice::for_key(&status.keys[index], &status).filter(|_| !is_standby);
         }
         Ok(status)
     }

@@ -3,11 +3,11 @@
 use async_trait::async_trait;
 
 use super::Operation;
+use super::methods::{operation, options};
 use crate::inspect::Plan;
-use crate::intent::{Intent, Request};
-use crate::run::Run;
-use crate::settings::{Settings, operation, options};
-use crate::{Error, engine};
+use crate::plan::intent::{Intent, Request};
+use crate::run::{Run, Settings};
+use crate::{Error, apply};
 
 /// Decrypts every value of every encrypted column, and fails if one does not decrypt, is
 /// plaintext, or is not bound to the owner of its row.
@@ -46,7 +46,7 @@ impl Operation for Verify {
     }
 
     async fn apply(&self, run: &Run<'_>, plan: &mut Plan<'_>) -> Result<(), Error> {
-        run.doubt(engine::verify(run, run.db, plan).await?.doubts());
+        run.doubt(apply::verify(run, run.db, plan).await?.doubts());
         Ok(())
     }
 }

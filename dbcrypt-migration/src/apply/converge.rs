@@ -1,0 +1,291 @@
+//! Rewrites a plan's tables and reads them again, until nothing is left to change.
+
+use dbcrypt_core::database::{Db, Table};
+use dbcrypt_core::state::catalog::{self, Pin};
+use dbcrypt_core::state::counts;
+
+use crate::Error;
+use crate::inspect::Plan;
+use crate::plan::changes::Task;
+use crate::plan::columns::EncryptedColumn;
+use crate::plan::intent::Intent;
+use crate::plan::{PlannedTable, changes};
+use crate::report::{Doubt, retrying};
+use crate::run::Run;
+use crate::wait::instances;
+use crate::wait::writers;
+use crate::walk::{Pass, Tally};
+
+/// If values still turn up in the old form after this many rounds, something keeps writing them.
+const ROUNDS: u32 = 4;
+
+/// What reading every value of a plan has shown. Only the engine makes one.
+#[must_use]
+pub(crate) struct Verification {
+    /// Values that are not as they should be. The report lists them.
+    failed: u64,
+    doubts: Vec<Doubt>,
+}
+
+impl Verification {
+    pub fn is_complete(&self) -> bool {
+        self.failed == 0 && self.doubts.is_empty()
+    }
+
+    pub fn doubts(&self) -> &[Doubt] {
+        &self.doubts
+    }
+}
+
+/// The tasks for one table.
+struct Conversion<'a> {
+    planned: &'a PlannedTable,
+    /// Each with the pin it has to move to, if it has to be rewritten in one transaction.
+    tasks: Vec<(Task<'a>, Option<Pin>)>,
+}
+
+impl<'a> Conversion<'a> {
+    fn all(db: Db<'_>, plan: &'a Plan<'_>) -> Vec<Self> {
+        let conversion = |planned: &'a PlannedTable| {
+            let tasks = planned
+                .columns
+                .iter()
+                .filter_map(|column| changes::task(db, plan, &planned.table, column));
+            Self { planned, tasks: tasks.map(|task| (task, None)).collect() }
+        };
+        plan.tables.iter().map(conversion).collect()
+    }
+
+    fn tasks(&self, wanted: impl Fn(Option<Pin>) -> bool) -> Vec<&Task<'_>> {
+        self.tasks.iter().filter(|(_, pin)| wanted(*pin)).map(|(task, _)| task).collect()
+    }
+
+    /// Reads every value, and reports what is good and what fails. With `as_changes` it also
+    /// reports what would change.
+    async fn check(&self, run: &Run<'_>, db: Db<'_>, as_changes: bool) -> Result<Tally, Error> {
+        let pass = Pass::reading(&self.planned.table, self.tasks(|_| true));
+        let tally = pass.tally(run, db).await?;
+        tally.report_checks(run, db, &pass).await?;
+        if as_changes {
+            tally.report_changes(run, &pass);
+        }
+        Ok(tally)
+    }
+}
+
+/// Counts what applying the plan would change.
+pub(crate) async fn preview(run: &Run<'_>, plan: &Plan<'_>) -> Result<Verification, Error> {
+    let mut failed = 0;
+    for conversion in Conversion::all(run.db, plan) {
+        failed += conversion.check(run, run.db, true).await?.failed();
+    }
+    Ok(Verification { failed, doubts: plan.gaps().to_vec() })
+}
+
+/// The same for columns that cannot be read as text until they are altered.
+pub(crate) async fn preview_by_count(run: &Run<'_>, plan: &Plan<'_>) -> Result<(), Error> {
+    let db = run.db;
+    for (planned, column) in plan.columns().collect::<Vec<_>>() {
+        let condition = column.needs_encrypting_sql(db, plan.keyring.as_ref());
+        let values =
+            db.count(db.sql(format!("{} WHERE {condition}", planned.table.source))).await?;
+        run.report().column(&column.name).changed = values;
+    }
+    Ok(())
+}
+
+/// Reads every value, of which none should be left to change.
+pub(crate) async fn verify(
+    run: &Run<'_>,
+    db: Db<'_>,
+    plan: &Plan<'_>,
+) -> Result<Verification, Error> {
+    let mut verification = Verification { failed: 0, doubts: plan.gaps().to_vec() };
+    for conversion in Conversion::all(db, plan) {
+        let tally = conversion.check(run, db, false).await?;
+        verification.failed += tally.failed();
+        verification.doubts.extend(left_over(&conversion, &tally));
+    }
+    Ok(verification)
+}
+
+fn left_over(conversion: &Conversion<'_>, tally: &Tally) -> Option<Doubt> {
+    let table = conversion.planned.table.short_name();
+    (tally.changed() > 0).then(|| Doubt::StillWritten { table, values: tally.changed() })
+}
+
+/// Changes the plan's values, and reads them all again.
+pub(crate) async fn rewrite(
+    run: &Run<'_>,
+    db: Db<'_>,
+    plan: &Plan<'_>,
+) -> Result<Verification, Error> {
+    run.pace.set_alone(db.is_embedded() && retrying!(db, instances::live(db))?.is_empty());
+    let mut conversions = Conversion::all(db, plan);
+    for Conversion { planned, tasks } in &mut conversions {
+        let early: Vec<_> = planned
+            .columns
+            .iter()
+            .filter_map(|column| changes::early_task(plan, &planned.table, column))
+            .collect();
+        write(run, db, Pass::writing(plan, planned, &early, false)).await?;
+        for (task, pin) in tasks {
+            *pin = retrying!(db, new_pin(db, plan, task.column))?;
+        }
+    }
+    for conversion in &conversions {
+        // An inheriting table follows its parent's pin, so they all move together.
+        let (root, is_pinned) = (&conversion.planned.root, |conversion: &&Conversion<'_>| {
+            conversion.tasks.iter().any(|(_, pin)| pin.is_some())
+        });
+        let family: Vec<_> = conversions
+            .iter()
+            .filter(|other| other.planned.root == *root)
+            .filter(is_pinned)
+            .collect();
+        if family.first().is_some_and(|first| std::ptr::eq(*first, conversion)) {
+            retrying!(db, switch(run, db, plan, &family))?;
+        }
+        write(
+            run,
+            db,
+            Pass::writing(plan, conversion.planned, conversion.tasks(|pin| pin.is_none()), true),
+        )
+        .await?;
+    }
+    settle(run, db, plan, &conversions).await
+}
+
+/// As [`rewrite`], for values that came in after it.
+pub(crate) async fn rewrite_again(
+    run: &Run<'_>,
+    db: Db<'_>,
+    plan: &Plan<'_>,
+) -> Result<Verification, Error> {
+    settle(run, db, plan, &Conversion::all(db, plan)).await
+}
+
+async fn write(run: &Run<'_>, db: Db<'_>, pass: Pass<'_>) -> Result<(), Error> {
+    let (tally, outcome) = pass.run(run, db).await;
+    tally.report_changes(run, &pass);
+    outcome
+}
+
+/// Reads the tables, and rewrites what was missed, until one reading finds nothing.
+async fn settle(
+    run: &Run<'_>,
+    db: Db<'_>,
+    plan: &Plan<'_>,
+    conversions: &[Conversion<'_>],
+) -> Result<Verification, Error> {
+    let mut verification = Verification { failed: 0, doubts: plan.gaps().to_vec() };
+    let mut unsettled: Vec<_> = conversions.iter().collect();
+    for round in 1..=ROUNDS {
+        let tables: Vec<_> = unsettled.iter().map(|conversion| &conversion.planned.table).collect();
+        let open = writers::await_writers(run, db, &tables).await?;
+        let is_last = round == ROUNDS || !open.is_empty();
+        verification.doubts.extend(open);
+        for conversion in std::mem::take(&mut unsettled) {
+            let tally = conversion.check(run, db, false).await?;
+            if tally.changed() == 0 || is_last {
+                verification.failed += tally.failed();
+                verification.doubts.extend(left_over(conversion, &tally));
+            } else {
+                // What turns up in a pinned column after its switch came by another way than dbcrypt.
+                write(
+                    run,
+                    db,
+                    Pass::writing(plan, conversion.planned, conversion.tasks(|_| true), false),
+                )
+                .await?;
+                unsettled.push(conversion);
+            }
+        }
+        if unsettled.is_empty() {
+            break;
+        }
+    }
+    Ok(verification)
+}
+
+/// The pin that a unique searchable column has to move to, along with all its values.
+async fn new_pin(
+    db: Db<'_>,
+    plan: &Plan<'_>,
+    column: &EncryptedColumn,
+) -> Result<Option<Pin>, Error> {
+    let Some(wanted) = plan.first_key().map(|key| column.pin(key)).filter(|_| column.is_pinned())
+    else {
+        return Ok(None);
+    };
+    Ok(match (&plan.intent, column.entry.pin) {
+        (Intent::Decrypt, _) => Some(Pin::Plaintext),
+        (Intent::Encrypt(_), pin) => Some(wanted).filter(|wanted| pin != Some(*wanted)),
+        (_, Some(Pin::Plaintext)) => None,
+        (Intent::Rotate(_), Some(pin)) if pin == wanted && !column.entry.pending => None,
+        (_, Some(Pin::Key(..))) => Some(wanted),
+        // While plaintext remains, only `encrypt` can make the column uniform.
+        (_, Some(Pin::Blocked) | None) => {
+            let mut plaintext = 0;
+            for (planned, same) in
+                plan.columns().filter(|(_, same)| same.entry.name == column.entry.name)
+            {
+                plaintext += counts::take(db, &planned.table.source, &same.column).await?.plaintext;
+            }
+            Some(if plaintext == 0 { wanted } else { Pin::Blocked })
+        }
+    })
+}
+
+/// Keeps writers out of the tables until the transaction `db` ends, where the database can.
+pub(crate) async fn exclude_writers(db: Db<'_>, tables: &[&Table]) -> Result<(), Error> {
+    let locks = tables.iter().filter_map(|table| db.rewriting().exclude_writers(&table.quoted));
+    for statement in
+        db.rewriting().lock_timeout().map(String::from).into_iter().chain(locks).collect::<Vec<_>>()
+    {
+        db.run(&statement).await?;
+    }
+    Ok(())
+}
+
+/// Moves unique searchable columns and their pins in one transaction, while writers wait.
+async fn switch(
+    run: &Run<'_>,
+    outer: Db<'_>,
+    plan: &Plan<'_>,
+    family: &[&Conversion<'_>],
+) -> Result<(), Error> {
+    let transaction = outer.begin().await?;
+    let db = Db::from(&transaction);
+    exclude_writers(
+        db,
+        &family.iter().map(|conversion| &conversion.planned.table).collect::<Vec<_>>(),
+    )
+    .await?;
+    let mut done = Vec::new();
+    for conversion in family {
+        for (task, pin) in conversion.tasks.iter().filter(|(_, pin)| pin.is_some()) {
+            for name in task.column.names() {
+                catalog::set_pin(db, name, *pin).await?;
+            }
+        }
+        let pass =
+            Pass::writing(plan, conversion.planned, conversion.tasks(|pin| pin.is_some()), false);
+        let tally = pass.tally(run, db).await?;
+        if let Some((task, _)) =
+            pass.tasks.iter().zip(&tally.counts).find(|(_, counts)| counts.stuck > 0)
+        {
+            tally.report_checks(run, db, &pass).await?;
+            let first = run.report().faults.last().map(ToString::to_string).unwrap_or_default();
+            return Err(Error::refused(format!(
+                "{} is unique, so it changes as a whole or not at all, and some values cannot, such as {first}",
+                task.column.name
+            )));
+        }
+        done.push((pass, tally));
+    }
+    run.committing(outer);
+    transaction.commit().await?;
+    done.iter().for_each(|(pass, tally)| tally.report_changes(run, pass));
+    Ok(())
+}

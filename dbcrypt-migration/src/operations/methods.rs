@@ -1,0 +1,148 @@
+//! The two macros that give an operation its methods.
+
+/// Adds groups of option methods to a type with a `settings` field.
+macro_rules! options {
+    ($type:ty: $($group:ident),+) => {
+        impl $type { $($crate::operations::methods::options!(@$group);)+ }
+    };
+    (@keys) => {
+        /// Uses these keys. Without it: the installed ones, else the environment's.
+        pub fn keys(mut self, keyring: dbcrypt_core::Keyring) -> Self {
+            self.settings.keys = Some(keyring);
+            self
+        }
+
+        /// Leaves out the fields that are linked into this program, as the command line does.
+        #[doc(hidden)]
+        pub fn catalog_only(mut self) -> Self {
+            self.settings.catalog_only = true;
+            self
+        }
+    };
+    (@dry_run) => {
+        /// Reports what would change, and changes nothing. As a migration it then fails, so that
+        /// it is not recorded as applied.
+        pub fn dry_run(mut self) -> Self {
+            self.settings.dry_run = true;
+            self
+        }
+
+        #[doc(hidden)]
+        pub fn dry_run_for_prompt(mut self) -> Self {
+            self.settings.is_prompt = true;
+            self.dry_run()
+        }
+    };
+    (@allow) => {
+        /// Accepts one obstacle, by the name that the refusal gives for `--allow`. The audit trail
+        /// records it.
+        pub fn allow(mut self, name: impl Into<String>) -> Self {
+            self.settings.allowed.push(name.into());
+            self
+        }
+    };
+    (@retiring) => {
+        /// Lets an old key be retired although this column, outside the catalog, may hold its values.
+        /// Takes `TABLE.COLUMN` or `TABLE.*`. The audit trail records it.
+        pub fn ignore(mut self, column: impl Into<String>) -> Self {
+            self.settings.ignored.push(column.into());
+            self
+        }
+
+        /// How long a retired key is kept in the database, encrypted under the first key, for
+        /// [`RecoverValues`](crate::RecoverValues): 30 days by default. Zero keeps none.
+        pub fn keep_for(mut self, duration: std::time::Duration) -> Self {
+            self.settings.keep_for = Some(duration);
+            self
+        }
+    };
+    (@watch) => {
+        /// Calls `observer` as the work advances.
+        pub fn on_progress(mut self, observer: impl Fn(&$crate::Progress<'_>) + Send + Sync + 'static) -> Self {
+            self.settings.observer = Some(std::sync::Arc::new(observer));
+            self
+        }
+
+        /// Stops after the current batch once `flag` is set.
+        pub fn stop_when(mut self, flag: std::sync::Arc<std::sync::atomic::AtomicBool>) -> Self {
+            self.settings.stop = Some(flag);
+            self
+        }
+    };
+    (@pace) => {
+        /// The most rows in one batch; 5,000 by default. Large values and contention shrink it.
+        pub fn batch_size(mut self, rows: u32) -> Self {
+            self.settings.batch_size = Some(rows);
+            self
+        }
+
+        /// The most rows rewritten per second. Passes that only read go up to ten times as fast.
+        pub fn rate_limit(mut self, rows_per_second: u32) -> Self {
+            self.settings.rate_limit = Some(rows_per_second);
+            self
+        }
+
+        /// How many connections work at once; 2 by default. SQLite has one writer regardless.
+        pub fn jobs(mut self, connections: u32) -> Self {
+            self.settings.jobs = Some(connections);
+            self
+        }
+    };
+}
+pub(crate) use options;
+
+/// Gives an `Operation` its `run` method and, if `down` is given, makes it a migration.
+macro_rules! operation {
+    ($type:ty) => {
+        impl $type {
+            /// Runs the operation. `Ok` means that it reached its goal.
+            pub async fn run(
+                &self,
+                db: &sea_orm::DatabaseConnection,
+            ) -> Result<$crate::Report, $crate::Error> {
+                self.run_on(db.into()).await
+            }
+
+            pub(crate) async fn run_on(
+                &self,
+                db: dbcrypt_core::database::Db<'_>,
+            ) -> Result<$crate::Report, $crate::Error> {
+                $crate::operations::perform(self, &self.settings, db).await
+            }
+        }
+    };
+    ($type:ty, down: |$this:ident, $db:ident| $down:expr) => {
+        $crate::operations::methods::operation!($type);
+
+        impl sea_orm_migration::MigrationName for $type {
+            fn name(&self) -> &str {
+                &self.settings.name
+            }
+        }
+
+        #[async_trait::async_trait]
+        impl sea_orm_migration::MigrationTrait for $type {
+            async fn up(
+                &self,
+                manager: &sea_orm_migration::SchemaManager,
+            ) -> Result<(), sea_orm::DbErr> {
+                $crate::run::as_migration(self.run_on(manager.get_connection().into()).await)
+            }
+
+            async fn down(
+                &self,
+                manager: &sea_orm_migration::SchemaManager,
+            ) -> Result<(), sea_orm::DbErr> {
+                let ($this, $db) =
+                    (self, dbcrypt_core::database::Db::from(manager.get_connection()));
+                $down
+            }
+
+            /// The operation manages its own transactions.
+            fn use_transaction(&self) -> Option<bool> {
+                Some(false)
+            }
+        }
+    };
+}
+pub(crate) use operation;

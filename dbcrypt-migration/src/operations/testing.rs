@@ -1,0 +1,67 @@
+//! Checks for an application's own tests.
+
+use dbcrypt_core::database::Db;
+use dbcrypt_core::{Key, Keyring, registry, state};
+use sea_orm::{ColumnTrait, DatabaseConnection};
+
+use crate::run::Settings;
+use crate::{Error, GuardColumns, Report, RotateKeys, Verify, run};
+
+/// Rotates the database to a new random key, reads every registered field with that key alone,
+/// and rolls everything back. Returns the report of that reading.
+///
+/// It uses the keys in force. A field whose table does not exist is listed in the report's notes.
+pub async fn rehearse_rotation(db: &DatabaseConnection) -> Result<Report, Error> {
+    let (db, new) = (Db::from(db), Key::generate()?);
+    let keys = run::required_keys(&Settings::default())?.with_first(new.clone())?;
+    state::install(db).await?;
+    let transaction = db.begin().await?;
+    let rehearsal = async {
+        // Nothing is retired for good, so no proof is needed.
+        let rotate = RotateKeys::new("rehearsal").keys(keys).allow("unknown-server");
+        rotate.rehearsal().run_on((&transaction).into()).await?;
+        let mut verify = Verify::new().keys(Keyring::from(new));
+        verify.tolerant = true;
+        verify.run_on((&transaction).into()).await
+    };
+    let outcome = rehearsal.await;
+    transaction.rollback().await?;
+    outcome
+}
+
+/// Makes the database refuse plaintext in every encrypted column that exists, so that a `col_expr`
+/// with a bare value, or raw SQL, fails in a test. Call it after the migrations. It needs no `init`.
+pub async fn install_guards(db: &DatabaseConnection) -> Result<(), Error> {
+    let (keys, state_db) = (run::required_keys(&Settings::default())?, Db::from(db));
+    state::install(state_db).await?;
+    let transaction = state::lock(state_db).await?;
+    state::keys::admit((&transaction).into(), &keys).await?;
+    transaction.commit().await?;
+    GuardColumns::new("test").run(db).await.map(drop)
+}
+
+/// Asserts that a column is encrypted at rest: it is an `#[encrypted]` field, it has at least one
+/// value, and raw SQL shows every value to be ciphertext that the keys in force open.
+///
+/// # Panics
+///
+/// If not. The message holds no value.
+#[expect(clippy::panic, reason = "this is an assertion")]
+pub async fn assert_encrypted<C: ColumnTrait>(db: &DatabaseConnection, column: C) {
+    let name = dbcrypt_core::__private::site(column);
+    if let Err(error) = check_column(db.into(), &name).await {
+        panic!("{name} is not encrypted at rest: {error}");
+    }
+}
+
+async fn check_column(db: Db<'_>, name: &dbcrypt_core::ColumnName) -> Result<(), Error> {
+    if !registry::fields().iter().any(|field| field.name() == name) {
+        return Err(Error::refused("its field is not marked #[encrypted]"));
+    }
+    let mut verify = Verify::new();
+    verify.columns.push(name.to_string());
+    match verify.run_on(db).await?.verified() {
+        0 => Err(Error::refused("it has no values, so there is nothing to prove")),
+        _ => Ok(()),
+    }
+}

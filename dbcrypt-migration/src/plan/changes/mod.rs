@@ -1,0 +1,246 @@
+//! What each operation makes of one value. Nothing here reads or writes a database.
+
+mod bind;
+mod decrypt;
+mod encrypt;
+mod fold;
+mod import;
+mod nested;
+mod purge;
+mod recover;
+mod relabel;
+mod rotate;
+mod verify;
+
+use dbcrypt_core::cipher::envelope::Contents;
+use dbcrypt_core::cipher::format::{Header, Storage};
+use dbcrypt_core::cipher::{ColumnCipher, Unreadable, owner};
+use dbcrypt_core::database::{Cell, Column, Db, Table};
+use dbcrypt_core::state::catalog::StoredAs;
+use dbcrypt_core::{Cause, Checksum, Keyring};
+use sea_orm::prelude::Uuid;
+
+pub(crate) use import::{Import, Imported, Origin};
+pub(crate) use purge::{Fate, Fates};
+
+use crate::FaultCause;
+use crate::plan::Subject;
+use crate::plan::columns::EncryptedColumn;
+use crate::plan::intent::{Encryption, Intent};
+
+/// What is to become of one value.
+pub(crate) enum Verdict {
+    /// It is as it should be.
+    Good,
+    /// It is none of this operation's business.
+    Skip,
+    Set(Cell),
+    Null,
+    DeleteRow,
+    Fault(FaultCause, Option<Checksum>),
+}
+
+/// The other cells of a value's row. Each is NULL unless the task asks for it.
+#[derive(Clone, Copy)]
+pub(crate) struct Beside<'a> {
+    pub sibling: &'a Cell,
+    pub owner: &'a Cell,
+}
+
+/// Judges a value that is not NULL.
+type Visitor<'a> = Box<dyn Fn(&Cell, Beside<'_>) -> Verdict + Send + Sync + 'a>;
+
+/// What is to be done with one column's values.
+pub(crate) struct Task<'a> {
+    pub column: &'a EncryptedColumn,
+    pub visit: Visitor<'a>,
+    /// SQL that holds for every value that may need writing, so that a rerun skips the rest.
+    pub candidates: Option<String>,
+    /// Another column that the visitor needs to see.
+    pub sibling: Option<&'a Column>,
+    /// The column's owner, if the visitor needs to see that.
+    pub owner: Option<&'a Column>,
+}
+
+impl<'a> Task<'a> {
+    pub fn new(
+        column: &'a EncryptedColumn,
+        visit: impl Fn(&Cell, Beside<'_>) -> Verdict + Send + Sync + 'a,
+    ) -> Self {
+        Self { column, visit: Box::new(visit), candidates: None, sibling: None, owner: None }
+    }
+
+    fn among(self, candidates: String) -> Self {
+        Self { candidates: Some(candidates), ..self }
+    }
+
+    /// As `among` for stale values, of which a header shows all but the size of the padding.
+    fn among_stale(self, db: Db<'_>, keys: &[Checksum]) -> Self {
+        let stale = self.column.is_stale_sql(db, keys);
+        if self.column.entry.padding.is_some() { self } else { self.among(stale) }
+    }
+
+    fn with_owner(self) -> Self {
+        Self { owner: self.column.owner.as_ref(), ..self }
+    }
+}
+
+impl Beside<'_> {
+    /// The row's owner, as a bound value spells it.
+    fn owner(self) -> Option<Vec<u8>> {
+        match self.owner {
+            Cell::Bytes(bytes) if let Ok(uuid) = Uuid::from_slice(bytes) => {
+                Some(uuid.to_string().into())
+            }
+            cell => owner::of_text(&cell.bytes()?),
+        }
+    }
+
+    /// Whether a value may stand in this row.
+    fn admits(
+        self,
+        column: &EncryptedColumn,
+        contents: &Contents,
+        accepts_unbound: bool,
+    ) -> Result<(), Cause> {
+        column.entry.binding.as_ref().map_or(Ok(()), |binding| {
+            contents
+                .check_owner(self.owner().as_deref(), accepts_unbound && binding.accepts_unbound)
+        })
+    }
+}
+
+/// The operation's task for a column, if it looks at values and has the keys to.
+pub(crate) fn task<'a>(
+    db: Db<'_>,
+    subject: &'a Subject<'_>,
+    table: &'a Table,
+    column: &'a EncryptedColumn,
+) -> Option<Task<'a>> {
+    let keyring = match (&subject.intent, &subject.keyring) {
+        (Intent::Purge { all: true, .. }, _) | (Intent::Purge { .. }, Some(_)) => {
+            return Some(purge::task(db, subject, column));
+        }
+        (_, keyring) => keyring.as_ref()?,
+    };
+    let task = match &subject.intent {
+        Intent::Encrypt(Encryption { import: Some(import), .. }) => {
+            import.task(table, column, keyring, |_| true)
+        }
+        Intent::Encrypt(_) => encrypt::task(db, column, keyring),
+        Intent::Bind(which) => bind::task(column, keyring, which),
+        Intent::Decrypt => decrypt::task(db, column, keyring),
+        Intent::Rotate(rotation) => rotate::task(db, subject, column, keyring, rotation),
+        Intent::Recover => recover::task(db, subject, column, subject.with_kept_keys.as_ref()?),
+        Intent::Retire(key) => nested::task(subject, column, *key)?,
+        Intent::Relabel { from } => relabel::task(column, keyring, from),
+        Intent::Verify { is_tolerant } => {
+            verify::task(column, keyring, subject.uses_registry, *is_tolerant)
+        }
+        Intent::Forget(_) | Intent::Purge { .. } | Intent::Guard | Intent::Register { .. } => {
+            return None;
+        }
+    };
+    Some(if subject.folds(column) { fold::after(task, keyring) } else { task })
+}
+
+/// A task that has to go over the column before [`task`] does.
+pub(crate) fn early_task<'a>(
+    subject: &'a Subject<'_>,
+    table: &'a Table,
+    column: &'a EncryptedColumn,
+) -> Option<Task<'a>> {
+    let Intent::Encrypt(Encryption { import: Some(import), .. }) = &subject.intent else {
+        return None;
+    };
+    // The value that proves the key goes last, so that an interrupted import can prove it again.
+    let keyring =
+        subject.keyring.as_ref().filter(|_| import.needs_proof() && !column.is_pinned())?;
+    Some(import.task(table, column, keyring, |imported| !import.is_known(imported.plaintext)))
+}
+
+fn cipher(keyring: &Keyring, column: &EncryptedColumn) -> ColumnCipher {
+    ColumnCipher::new(keyring, &column.entry.label)
+}
+
+/// Encrypts a decrypted value again. It stays with the owner that it has, whatever its row says.
+fn reseal(
+    cipher: &ColumnCipher,
+    column: &EncryptedColumn,
+    contents: &Contents,
+    found: Storage,
+) -> Verdict {
+    seal(cipher, column, &contents.value, contents.owner.as_deref(), found)
+}
+
+/// Encrypts a value for its row's owner, if the column is bound.
+fn seal_for_row(
+    cipher: &ColumnCipher,
+    column: &EncryptedColumn,
+    plaintext: &[u8],
+    row: Beside<'_>,
+    found: Storage,
+) -> Verdict {
+    match column.entry.binding.as_ref().map(|_| row.owner()) {
+        Some(None) => Verdict::Fault(FaultCause::NoOwner, None),
+        owner => seal(cipher, column, plaintext, owner.flatten().as_deref(), found),
+    }
+}
+
+/// Encrypts a plaintext for `column` under the first key. `found` is the storage that the value had.
+fn seal(
+    cipher: &ColumnCipher,
+    column: &EncryptedColumn,
+    plaintext: &[u8],
+    owner: Option<&[u8]>,
+    found: Storage,
+) -> Verdict {
+    let uuid =
+        Uuid::from_slice(plaintext).ok().filter(|_| column.entry.stored_as == Some(StoredAs::Uuid));
+    let uuid = uuid.map(|uuid| uuid.to_string());
+    let storage = column.storage().unwrap_or(found);
+    let sealed = cipher.first().seal_as(
+        column.entry.form(owner),
+        storage,
+        uuid.as_ref().map_or(plaintext, String::as_bytes),
+    );
+    sealed
+        .ok()
+        .and_then(|stored| column.cell(stored, storage))
+        .map_or(Verdict::Fault(FaultCause::TooLarge, None), Verdict::Set)
+}
+
+/// What becomes of a value that opens as it is. A unique column must end up under one key.
+fn keep(
+    cipher: &ColumnCipher,
+    column: &EncryptedColumn,
+    stored: &[u8],
+    contents: &Contents,
+) -> Verdict {
+    match Header::parse(stored) {
+        Some(header)
+            if column.is_pinned()
+                && !column.is_current(header, contents, cipher.first().checksum()) =>
+        {
+            reseal(cipher, column, contents, header.storage)
+        }
+        _ => Verdict::Good,
+    }
+}
+
+fn refused(cause: Cause) -> Verdict {
+    Verdict::Fault(FaultCause::Unreadable(cause), None)
+}
+
+fn unreadable(error: Unreadable) -> Verdict {
+    Verdict::Fault(FaultCause::Unreadable(error.cause), error.checksum)
+}
+
+/// The storage of a value, by its header or else by its cell.
+fn storage_of(cell: &Cell) -> Storage {
+    match (cell.bytes().as_deref().and_then(Header::parse), cell) {
+        (Some(header), _) => header.storage,
+        (None, Cell::Bytes(_)) => Storage::Binary,
+        (None, _) => Storage::Text,
+    }
+}

@@ -1,0 +1,65 @@
+//! From any key to the first.
+
+use std::sync::PoisonError;
+
+use dbcrypt_core::cipher::format::Header;
+use dbcrypt_core::database::Db;
+use dbcrypt_core::{Cause, Keyring};
+
+use super::nested::Layers;
+use super::{Task, Verdict, cipher, reseal, seal, unreadable};
+use crate::FaultCause;
+use crate::plan::Subject;
+use crate::plan::columns::EncryptedColumn;
+use crate::plan::intent::Rotation;
+
+pub(super) fn task<'a>(
+    db: Db<'_>,
+    subject: &Subject<'_>,
+    column: &'a EncryptedColumn,
+    keyring: &Keyring,
+    rotation: &'a Rotation,
+) -> Task<'a> {
+    let (cipher, key) = (cipher(keyring, column), keyring.first().checksum());
+    let old_keys =
+        subject.with_kept_keys.as_ref().filter(|_| rotation.repairs).unwrap_or(keyring).checksums();
+    let layers = Layers::new(subject, column, old_keys.into_iter().skip(1).collect());
+    let meet = |key| rotation.met.lock().unwrap_or_else(PoisonError::into_inner).insert(key);
+    let task = Task::new(column, move |cell, _| {
+        let stored = cell.bytes().unwrap_or_default();
+        let (contents, header) = match (cipher.open_whole(&stored), Header::parse(&stored)) {
+            (Ok(contents), Some(header)) => (contents, header),
+            (Err(error), _)
+                if error.cause != Cause::NotEncrypted || !column.entry.accept_plaintext =>
+            {
+                return unreadable(error);
+            }
+            _ => return Verdict::Skip,
+        };
+        let is_current = column.is_current(header, &contents, key);
+        if !is_current {
+            meet(header.checksum);
+        }
+        if let Some(inner) = layers.needed_key(&contents.value) {
+            match layers.peel(&contents).filter(|_| rotation.repairs) {
+                Some(peeled) => {
+                    meet(inner);
+                    return seal(
+                        &cipher,
+                        column,
+                        &peeled,
+                        contents.owner.as_deref(),
+                        header.storage,
+                    );
+                }
+                // The outer layer moves first, like any value.
+                None if is_current || rotation.is_dry_run => {
+                    return Verdict::Fault(FaultCause::EncryptedTwice, Some(inner));
+                }
+                None => {}
+            }
+        }
+        if is_current { Verdict::Good } else { reseal(&cipher, column, &contents, header.storage) }
+    });
+    if rotation.repairs { task } else { task.among_stale(db, &[key]) }
+}

@@ -1,0 +1,134 @@
+//! What an operation is asked to do.
+
+use std::collections::BTreeSet;
+use std::sync::Mutex;
+
+use dbcrypt_core::Checksum;
+use dbcrypt_core::cipher::envelope::Padding;
+
+use super::changes::Import;
+
+/// What an operation hands to the inspection.
+pub(crate) struct Request<'a> {
+    pub intent: Intent<'a>,
+    /// `TABLE.COLUMN`s. None means every encrypted column.
+    pub columns: &'a [String],
+}
+
+pub(crate) enum Intent<'a> {
+    Encrypt(Encryption<'a>),
+    Decrypt,
+    Bind(ToBind<'a>),
+    Rotate(Rotation),
+    Relabel { from: &'a str },
+    Purge { all: bool, choices: &'a [(String, PurgeAction)] },
+    Verify { is_tolerant: bool },
+    Retire(Checksum),
+    Recover,
+    Forget(Checksum),
+    Guard,
+    Register { label: &'a str },
+}
+
+/// Which values are to get their row's owner.
+pub(crate) enum ToBind<'a> {
+    Unbound,
+    /// Those of one owner in the rows of another.
+    Moved {
+        from: &'a str,
+        to: &'a str,
+    },
+    AllMoved,
+}
+
+pub(crate) struct Encryption<'a> {
+    pub label: Option<&'a str>,
+    pub searchable: bool,
+    pub lowercase: bool,
+    pub padding: Padding,
+    pub bound_to: Option<&'a str>,
+    /// Whether it may change the columns' types.
+    pub alter: bool,
+    pub import: Option<Import>,
+}
+
+pub(crate) struct Rotation {
+    pub mode: RotationMode,
+    pub replacing: Option<Checksum>,
+    /// Whether the operator has called the other keys old, and the first one new.
+    pub names_old_keys: bool,
+    /// Whether values that were encrypted twice are to lose a layer.
+    pub repairs: bool,
+    pub is_dry_run: bool,
+    /// The keys that some value was found under.
+    pub met: Mutex<BTreeSet<Checksum>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum RotationMode {
+    Online,
+    Atomic,
+    /// It is rolled back, so nobody else matters to it.
+    Rehearsal,
+}
+
+impl Intent<'_> {
+    /// Whether it encrypts values under the first key.
+    pub fn seals(&self) -> bool {
+        matches!(
+            self,
+            Self::Encrypt(_)
+                | Self::Rotate(_)
+                | Self::Relabel { .. }
+                | Self::Recover
+                | Self::Bind(_)
+        )
+    }
+
+    /// Whether it compares bound values with their row's owner, or binds them to it.
+    pub fn reads_owners(&self) -> bool {
+        matches!(self, Self::Encrypt(_) | Self::Decrypt | Self::Bind(_) | Self::Verify { .. })
+    }
+
+    /// Whether it changes or removes values.
+    pub fn changes_values(&self) -> bool {
+        self.seals() || matches!(self, Self::Decrypt | Self::Purge { .. })
+    }
+
+    /// Whether it goes through the rows.
+    pub fn pages(&self) -> bool {
+        self.changes_values() || matches!(self, Self::Verify { .. } | Self::Retire(_))
+    }
+
+    /// Whether it does what it can if some values are out of sight, and then says so. The others
+    /// refuse.
+    pub fn reports_gaps(&self) -> bool {
+        matches!(
+            self,
+            Self::Rotate(_)
+                | Self::Verify { .. }
+                | Self::Retire(_)
+                | Self::Recover
+                | Self::Forget(_)
+        )
+    }
+
+    pub fn rotation_mode(&self) -> Option<RotationMode> {
+        if let Self::Rotate(rotation) = self { Some(rotation.mode) } else { None }
+    }
+
+    /// Whether it writes to the state tables before it starts.
+    pub fn writes(&self) -> bool {
+        !matches!(self, Self::Verify { .. })
+    }
+}
+
+/// What a purge does with a value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum PurgeAction {
+    /// Sets it to NULL.
+    SetNull,
+    /// Deletes its row.
+    DeleteRow,
+}

@@ -1,0 +1,170 @@
+//! The one proof that the database no longer needs a key.
+//!
+//! Retiring a key takes a [`Proof`], and so do the words "safe to delete". Whatever was not examined
+//! is a [`Doubt`], and a proof has none.
+
+mod keeping;
+mod needles;
+mod retirement;
+mod scan;
+mod search;
+
+pub(crate) use retirement::{Closing, give_up};
+
+use dbcrypt_core::Checksum;
+use dbcrypt_core::cipher::format::Storage;
+use dbcrypt_core::database::Db;
+use dbcrypt_core::state::elsewhere;
+
+use crate::Error;
+use crate::apply::Verification;
+use crate::inspect::Plan;
+use crate::plan::columns::{Columns, EncryptedColumn};
+use crate::plan::intent::Intent;
+use crate::report::{Doubt, retrying};
+use crate::run::Run;
+use crate::wait::{replicas, writers};
+use search::Search;
+
+/// What is known before the examination.
+#[derive(Clone, Copy)]
+pub(crate) enum Evidence<'a> {
+    /// The keys are closed, and the plan's values have been read since.
+    Read(&'a Plan<'a>, &'a Verification),
+    /// The keys are retired. A purge does not wait for writers, nor can a proof inside a transaction.
+    Retired { awaited_writers: bool },
+}
+
+pub(crate) struct Examination {
+    keys: Vec<Checksum>,
+    doubts: Vec<Doubt>,
+    /// Whether every value that had to be read was as it should be.
+    is_verified: bool,
+    is_waived: bool,
+}
+
+/// No value of these keys is in the database, and none can still arrive.
+pub(crate) struct Proof {
+    keys: Vec<Checksum>,
+    /// Whether the operator has accepted a doubt. It then retires keys, and calls none safe.
+    is_waived: bool,
+}
+
+impl Examination {
+    pub fn doubts(&self) -> &[Doubt] {
+        &self.doubts
+    }
+
+    pub fn proof(&self) -> Option<Proof> {
+        (self.is_verified && self.doubts.is_empty())
+            .then(|| Proof { keys: self.keys.clone(), is_waived: self.is_waived })
+    }
+}
+
+impl Proof {
+    pub fn safe_to_delete(&self) -> &[Checksum] {
+        if self.is_waived { &[] } else { &self.keys }
+    }
+}
+
+/// Examines the database for values of `keys`.
+pub(crate) async fn examine(
+    run: &Run<'_>,
+    db: Db<'_>,
+    keys: &[Checksum],
+    evidence: Evidence<'_>,
+) -> Result<Examination, Error> {
+    let (mut doubts, is_verified) = match evidence {
+        Evidence::Read(_, verification) => {
+            (verification.doubts().to_vec(), verification.is_complete())
+        }
+        Evidence::Retired { .. } => (Vec::new(), true),
+    };
+    if !keys.is_empty() {
+        doubts.extend(Box::pin(find_doubts(run, db, keys, evidence, is_verified)).await?);
+    }
+    let is_allowed =
+        |doubt: &mut Doubt| doubt.name().is_some_and(|name| run.settings.allows(&name));
+    let waived: Vec<_> = doubts.extract_if(.., is_allowed).collect();
+    waived.iter().for_each(|doubt| run.note(format!("allowed on request: {doubt}")));
+    Ok(Examination { keys: keys.into(), doubts, is_verified, is_waived: !waived.is_empty() })
+}
+
+async fn find_doubts(
+    run: &Run<'_>,
+    db: Db<'_>,
+    keys: &[Checksum],
+    evidence: Evidence<'_>,
+    is_verified: bool,
+) -> Result<Vec<Doubt>, Error> {
+    let columns = retrying!(db, Columns::load(db, run.settings))?;
+    let mut doubts = retrying!(db, about_the_server(run, db, keys))?;
+    let (plan, has_to_wait) = match evidence {
+        Evidence::Read(plan, _) => (Some(plan), is_verified && !run.settings.dry_run),
+        Evidence::Retired { awaited_writers } => (None, !awaited_writers),
+    };
+    // Nothing is called safe from inside a transaction, so another proof follows this one.
+    let has_to_wait = has_to_wait && !db.is_transaction();
+    if has_to_wait {
+        doubts.extend(writers::await_all(run, db, &columns, plan.is_some()).await?);
+    }
+    let is_rotation = plan.is_some_and(|plan| matches!(plan.intent, Intent::Rotate(_)));
+    let search =
+        Search { columns: &columns, keys, ignored: run.settings.ignored()?, verified: is_rotation };
+    let mut found = scan::scan(run, db, &search).await?;
+    // What a rotation's own reading has reported, or its dry run would change, needs no second mention.
+    found.retain(|doubt| {
+        !(doubt.is_late_value() && is_rotation && (run.settings.dry_run || !is_verified))
+    });
+    doubts.extend(found);
+    if let Some(plan) = plan {
+        doubts.extend(retrying!(db, unread_plaintext(db, plan))?);
+        if has_to_wait && doubts.iter().all(|doubt| doubt.name().is_some()) {
+            doubts.extend(replicas::await_replicas(run, db).await?);
+        }
+    }
+    Ok(doubts)
+}
+
+async fn about_the_server(
+    run: &Run<'_>,
+    db: Db<'_>,
+    keys: &[Checksum],
+) -> Result<Vec<Doubt>, Error> {
+    let mut doubts: Vec<_> =
+        run.deployment.unknown.iter().cloned().map(Doubt::UnknownServer).collect();
+    doubts.extend(run.deployment.is_standby.then_some(Doubt::Standby));
+    let ignored = run.settings.ignored()?;
+    for schema in db.schema().other_state(db).await? {
+        let is_ignored =
+            ignored.iter().any(|name| name.schema.as_ref() == Some(&schema) && name.table == "*");
+        if is_ignored || !elsewhere::needs_key(db, &schema, keys).await? {
+            continue;
+        }
+        if db.schema().are_schemas_separate() {
+            run.note(format!("database {schema} has state tables of its own, and may still need the old key; this says nothing of it"));
+        } else {
+            doubts.push(Doubt::OtherState(schema));
+        }
+    }
+    Ok(doubts)
+}
+
+/// Without keys, nobody can tell whether a plaintext is itself a value, unless it is too short.
+async fn unread_plaintext(db: Db<'_>, plan: &Plan<'_>) -> Result<Option<Doubt>, Error> {
+    let is_long = |own: &EncryptedColumn| {
+        let shortest =
+            own.storage().unwrap_or(Storage::Binary).stored_len(Storage::Binary.stored_len(0));
+        format!(
+            "{} AND {} >= {shortest}",
+            own.looks_encrypted_sql(db),
+            db.values().length(&own.column)
+        )
+    };
+    for table in plan.tables.iter().filter(|_| plan.keyring.is_none()) {
+        if table.any(db, is_long).await? {
+            return Ok(Some(Doubt::NoKeys));
+        }
+    }
+    Ok(None)
+}

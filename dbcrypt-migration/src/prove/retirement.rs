@@ -1,0 +1,158 @@
+//! The two ends of a retirement: closing keys, and retiring those that stayed closed.
+//!
+//! No other code marks a key as retired.
+
+use dbcrypt_core::database::Db;
+use dbcrypt_core::state::catalog::{self, Pin};
+use dbcrypt_core::state::keys::{self, Record};
+use dbcrypt_core::{Checksum, state};
+
+use super::{Proof, keeping};
+use crate::inspect::Plan;
+use crate::plan::intent::Intent;
+use crate::report::{Doubt, retrying};
+use crate::run::Run;
+use crate::wait::instances;
+use crate::{Error, KeptKey};
+
+/// Keys under which nothing can be written unnoticed any more.
+pub(crate) struct Closing {
+    /// Every key's record, just after.
+    records: Vec<Record>,
+}
+
+fn find(records: &[Record], key: Checksum) -> Option<&Record> {
+    records.iter().find(|record| record.checksum == key)
+}
+
+impl Closing {
+    /// Call it under the state lock.
+    pub async fn close(db: Db<'_>, closed: &[Checksum]) -> Result<Self, Error> {
+        let records = keys::load(db).await?;
+        for key in closed
+            .iter()
+            .filter(|key| find(&records, **key).is_some_and(|record| record.closed_by.is_none()))
+        {
+            keys::close(db, *key).await?;
+        }
+        Ok(Self { records: keys::load(db).await? })
+    }
+
+    /// Retires those of the proof's keys that are recorded, or that are `wanted` anyway, and
+    /// reports it.
+    pub async fn conclude(
+        &self,
+        run: &Run<'_>,
+        plan: &Plan<'_>,
+        proof: &Proof,
+        wanted: &[Checksum],
+    ) -> Result<(), Error> {
+        let outcome = retrying!(run.db, async {
+            let transaction = state::lock(run.db).await?;
+            let outcome = self.retire(run, (&transaction).into(), plan, proof, wanted).await?;
+            if outcome.is_ok() {
+                run.committing(run.db);
+            }
+            transaction.commit().await.map(|()| outcome).map_err(Error::from)
+        })?;
+        match outcome {
+            Ok((retired, kept)) => {
+                let mut report = run.report();
+                report.awaits_commit = run.db.is_transaction();
+                if !report.awaits_commit {
+                    report.safe_to_delete = retired
+                        .iter()
+                        .copied()
+                        .filter(|key| proof.safe_to_delete().contains(key))
+                        .collect();
+                }
+                (report.retired, report.kept) = (retired, kept);
+            }
+            Err(doubts) => run.doubt(&doubts),
+        }
+        Ok(())
+    }
+
+    async fn retire(
+        &self,
+        run: &Run<'_>,
+        db: Db<'_>,
+        plan: &Plan<'_>,
+        proof: &Proof,
+        wanted: &[Checksum],
+    ) -> Result<Result<(Vec<Checksum>, Vec<KeptKey>), Vec<Doubt>>, Error> {
+        instances::check_again(db, plan).await?;
+        let (now, mut doubts) = (keys::load(db).await?, Vec::new());
+        if let Some(key) = plan.first_key().filter(|_| plan.intent.seals())
+            && !keys::is_open(db, key).await?
+        {
+            return Err(Error::refused(format!(
+                "another operation is retiring key {key}, so no key was retired; see `dbcrypt status`"
+            )));
+        }
+        if matches!(plan.intent, Intent::Rotate(_)) {
+            let unheld = now.iter().filter(|record| {
+                record.is_active() && !plan.held_keys().contains(&record.checksum)
+            });
+            doubts.extend(unheld.map(|record| Doubt::NewKey(record.checksum)));
+        }
+        let mut retired = proof.keys.clone();
+        retired.retain(|key| find(&now, *key).is_some() || wanted.contains(key));
+        for key in &retired {
+            let [before, after] = [&self.records, &now].map(|records| find(records, *key));
+            if after.is_some_and(|after| {
+                after.is_active() && before.is_none_or(|before| before.closed_by != after.closed_by)
+            }) {
+                doubts.push(Doubt::Reopened(*key));
+            }
+        }
+        for entry in catalog::load(db).await? {
+            if let Some(Pin::Key(key, _)) = entry.pin
+                && retired.contains(&key)
+            {
+                doubts.push(Doubt::Pinned { column: entry.name, key });
+            }
+        }
+        if !doubts.is_empty() {
+            return Ok(Err(doubts));
+        }
+        for key in &retired {
+            if let Some(keyring) = plan.keyring.as_ref().filter(|_| find(&now, *key).is_none()) {
+                keys::record(db, keyring, *key).await?;
+            }
+            keys::retire(db, *key).await?;
+        }
+        let Some(keyring) = &plan.keyring else { return Ok(Ok((retired, Vec::new()))) };
+        // One that was retired before has had its time, or was forgotten.
+        let fresh: Vec<_> = retired
+            .iter()
+            .copied()
+            .filter(|key| find(&now, *key).is_none_or(Record::is_active))
+            .collect();
+        Ok(Ok((retired, keeping::keep(db, keyring, &fresh, run.settings.keep_for).await?)))
+    }
+}
+
+/// Retires the keys that a purge has found lost. Nothing calls them safe to delete.
+pub(crate) async fn give_up(db: Db<'_>, plan: &Plan<'_>) -> Result<Vec<Checksum>, Error> {
+    let given_up = plan.purge_forecast().map(|forecast| &forecast.given_up[..]).unwrap_or_default();
+    let active =
+        keys::load(db).await?.into_iter().filter(Record::is_active).map(|record| record.checksum);
+    let lost: Vec<_> = active.filter(|key| !plan.held_keys().contains(key)).collect();
+    if let Some(key) = lost.iter().find(|key| !given_up.contains(key)) {
+        return Err(Error::refused(format!(
+            "key {key} came into use meanwhile, so it is not lost; nothing was changed"
+        )));
+    }
+    for key in &lost {
+        keys::retire(db, *key).await?;
+    }
+    keeping::wipe_under(db, plan.keyring.as_ref(), &lost).await?;
+    // Such a column is empty now, and the next start pins it anew.
+    for entry in catalog::load(db).await? {
+        if matches!(entry.pin, Some(Pin::Key(key, _)) if lost.contains(&key)) {
+            catalog::set_pin(db, &entry.name, None).await?;
+        }
+    }
+    Ok(lost)
+}

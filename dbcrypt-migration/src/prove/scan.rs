@@ -1,0 +1,198 @@
+//! Searches the whole database, in one consistent state, wherever values may have been copied to.
+//!
+//! One snapshot keeps a moving row from being missed. It does not cover DDL, so the scan starts
+//! again if a table is no longer the one that was listed.
+
+use dbcrypt_core::database::{Db, Failure, Inventory, ListedTable, TableName};
+use dbcrypt_core::state;
+use sea_orm::DbErr;
+
+use super::search::Search;
+use crate::report::{Doubt, retrying};
+use crate::run::Run;
+use crate::{Error, Phase};
+
+const ATTEMPTS: u32 = 5;
+
+enum Outcome {
+    Searched(Vec<Doubt>),
+    /// DDL has come between the listing and the search.
+    Changed(TableName),
+}
+
+struct Scan<'a> {
+    run: &'a Run<'a>,
+    search: &'a Search<'a>,
+}
+
+/// Returns what it finds, and what it cannot look at.
+pub(super) async fn scan(
+    run: &Run<'_>,
+    db: Db<'_>,
+    search: &Search<'_>,
+) -> Result<Vec<Doubt>, Error> {
+    for name in &search.ignored {
+        run.note(format!("ignored {name} on request: any value of the old key in it is given up"));
+    }
+    let (scan, mut attempts) = (Scan { run, search }, 0);
+    loop {
+        attempts += 1;
+        match retrying!(db, scan.attempt(db))? {
+            Outcome::Searched(doubts) => return Ok(doubts),
+            Outcome::Changed(table) if attempts == ATTEMPTS => {
+                return Ok(vec![Doubt::Unsteady(table)]);
+            }
+            Outcome::Changed(_) => {}
+        }
+    }
+}
+
+impl Scan<'_> {
+    async fn attempt(&self, outer: Db<'_>) -> Result<Outcome, Error> {
+        let (transaction, mut searched) = (outer.snapshot().await?, Vec::new());
+        let outcome = self.in_snapshot((&transaction).into(), &mut searched).await;
+        let ended = transaction.rollback().await;
+        let mut doubts = match outcome? {
+            Outcome::Searched(doubts) => ended.map(|()| doubts)?,
+            changed => return Ok(changed),
+        };
+        // DDL in the server's other databases is no reason to start again. What it made is searched now.
+        if outer.schema().must_hold_all() {
+            for table in self
+                .list(outer)
+                .await?
+                .tables
+                .iter()
+                .filter(|table| table.is_outlying && !searched.contains(table))
+            {
+                let transaction = outer.snapshot().await?;
+                let outcome = self.table((&transaction).into(), table).await;
+                transaction.rollback().await?;
+                if let Outcome::Searched(found) = outcome? {
+                    doubts.extend(found);
+                }
+            }
+        }
+        Ok(Outcome::Searched(doubts))
+    }
+
+    async fn list(&self, db: Db<'_>) -> Result<Inventory, DbErr> {
+        let mut inventory = db.schema().inventory(db, &self.search.columns.schemas()).await?;
+        // Sentinels are values of their keys, by design.
+        inventory.tables.retain(|table| !state::is_state_table(&table.name.table));
+        Ok(inventory)
+    }
+
+    async fn in_snapshot(
+        &self,
+        db: Db<'_>,
+        searched: &mut Vec<ListedTable>,
+    ) -> Result<Outcome, Error> {
+        let Inventory { tables, unlisted } = self.list(db).await?;
+        let mut doubts: Vec<_> = unlisted.into_iter().map(Doubt::Unlisted).collect();
+        if db.schema().must_hold_all()
+            && let Some(changed) = self.hold_all(db, &tables, &mut doubts).await?
+        {
+            return Ok(Outcome::Changed(changed));
+        }
+        for table in tables {
+            match self.table(db, &table).await? {
+                Outcome::Searched(found) => doubts.extend(found),
+                Outcome::Changed(_) if table.is_outlying => continue,
+                changed => return Ok(changed),
+            }
+            searched.push(table);
+        }
+        for skipped in &self.search.columns.skipped {
+            let savepoint = db.snapshot().await?;
+            let found = self.search.skipped((&savepoint).into(), skipped).await;
+            savepoint.rollback().await?;
+            doubts.extend(
+                found.unwrap_or_else(|error| {
+                    vec![Doubt::unexamined(&skipped.name, db.scrub(error))]
+                }),
+            );
+        }
+        Ok(Outcome::Searched(doubts))
+    }
+
+    /// Holds the tables, and then starts the snapshot. Returns one that came or went meanwhile.
+    async fn hold_all(
+        &self,
+        db: Db<'_>,
+        listed: &[ListedTable],
+        doubts: &mut Vec<Doubt>,
+    ) -> Result<Option<TableName>, Error> {
+        let own: Vec<_> = listed.iter().filter(|table| !table.is_outlying).collect();
+        for table in &own {
+            match db
+                .schema()
+                .hold(db, table)
+                .await
+                .map_err(|error| (Failure::of(db, &error), error))
+            {
+                Ok(_) | Err((Failure::Denied | Failure::Missing, _)) => {}
+                Err((_, error)) => return Err(error.into()),
+            }
+        }
+        // No snapshot covers a MyISAM table, so it is read before the snapshot as well as in it.
+        for table in &own {
+            if db
+                .schema()
+                .describe(db, &table.name)
+                .await?
+                .is_some_and(|table| !table.transactional)
+                && let Outcome::Searched(found) = self.table(db, table).await?
+            {
+                doubts.extend(found);
+            }
+        }
+        state::is_installed(db).await?;
+        let now = self.list(db).await?.tables;
+        let came = now.iter().find(|table| !table.is_outlying && !own.contains(table));
+        Ok(came
+            .or(own.into_iter().find(|table| !now.contains(table)))
+            .map(|table| table.name.clone()))
+    }
+
+    /// The savepoint lets go of the table afterwards, and outlives a refusal.
+    async fn table(&self, db: Db<'_>, table: &ListedTable) -> Result<Outcome, Error> {
+        let name = &table.name;
+        self.run.check_stop()?;
+        self.run.progress(Phase::Scanning, &name.to_string(), 0, None);
+        let savepoint = db.snapshot().await?;
+        let found = hold_and_search((&savepoint).into(), self.search, table).await;
+        let ended = savepoint.rollback().await;
+        Ok(match found.map_err(|error| (Failure::of(db, &error), error)) {
+            Ok(Some(doubts)) => ended.map(|()| Outcome::Searched(doubts))?,
+            Ok(None) | Err((Failure::Missing | Failure::Redefined, _)) => {
+                Outcome::Changed(name.clone())
+            }
+            Err((Failure::Denied, _)) => {
+                Outcome::Searched(vec![Doubt::unexamined(name, "this role may not read it")])
+            }
+            Err((Failure::Disconnected, error)) => return Err(error.into()),
+            Err((_, error)) => {
+                ended.map(|()| Outcome::Searched(vec![Doubt::unexamined(name, db.scrub(error))]))?
+            }
+        })
+    }
+}
+
+/// `None` if the table is not the one that was listed.
+async fn hold_and_search(
+    db: Db<'_>,
+    search: &Search<'_>,
+    table: &ListedTable,
+) -> Result<Option<Vec<Doubt>>, DbErr> {
+    let probe = db.snapshot().await?;
+    let is_same = match db.schema().hold((&probe).into(), table).await {
+        // The search says which columns it cannot read, unless they are ignored or hold no text.
+        Err(error) if Failure::of(db, &error) == Failure::Denied => {
+            probe.rollback().await.map(|()| true)?
+        }
+        Err(error) => return probe.rollback().await.and(Err(error)),
+        Ok(is_same) => probe.commit().await.map(|()| is_same)?,
+    };
+    if is_same { search.table(db, &table.name).await.map(Some) } else { Ok(None) }
+}

@@ -1,0 +1,366 @@
+//! What an operation found and did.
+
+pub(crate) mod advice;
+mod conclusion;
+mod doubt;
+mod error;
+mod obstacle;
+mod progress;
+mod skip;
+mod status;
+mod suggestion;
+
+use std::fmt;
+
+use chrono::{DateTime, Utc};
+use dbcrypt_core::plural::Count;
+use dbcrypt_core::{Cause, Checksum, ColumnName, escape};
+use serde::Serialize;
+
+pub(crate) use doubt::Doubt;
+pub use error::Error;
+pub(crate) use error::retrying;
+pub(crate) use obstacle::{Concern, Obstacle, Unfit, refusal};
+pub use progress::{Phase, Progress};
+pub(crate) use skip::Skip;
+pub use status::{ColumnStatus, Instance, KeyStatus, KeyVerdict, StatusReport};
+pub(crate) use suggestion::Suggestion;
+
+const TIME: &str = "%Y-%m-%d %H:%M:%SZ";
+
+/// The result of an operation. Its `Display` is the text that the command line prints.
+#[derive(Clone, Debug, Default, Serialize)]
+#[non_exhaustive]
+pub struct Report {
+    /// The operation, such as `rotate`.
+    pub operation: &'static str,
+    /// Whether the counts say what would change.
+    pub dry_run: bool,
+    /// The database, and where it is.
+    pub database: String,
+    /// The configured keys, in order.
+    pub keyring: Vec<Checksum>,
+    /// The key that values were written under.
+    pub key: Option<Checksum>,
+    /// Counts for each column.
+    pub columns: Vec<ColumnReport>,
+    /// The values that a purge removes, or that need a key which is being forgotten.
+    pub losses: Vec<Loss>,
+    /// The keys that a purge gives up.
+    pub given_up: Vec<Checksum>,
+    /// What a purge does to each table.
+    pub tables: Vec<TableReport>,
+    /// The first hundred values that were left as they are. [`ColumnReport::failed`] counts them all.
+    pub faults: Vec<Fault>,
+    /// Values of an old key that the scan found.
+    pub findings: Vec<Finding>,
+    /// Everything else that keeps the operation from its goal.
+    pub problems: Vec<String>,
+    /// Things to know that block nothing.
+    pub notes: Vec<String>,
+    /// Keys that are retired, so that applications start without them.
+    pub retired: Vec<Checksum>,
+    /// Those of them that a whole proof, which has been committed, shows the database not to need.
+    pub safe_to_delete: Vec<Checksum>,
+    /// Retired keys that the database keeps for a while.
+    pub kept: Vec<KeptKey>,
+    /// Kept keys that were destroyed.
+    pub forgotten: Vec<Checksum>,
+    /// Whether every value was rotated, and the old keys stay in use because an idle transaction
+    /// can still see the old values. Rotate again once it has ended.
+    pub postponed: bool,
+    /// Whether the keys were retired inside the caller's transaction.
+    pub awaits_commit: bool,
+    /// Seconds spent changing values.
+    pub rewrite_seconds: f64,
+    /// Seconds in all.
+    pub seconds: f64,
+}
+
+/// A retired key that is kept in the database, encrypted under the first key.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct KeptKey {
+    /// The key.
+    pub checksum: Checksum,
+    /// When it is wiped.
+    pub until: DateTime<Utc>,
+}
+
+/// Counts of values in one column.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct ColumnReport {
+    /// The column.
+    pub column: ColumnName,
+    /// Values that this run changed and committed.
+    pub changed: u64,
+    /// Values that it read back and found as they should be.
+    pub verified: u64,
+    /// Values that it had to leave.
+    pub failed: u64,
+}
+
+/// What a purge does to one table, cascades included.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct TableReport {
+    /// The table.
+    pub table: String,
+    /// Rows that go.
+    pub deleted: u64,
+    /// Rows that stay and have a foreign key set to NULL.
+    pub detached: u64,
+}
+
+/// Values of one column that a purge removes for one reason.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Loss {
+    /// The column.
+    pub column: ColumnName,
+    /// The key that they name.
+    pub checksum: Checksum,
+    /// Why they do not open.
+    #[serde(serialize_with = "as_reason")]
+    pub cause: Cause,
+    /// How many.
+    pub values: u64,
+}
+
+/// A value that was left as it is.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Fault {
+    /// Its column.
+    pub column: ColumnName,
+    /// Its row's primary key, as `id=7`.
+    pub row: String,
+    /// The key that it names.
+    pub checksum: Option<Checksum>,
+    /// Why.
+    #[serde(serialize_with = "as_text")]
+    pub cause: FaultCause,
+}
+
+/// Why a value was left as it is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum FaultCause {
+    /// It does not decrypt.
+    #[error(transparent)]
+    Unreadable(Cause),
+    /// It is over the limit on value size.
+    #[error("it is too large: the limit is 64 MiB")]
+    TooLarge,
+    /// The new value is more than the server takes in one statement.
+    #[error("it is too large for the server's packet size; raise max_allowed_packet")]
+    OverPacket,
+    /// The new value does not fit the column.
+    #[error("it would be too long for its column; widen the column")]
+    TooLong,
+    /// The plaintext is binary and the column is text.
+    #[error("its plaintext is not text that this column can hold; make the column binary")]
+    NotText,
+    /// It does not decrypt in the format being imported.
+    #[error("it does not decrypt in the given format with the given key")]
+    Foreign,
+    /// Its plaintext holds a value of a key that is to be retired.
+    #[error(
+        "it was encrypted twice: its plaintext holds a value of that key. `dbcrypt rotate --repair` takes the inner layer off, if that is the whole plaintext"
+    )]
+    EncryptedTwice,
+    /// Its column is bound, and its row has no owner.
+    #[error("its row's owner is NULL, or over 4,096 bytes long; give the row an owner")]
+    NoOwner,
+}
+
+/// A column in which the scan found values of a key that was to be retired.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Finding {
+    /// The column.
+    pub column: ColumnName,
+    /// The key.
+    pub checksum: Checksum,
+    /// How many rows.
+    pub rows: u64,
+    /// Whether the catalog has the column.
+    pub cataloged: bool,
+}
+
+fn as_text<S: serde::Serializer>(
+    value: &impl fmt::Display,
+    serializer: S,
+) -> Result<S::Ok, S::Error> {
+    serializer.collect_str(value)
+}
+
+/// A cause in a few words, without its remedy.
+fn reason(cause: Cause) -> &'static str {
+    match cause {
+        Cause::UnknownKey => "the key is not configured",
+        Cause::Malformed => "truncated or malformed",
+        _ => "altered, or under an unknown label",
+    }
+}
+
+fn as_reason<S: serde::Serializer>(cause: &Cause, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.serialize_str(reason(*cause))
+}
+
+impl Report {
+    /// Values changed, in all columns.
+    pub fn changed(&self) -> u64 {
+        self.columns.iter().map(|column| column.changed).sum()
+    }
+
+    /// Values verified, in all columns.
+    pub fn verified(&self) -> u64 {
+        self.columns.iter().map(|column| column.verified).sum()
+    }
+
+    /// Values left as they are, in all columns.
+    pub fn failed(&self) -> u64 {
+        self.columns.iter().map(|column| column.failed).sum()
+    }
+
+    pub(crate) fn is_clean(&self) -> bool {
+        self.failed() == 0 && self.findings.is_empty() && self.problems.is_empty()
+    }
+
+    pub(crate) fn column(&mut self, name: &ColumnName) -> &mut ColumnReport {
+        let index =
+            self.columns.iter().position(|report| report.column == *name).unwrap_or_else(|| {
+                self.columns.push(ColumnReport {
+                    column: name.clone(),
+                    changed: 0,
+                    verified: 0,
+                    failed: 0,
+                });
+                self.columns.len() - 1
+            });
+        &mut self.columns[index]
+    }
+
+    /// For when a transaction is rolled back.
+    pub(crate) fn forget_changes(&mut self) {
+        self.columns.iter_mut().for_each(|column| column.changed = 0);
+        self.tables.clear();
+        self.losses.clear();
+        self.given_up.clear();
+        self.retired.clear();
+    }
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (verb, go) =
+            if self.dry_run { ("to change", "will go") } else { ("changed", "deleted") };
+        if !self.database.is_empty() {
+            writeln!(f, "Database: {}", self.database)?;
+        }
+        if !self.keyring.is_empty() {
+            writeln!(f, "The keyring holds: {}", Checksum::list(&self.keyring))?;
+        }
+        if !self.given_up.is_empty() {
+            writeln!(
+                f,
+                "Keys {}given up: {}",
+                if self.dry_run { "to be " } else { "" },
+                Checksum::list(&self.given_up)
+            )?;
+        }
+        for ColumnReport { column, changed, verified, failed } in &self.columns {
+            let counts = [(changed, verb), (verified, "verified"), (failed, "failed")];
+            let counts: Vec<_> = counts
+                .iter()
+                .filter(|(n, _)| **n > 0)
+                .map(|(n, what)| format!("{n} {what}"))
+                .collect();
+            writeln!(
+                f,
+                "{column}: {}",
+                if counts.is_empty() { "nothing to do".into() } else { counts.join(", ") }
+            )?;
+        }
+        for Loss { column, checksum, cause, values } in &self.losses {
+            let values = Count(*values, "value");
+            if self.operation == "forget" {
+                writeln!(f, "{column}: key {checksum} is needed by {values}")?;
+                continue;
+            }
+            writeln!(f, "{column}: {values} of key {checksum} {go}: {}", reason(*cause))?;
+        }
+        for TableReport { table, deleted, detached } in &self.tables {
+            write!(f, "{table}: {} {go}", Count(*deleted, "row"))?;
+            writeln!(
+                f,
+                "{}",
+                if *detached > 0 {
+                    format!(", and a reference is cleared in {}", Count(*detached, "row"))
+                } else {
+                    String::new()
+                }
+            )?;
+        }
+        self.notes.iter().try_for_each(|note| writeln!(f, "note: {note}"))?;
+        write_faults(f, &self.faults)?;
+        if let more @ 1.. = self.failed().saturating_sub(self.faults.len() as u64) {
+            writeln!(f, "left as they are: {more} more")?;
+        }
+        self.findings.iter().try_for_each(|finding| writeln!(f, "found: {finding}"))?;
+        self.problems.iter().try_for_each(|problem| writeln!(f, "problem: {problem}"))?;
+        f.write_str(&conclusion::of(self))
+    }
+}
+
+/// One line for each column, key and cause, with the first few rows.
+fn write_faults(f: &mut fmt::Formatter<'_>, faults: &[Fault]) -> fmt::Result {
+    const NAMED_ROWS: usize = 5;
+    let are_alike =
+        |a: &Fault, b: &Fault| (&a.column, a.checksum, a.cause) == (&b.column, b.checksum, b.cause);
+    for (index, first) in faults.iter().enumerate() {
+        if faults[..index].iter().any(|earlier| are_alike(earlier, first)) {
+            continue;
+        }
+        let rows: Vec<_> = faults
+            .iter()
+            .filter(|fault| are_alike(fault, first))
+            .map(|fault| fault.row.as_str())
+            .collect();
+        let (named, more) = rows.split_at(rows.len().min(NAMED_ROWS));
+        let more =
+            if more.is_empty() { String::new() } else { format!(" and {} more", more.len()) };
+        let all = Fault { row: named.join("; ") + &more, ..first.clone() };
+        match rows.len() {
+            1 => writeln!(f, "left as it is: {all}")?,
+            count => writeln!(f, "left as it is, {count} times: {all}")?,
+        }
+    }
+    Ok(())
+}
+
+impl fmt::Display for Fault {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let key = self.checksum.map(|checksum| format!(" (key {checksum})")).unwrap_or_default();
+        write!(f, "{} at {}{key}: {}", self.column, self.row, self.cause)
+    }
+}
+
+impl fmt::Display for Finding {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { column, checksum, rows, cataloged } = self;
+        write!(f, "{column} holds values of key {checksum} in {}. ", Count(*rows, "row"))?;
+        if *cataloged {
+            return f
+                .write_str("Stop whatever still writes with that key, and run `dbcrypt rotate`");
+        }
+        let column = escape::argument(column);
+        write!(
+            f,
+            "To rotate them, run `dbcrypt register {column} --label LABEL` with the label of the column \
+             they came from; to give them up, pass `--ignore {column}`"
+        )
+    }
+}

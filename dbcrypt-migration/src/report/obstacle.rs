@@ -1,0 +1,350 @@
+//! All that can stand in an operation's way, each with its remedy.
+
+use dbcrypt_core::database::TableName;
+use dbcrypt_core::escape::argument;
+use dbcrypt_core::plural::Count;
+use dbcrypt_core::{Cause, Checksum, ColumnName};
+
+use super::error::needs_alter;
+use super::{Error, Skip, Suggestion};
+
+/// An obstacle, and whether it refuses the operation or only warns.
+pub(crate) struct Concern {
+    pub obstacle: Obstacle,
+    pub blocks: bool,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Obstacle {
+    #[error(transparent)]
+    Keys(dbcrypt_core::Error),
+    #[error(
+        "no key is configured in DBCRYPT_KEYS, so nothing can be told from what is lost. Set the keys that remain, or a new one; to remove everything encrypted, pass --all"
+    )]
+    NoKeyForPurge,
+    #[error("key {0} is still the first key; put the new key before it")]
+    StillFirst(Checksum),
+    #[error("key {0} is the first key, which writes; put another before it")]
+    RetiringFirst(Checksum),
+    #[error("this database has no key {0}; `dbcrypt status` lists its keys")]
+    NoSuchKey(Checksum),
+    #[error(
+        "--old-key and --new-key look swapped: the new key {new} {why} the old key {old}. Nothing was changed"
+    )]
+    Swapped { old: Checksum, new: Checksum, why: &'static str },
+    #[error("key {0} is not kept; `dbcrypt status` lists those that are")]
+    NotKept(Checksum),
+    #[error("the configured keys open no kept key")]
+    NothingKept,
+    #[error("instance {name} {objection}")]
+    Instance { name: String, objection: String },
+    #[error("this would be refused while {0}")]
+    Later(Box<Obstacle>),
+
+    #[error(
+        "this server is a standby, which takes no writes and may lag; change data on the primary"
+    )]
+    Standby,
+    #[error(
+        "the state tables are in schema {0}, which this connection does not use, and a second set would hide running instances. Pass `--database-schema {name}`, or set DATABASE_SCHEMA",
+        name = argument(.0)
+    )]
+    SecondSet(String),
+    #[error(
+        "this database has tables and no state tables, so dbcrypt has never been used on it; check the URL. Nothing was created"
+    )]
+    NoState,
+    #[error(
+        "{table} is replicated in both directions, through {subscription}, so a rewritten row could overwrite the other side's update. Stop the writers on both sides and use --atomic"
+    )]
+    TwoWay { table: TableName, subscription: String },
+    #[error(
+        "{0} is unique, and on Galera another node could insert a duplicate while it changes. Stop its writers on every node, and for a rotation use --atomic"
+    )]
+    UniqueOnGalera(ColumnName),
+    #[error(
+        "on Galera the proof ends the transactions that other nodes have open on this database's tables; each gets a deadlock error, to be retried"
+    )]
+    AbortsOnGalera,
+    #[error("the database file is locked; stop whatever has it open, or rotate online")]
+    Locked,
+    #[error("text reaches dbcrypt as {encoding} and not as UTF-8, which would garble it; {remedy}")]
+    Encoding { encoding: String, remedy: &'static str },
+
+    #[error("there is no table {0} that this role can see{1}")]
+    NoTable(TableName, Suggestion),
+    #[error("there is no column {0}{1}")]
+    NoColumn(ColumnName, Suggestion),
+    #[error("{table} is {what}; name the table behind it")]
+    NotATable { table: TableName, what: &'static str },
+    #[error("{0} is not in the catalog of encrypted columns; `dbcrypt status` lists them")]
+    NotCataloged(ColumnName),
+    #[error("{0} is not encrypted")]
+    NotEncrypted(ColumnName),
+    #[error(
+        "the catalog has no columns: is this the right database, and has the application started on it?"
+    )]
+    EmptyCatalog,
+    #[error("skipped {column}: {why}")]
+    Skipped { column: ColumnName, why: Skip },
+    #[error("not every value of {name} can be seen: {why}")]
+    OutOfSight { name: String, why: String },
+    #[error(
+        "rows of {column} belong to {what}, and would stay plaintext. Detach it from its parent"
+    )]
+    UnreachableChild { column: ColumnName, what: &'static str },
+    #[error("table {0} has no primary key, so its rows cannot be addressed; add one")]
+    NoPrimaryKey(TableName),
+    #[error(
+        "table {table} is not transactional, so a change could lose a concurrent write, and could not be rolled back; convert it: ALTER TABLE {quoted} ENGINE = InnoDB"
+    )]
+    NotTransactional { table: TableName, quoted: String },
+    #[error("cannot {verb} {column}: {why}")]
+    Unfit { verb: &'static str, column: ColumnName, why: Unfit },
+
+    #[error("{kind} {name} {consequence} {column}{}", remedy.as_ref().map(|remedy| format!(". To clear it: {remedy}")).unwrap_or_default())]
+    Dependent {
+        kind: &'static str,
+        name: String,
+        consequence: &'static str,
+        column: ColumnName,
+        remedy: Option<String>,
+    },
+    #[error(
+        "unique index {name} would stop working on {column}; make the column searchable (--searchable), or remove the index: {remedy}"
+    )]
+    UniqueIndex { name: String, column: ColumnName, remedy: String },
+    #[error(
+        "{kind} {name} on {table} is not bypassed, and may fire for each row that changes; what it does is not counted"
+    )]
+    Fires { kind: &'static str, name: String, table: TableName },
+    #[error(
+        "{0} may have triggers that this role cannot see, for want of the TRIGGER grant; any such trigger fires too"
+    )]
+    HiddenTriggers(TableName),
+
+    #[error("{}", needs_alter(columns, statements))]
+    NeedsAlter { columns: String, statements: Vec<String> },
+    #[error(
+        "{kind} {name} keeps the type of {column} from changing. Remove it, and make it again afterwards: {remedy}"
+    )]
+    BlocksAlter { kind: &'static str, name: String, column: ColumnName, remedy: String },
+    #[error("{column} ({declared}) holds at most {bytes} bytes of plaintext")]
+    Narrow { column: ColumnName, declared: String, bytes: u64 },
+
+    #[error(
+        "{0} has bytes that its character set does not define, and that would come back as `?`. Correct them, or make the column binary"
+    )]
+    LostInUtf8(ColumnName),
+    #[error("{column} is declared {declared}, so SQLite would turn {values} of its values into other numbers, as 007 into 7. Make it a text column first:\n{};", statements.join(";\n"))]
+    Affinity { column: ColumnName, declared: String, values: u64, statements: Vec<String> },
+    #[error(
+        "{column} is declared {declared}, which makes SQLite store numerals as numbers; `decrypt` refuses values that this would change"
+    )]
+    NumericColumn { column: ColumnName, declared: String },
+    #[error(
+        "values of {column} look like ciphertext of another tool ({looks}), which a plain `encrypt` would only wrap. To import them, pass --from {format}"
+    )]
+    LooksForeign { column: ColumnName, looks: &'static str, format: &'static str },
+    #[error(
+        "{column} has values under the label {label:?}, so it was renamed or copied. Run `dbcrypt relabel {} --from {}`",
+        argument(column),
+        argument(label)
+    )]
+    OtherLabel { column: ColumnName, label: String },
+    #[error("the label was not tried on {0}: no key is configured, or no cell is one whole value")]
+    LabelNotTried(ColumnName),
+    #[error(
+        "{column} would hold one value twice, which its unique index {index} refuses: at {first} and at {second}. Change or delete one of these rows"
+    )]
+    Duplicate { column: ColumnName, index: String, first: String, second: String },
+
+    #[error(
+        "{0} is folded to lower case, and its original spelling is lost for good; its field must be #[encrypted(searchable, lowercase)]"
+    )]
+    SpellingLost(ColumnName),
+    #[error(
+        "{0} is not searchable, so folding it would only lose its spelling; deploy the field as #[encrypted(searchable)] first"
+    )]
+    FoldsUnsearchable(ColumnName),
+
+    #[error(
+        "{column} is bound to the column {owner:?}, which its table lacks; correct `bound_to`, and start the application"
+    )]
+    NoOwnerColumn { column: ColumnName, owner: String },
+    #[error(
+        "no column is bound; start the application with #[encrypted(bound_to = \"...\", accept_unbound)] first"
+    )]
+    NothingBound,
+    #[error("{columns} would be too narrow, so nothing was changed. Run this first:\n{};", statements.join(";\n"))]
+    WouldOutgrow { columns: String, statements: Vec<String> },
+
+    #[error("this format also needs the column {0}")]
+    NoSibling(ColumnName),
+    #[error(
+        "this format cannot tell a wrong key from the right one. Give the plaintext of any one value, at least 4 bytes long, in DBCRYPT_IMPORT_KNOWN_PLAINTEXT (`known_plaintext` in a migration)"
+    )]
+    NoKnownPlaintext,
+    #[error(
+        "no value decrypts to the known plaintext, so the import key is not proven; nothing was changed"
+    )]
+    ImportKeyUnproven,
+    #[error("a plain `encrypt` has wrapped {0}, and this format cannot tell which values. Run `dbcrypt decrypt {name}`, which leaves the other tool's ciphertext, and import again", name = argument(.0))]
+    AmbiguouslyWrapped(ColumnName),
+    #[error(
+        "{} of {column} would decrypt to something that is not text. If the field is padded or has a type, pass --lockbox-padding or --lockbox-type; if it holds bytes, make the column binary", Count(*values, "value")
+    )]
+    NotText { column: ColumnName, values: u64 },
+
+    #[error("no value of {0} opens, although its key is configured. That looks like a rename, which `dbcrypt relabel {name} --from OLD_TABLE.OLD_COLUMN` heals, and a purge would remove them all", name = argument(.0))]
+    LooksRenamed(ColumnName),
+    #[error(
+        "{} of {column} will stay, because the label {label:?} still works. Run `dbcrypt relabel {} --from {}`", Count(*values, "value"),
+        argument(column),
+        argument(label)
+    )]
+    Mislabelled { column: ColumnName, label: String, values: u64 },
+    #[error("{} of {column} will stay, because the key is kept. Run `dbcrypt recover`", Count(*values, "value"))]
+    Recoverable { column: ColumnName, values: u64 },
+    #[error("{0} blocks the purge; nothing was changed")]
+    Blocking(String),
+    #[error("{0} may remove or change further rows, which cannot be counted")]
+    Uncounted(String),
+    #[error(
+        "a foreign key from a table that this role cannot see may remove further rows, which cannot be counted"
+    )]
+    HiddenForeignKeys,
+}
+
+/// Why a column cannot be what the request makes of it.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Unfit {
+    #[error("it belongs to dbcrypt")]
+    StateTable,
+    #[error("it is part of the primary key")]
+    PrimaryKey,
+    #[error("it is part of a foreign key")]
+    ForeignKey,
+    #[error("it is generated")]
+    Generated,
+    #[error(
+        "only a plain text or binary column can be rotated. Remove the values from it, or pass --ignore to the rotation"
+    )]
+    NotPlain,
+    #[error("it is declared with the label {0:?}")]
+    DeclaredLabel(String),
+    #[error("it is declared without `searchable`")]
+    NotSearchable,
+    #[error("it is declared with another `pad`")]
+    DeclaredPadding,
+    #[error("it is declared with another `bound_to`")]
+    DeclaredOwner,
+    #[error(
+        "it is not bound; start the application with #[encrypted(bound_to = \"...\", accept_unbound)] first"
+    )]
+    NotBound,
+    #[error("encrypted columns are bound to it, and an owner must be plain")]
+    Owner,
+    #[error("its owner is encrypted; bind it to a plain column")]
+    EncryptedOwner,
+    #[error(
+        "it is an `oid`, so this would encrypt the number of a large object and not its content. Move the content to files, with a `FileKey` for each: see docs/files.md"
+    )]
+    LargeObject,
+    #[error("the label is empty")]
+    EmptyLabel,
+    #[error(
+        "{0:?} is its own label. To change that, change the field's `label`, and run RelabelColumn as a migration"
+    )]
+    SameLabel(String),
+    #[error("its values are under the label {0:?}")]
+    ValuesLabel(String),
+    #[error("under that label a value does not decrypt: {0}")]
+    WrongLabel(Cause),
+    #[error("the catalog has it under another label, and no value proves the new one")]
+    UnprovenLabel,
+    #[error("it is not an encrypted column")]
+    NotEncrypted,
+    #[error("it is NOT NULL, so it cannot be set to NULL")]
+    NotNull,
+    #[error("it is given two actions")]
+    TwoActions,
+}
+
+impl Obstacle {
+    pub fn refuse(self) -> Concern {
+        self.refuse_if(true)
+    }
+
+    pub fn warn(self) -> Concern {
+        self.refuse_if(false)
+    }
+
+    pub fn refuse_if(self, blocks: bool) -> Concern {
+        Concern { obstacle: self, blocks }
+    }
+
+    /// What `--allow` calls it, if it may be accepted. One that is certain to lose a value may not.
+    pub fn name(&self) -> Option<String> {
+        match self {
+            Self::Dependent { name, .. } | Self::UniqueIndex { name, .. } => Some(name.clone()),
+            Self::SecondSet(name) | Self::TwoWay { subscription: name, .. } => Some(name.clone()),
+            Self::UniqueOnGalera(_) => Some("galera".into()),
+            Self::LooksForeign { looks, .. } => Some((*looks).into()),
+            Self::LooksRenamed(column) | Self::UnreachableChild { column, .. } => {
+                Some(column.to_string())
+            }
+            _ => None,
+        }
+    }
+}
+
+impl Concern {
+    /// Whether checks that read values could not be trusted beside it.
+    pub fn hides_values(&self) -> bool {
+        use Obstacle::{Encoding, Keys, Locked, NoKeyForPurge, NoPrimaryKey, OutOfSight};
+        self.blocks
+            && matches!(
+                self.obstacle,
+                Keys(_)
+                    | NoKeyForPurge
+                    | Locked
+                    | Encoding { .. }
+                    | OutOfSight { .. }
+                    | NoPrimaryKey(_)
+                    | Obstacle::NoOwnerColumn { .. }
+            )
+    }
+}
+
+/// An obstacle that stands alone keeps an error of its own type, which programs can match.
+pub(crate) fn refusal(obstacles: Vec<Obstacle>) -> Error {
+    let obstacles = match <[Obstacle; 1]>::try_from(obstacles) {
+        Ok([Obstacle::Keys(error)]) => return error.into(),
+        Ok([Obstacle::NeedsAlter { columns, statements }]) => {
+            return Error::NeedsAlter { columns, statements };
+        }
+        Ok(one) => one.into(),
+        Err(several) => several,
+    };
+    let mut lines: Vec<String> = Vec::new();
+    for obstacle in &obstacles {
+        let line = match obstacle.name() {
+            Some(name) => {
+                format!("{obstacle}. Or accept that with `--allow {}`", argument(name))
+            }
+            None => obstacle.to_string(),
+        };
+        if !lines.contains(&line) {
+            lines.push(line);
+        }
+    }
+    Error::refused(match &lines[..] {
+        [only] => only.clone(),
+        _ => format!(
+            "{} things stand in the way, so nothing was changed:\n- {}",
+            lines.len(),
+            lines.join("\n- ")
+        ),
+    })
+}

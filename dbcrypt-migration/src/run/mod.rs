@@ -1,0 +1,204 @@
+//! One run of one operation: its keys, its report so far, and its audit entries.
+
+mod pace;
+mod settings;
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Instant;
+
+use dbcrypt_core::database::{Db, Deployment};
+use dbcrypt_core::state::{self, audit, kept, keys};
+use dbcrypt_core::{Keyring, escape, startup::scope};
+use sea_orm::DbErr;
+use serde_json::json;
+
+use crate::report::{Doubt, retrying};
+use crate::{Error, Phase, Progress, Report};
+
+pub(crate) use pace::{BatchSize, Pace};
+pub(crate) use settings::Settings;
+
+pub(crate) struct Run<'a> {
+    pub db: Db<'a>,
+    pub settings: &'a Settings,
+    pub pace: Pace,
+    pub deployment: Deployment,
+    report: Mutex<Report>,
+    started: Instant,
+    /// Whether a change may have been committed.
+    has_committed: AtomicBool,
+}
+
+/// The keys given, else the installed ones, else the environment's, else none.
+pub(crate) fn keys(settings: &Settings) -> Result<Option<Keyring>, Error> {
+    match required_keys(settings) {
+        Err(Error::Core(dbcrypt_core::Error::Key(error))) if error.is_unset() => Ok(None),
+        keys => keys.map(Some),
+    }
+}
+
+pub(crate) fn required_keys(settings: &Settings) -> Result<Keyring, Error> {
+    Ok(settings.keys.clone().or_else(scope::keyring).map_or_else(Keyring::from_env, Ok)?)
+}
+
+pub(crate) fn as_migration(outcome: Result<Report, Error>) -> Result<(), DbErr> {
+    let report = outcome?;
+    if report.dry_run {
+        return Err(DbErr::Migration(format!("{report}\nA dry run is not recorded as applied.")));
+    }
+    tracing::info!("{report}");
+    Ok(())
+}
+
+impl<'a> Run<'a> {
+    pub async fn new(
+        db: Db<'a>,
+        settings: &'a Settings,
+        operation: &'static str,
+    ) -> Result<Self, Error> {
+        let report = Report { operation, dry_run: settings.dry_run, ..Report::default() };
+        Ok(Self {
+            db,
+            settings,
+            pace: Pace::new(settings)?,
+            deployment: retrying!(db, db.server().deployment(db))
+                .map_err(|error| error.scrubbed(db))?,
+            report: Mutex::new(report),
+            started: Instant::now(),
+            has_committed: AtomicBool::new(false),
+        })
+    }
+
+    pub fn report(&self) -> MutexGuard<'_, Report> {
+        self.report.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn note(&self, note: String) {
+        push_once(&mut self.report().notes, escape::lines(&note));
+    }
+
+    /// Reports what keeps the operation from its goal.
+    pub fn doubt(&self, doubts: &[Doubt]) {
+        for doubt in doubts {
+            match doubt {
+                Doubt::Found(finding) => push_once(&mut self.report().findings, finding.clone()),
+                other => {
+                    let waiver = other.name().map(|name| {
+                        format!(
+                            ". Or retire without a proof, with `--allow {}`",
+                            escape::argument(name)
+                        )
+                    });
+                    push_once(
+                        &mut self.report().problems,
+                        escape::line(&format!("{other}{}", waiver.unwrap_or_default())),
+                    );
+                }
+            }
+        }
+    }
+
+    /// Says that a transaction of `db` is about to commit a change. One inside a transaction of
+    /// the operation's own does not count, since that one has yet to commit.
+    pub fn committing(&self, db: Db<'_>) {
+        self.has_committed
+            .fetch_or(!db.is_transaction() || self.db.is_transaction(), Ordering::Relaxed);
+    }
+
+    pub fn has_committed(&self) -> bool {
+        self.has_committed.load(Ordering::Relaxed)
+    }
+
+    pub fn progress(&self, phase: Phase, subject: &str, done: u64, total: Option<u64>) {
+        if let Some(observer) = &self.settings.observer {
+            observer(&Progress { phase, subject: &escape::line(subject), done, total });
+        }
+    }
+
+    pub fn check_stop(&self) -> Result<(), Error> {
+        match &self.settings.stop {
+            // `finish` fills in the report.
+            Some(flag) if flag.load(Ordering::Relaxed) => Err(Error::Interrupted(Box::default())),
+            _ => Ok(()),
+        }
+    }
+
+    pub async fn finish(self, outcome: Result<(), Error>) -> Result<Report, Error> {
+        let mut report = self.report().clone();
+        report.seconds = self.started.elapsed().as_secs_f64();
+        let outcome = outcome.map_err(|error| error.scrubbed(self.db));
+        let word = match &outcome {
+            Ok(()) if report.is_clean() && !report.postponed => "done",
+            Ok(()) | Err(Error::Incomplete(_)) => "incomplete",
+            Err(Error::Interrupted(_)) => "interrupted",
+            Err(error) if error.as_database().is_some() => "failed",
+            Err(_) => "refused",
+        };
+        // Faults are left out: a primary key can be personal.
+        let details = json!({
+            "name": self.settings.name,
+            "key": report.key,
+            "allowed": self.settings.allowed,
+            "ignored": self.settings.ignored,
+            "retired": report.retired,
+            "safe_to_delete": report.safe_to_delete,
+            "awaits_commit": report.awaits_commit.then_some(true),
+            "kept": report.kept,
+            "forgotten": report.forgotten,
+            "given_up": report.given_up,
+            "changed": report.changed(),
+            "verified": report.verified(),
+            "failed": report.failed(),
+            "columns": report.columns.iter().map(|column| column.column.to_string()).collect::<Vec<_>>(),
+            "tables": report.tables,
+            "findings": report.findings.iter().map(|finding| finding.column.to_string()).collect::<Vec<_>>(),
+            "problems": report.problems,
+            "notes": report.notes,
+            "error": outcome.as_ref().err().map(Error::to_string),
+        });
+        if !report.dry_run
+            && !self.deployment.is_standby
+            && state::is_installed(self.db).await.unwrap_or(false)
+        {
+            // A failure must not end a caller's transaction.
+            if !self.db.is_transaction()
+                && let Err(error) =
+                    async { kept::wipe_expired(self.db, &keys::load(self.db).await?).await }.await
+            {
+                tracing::debug!("an expired key is left for later: {}", self.db.scrub(error));
+            }
+            let record = || audit::record(self.db, report.operation, word, &details);
+            // After a failure the database is likely to fail again, and the operator is waiting.
+            let recorded = if outcome.is_ok() {
+                retrying!(self.db, record())
+            } else {
+                record().await.map_err(Error::from)
+            };
+            if let Err(error) = recorded {
+                report.notes.push(format!(
+                    "the audit entry could not be written: {}",
+                    error.scrubbed(self.db)
+                ));
+            }
+            // The caller's transaction may hold the pool's only connection.
+            if outcome.is_ok() && !self.db.is_transaction() {
+                scope::refresh().await;
+            }
+        } else {
+            audit::trace(report.operation, if report.dry_run { "dry run" } else { word }, &details);
+        }
+        match outcome {
+            Ok(()) if report.is_clean() => Ok(report),
+            Ok(()) => Err(Error::Incomplete(report.into())),
+            Err(Error::Interrupted(_)) => Err(Error::Interrupted(report.into())),
+            Err(error) => Err(error),
+        }
+    }
+}
+
+fn push_once<T: PartialEq>(list: &mut Vec<T>, item: T) {
+    if !list.contains(&item) {
+        list.push(item);
+    }
+}

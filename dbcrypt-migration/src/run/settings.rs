@@ -1,0 +1,57 @@
+//! The options that operations share.
+
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use std::time::Duration;
+
+use dbcrypt_core::{ColumnName, Keyring};
+
+use crate::{Error, Progress};
+
+type Observer = Arc<dyn Fn(&Progress<'_>) + Send + Sync>;
+
+#[derive(Clone, Default)]
+pub(crate) struct Settings {
+    /// The migration's name. It goes into the audit trail.
+    pub name: String,
+    pub keys: Option<Keyring>,
+    pub catalog_only: bool,
+    pub batch_size: Option<u32>,
+    pub rate_limit: Option<u32>,
+    pub jobs: Option<u32>,
+    pub dry_run: bool,
+    /// Whether the dry run comes before a prompt, and so refuses whatever the real run would.
+    pub is_prompt: bool,
+    /// The names of obstacles that the operator accepts.
+    pub allowed: Vec<String>,
+    /// Columns whose values of an old key are given up.
+    pub ignored: Vec<String>,
+    pub keep_for: Option<Duration>,
+    pub observer: Option<Observer>,
+    pub stop: Option<Arc<AtomicBool>>,
+}
+
+impl Settings {
+    pub fn named(name: impl Into<String>) -> Self {
+        Self { name: name.into(), ..Self::default() }
+    }
+
+    pub fn ignored(&self) -> Result<Vec<ColumnName>, Error> {
+        Ok(self.ignored.iter().map(|name| name.parse()).collect::<Result<_, _>>()?)
+    }
+
+    pub fn allows(&self, name: &str) -> bool {
+        self.allowed.iter().any(|allowed| allowed.eq_ignore_ascii_case(name))
+    }
+}
+
+impl fmt::Debug for Settings {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Settings")
+            .field("name", &self.name)
+            .field("keys", &self.keys)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,120 @@
+//! Keeps an operation from running behind the back of an application that could not follow it.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use dbcrypt_core::database::Db;
+use dbcrypt_core::startup::scope;
+use dbcrypt_core::state::leases::{self, Lease, Replaced, Usage};
+
+use crate::plan::Subject;
+use crate::plan::columns::EncryptedColumn;
+use crate::plan::intent::{Intent, RotationMode};
+use crate::report::{Concern, Obstacle};
+use crate::run::Run;
+use crate::{Error, Phase};
+
+/// Why an instance stands in the way, if it does. `is_own` if it is this very process.
+fn objection(subject: &Subject<'_>, lease: &Lease, is_own: bool) -> Option<String> {
+    let column = |test: fn(&Usage, &EncryptedColumn) -> bool| {
+        let (_, column) = subject
+            .columns()
+            .find(|(_, own)| lease.usage(&own.entry.name).is_some_and(|usage| test(usage, own)))?;
+        Some(&column.name)
+    };
+    let (old, mode) = (lease.write_key, subject.intent.rotation_mode());
+    match (&subject.intent, subject.first_key()) {
+        _ if subject.lacks_its_key() || mode == Some(RotationMode::Rehearsal) => None,
+        (Intent::Rotate(_), Some(key)) if lease.replaced.is_some() && old != key => Some(format!("has only just left key {old}; run this again")),
+        (Intent::Retire(key), _) if lease.replaced.is_some() && old == *key => Some(format!("has only just left key {old}; run this again")),
+        _ if lease.replaced.is_some() => None,
+        _ if mode == Some(RotationMode::Atomic) && !is_own => Some("is running; stop it, or rotate online".into()),
+        (intent, Some(key)) if intent.seals() && !lease.keys.contains(&key) => Some(format!("lacks key {key}; add it to that instance's keys first")),
+        (Intent::Rotate(_), Some(key)) if old != key => Some(format!("still writes with key {old}; make {key} its first key")),
+        (Intent::Rotate(_), _) => column(|usage, own| usage.searchable != own.entry.searchable).map(|name| ("searchable", name))
+            .or_else(|| column(|usage, own| [usage.padding, usage.written_padding] != [own.entry.padding; 2]).map(|name| ("pad", name)))
+            .map(|(option, name)| format!("has another `{option}` setting for {name}; finish the deploy first")),
+        (Intent::Bind(_), _) => column(|usage, own| usage.binding.is_none() && own.entry.binding.is_some())
+            .map(|name| format!("does not bind {name} yet; finish the deploy first")),
+        (intent, _) if intent.seals() => column(|usage, own| !usage.reads_bound_values && (own.entry.binding.is_some() || own.entry.padding.is_some()))
+            .map(|name| format!("is of a release that cannot read padded or bound values, as {name} would have; upgrade it first")),
+        (Intent::Retire(key), _) if old == *key => Some(format!("still writes with key {key}")),
+        (Intent::Decrypt, _) if !is_own => column(|usage, _| !usage.accept_plaintext)
+            .map(|name| format!("could not read {name} as plaintext; stop it, or deploy the field with #[encrypted(write_plaintext)]")),
+        (Intent::Purge { .. }, _) if !is_own => {
+            let held = lease.keys.iter().find(|key| !subject.held_keys().contains(key))?;
+            Some(format!("is running with key {held}, so that key is not lost; rotate from that instance, or stop it"))
+        }
+        _ => None,
+    }
+}
+
+/// The leases that count. A program that calls `init` again has not yet started to write.
+pub(crate) async fn live(db: Db<'_>) -> Result<Vec<Lease>, Error> {
+    let (mut leases, process) = (leases::live(db).await?, scope::process()?);
+    leases.retain(|lease| lease.process != process || lease.replaced != Some(Replaced::ByStart));
+    Ok(leases)
+}
+
+async fn objectors(db: Db<'_>, subject: &Subject<'_>) -> Result<Vec<(Lease, Obstacle)>, Error> {
+    let process = scope::process()?;
+    let objecting = |lease: Lease| {
+        let objection = objection(subject, &lease, lease.process == process)?;
+        let name = lease.name.clone();
+        Some((lease, Obstacle::Instance { name, objection }))
+    };
+    Ok(live(db).await?.into_iter().filter_map(objecting).collect())
+}
+
+/// A dry run waits for nobody, and only warns, unless a prompt follows it.
+pub(crate) async fn can_follow(
+    run: &Run<'_>,
+    subject: &Subject<'_>,
+) -> Result<Vec<Concern>, Error> {
+    Ok(match (subject.is_installed, run.settings.dry_run && !run.settings.is_prompt) {
+        (false, _) => Vec::new(),
+        (_, true) => objectors(run.db, subject)
+            .await?
+            .into_iter()
+            .map(|(_, why)| Obstacle::Later(why.into()).warn())
+            .collect(),
+        (_, false) => outwait(run, subject).await?.into_iter().map(Obstacle::refuse).collect(),
+    })
+}
+
+/// Waits for the leases that stand in the way to expire, and gives up as soon as one is renewed.
+async fn outwait(run: &Run<'_>, subject: &Subject<'_>) -> Result<Vec<Obstacle>, Error> {
+    let (process, mut expiries) = (scope::process()?, None);
+    loop {
+        let objectors = objectors(run.db, subject).await?;
+        let seen: &HashMap<_, _> = expiries.get_or_insert_with(|| {
+            objectors.iter().map(|(lease, _)| (lease.id.clone(), lease.expires_at)).collect()
+        });
+        let is_alive = |lease: &Lease| {
+            lease.replaced.is_none()
+                && (lease.process == process || seen.get(&lease.id) != Some(&lease.expires_at))
+        };
+        match objectors.first() {
+            Some((first, _)) if !objectors.iter().any(|(lease, _)| is_alive(lease)) => {
+                run.progress(Phase::Waiting, &format!("the lease of {}", first.name), 0, None);
+            }
+            _ => return Ok(objectors.into_iter().map(|(_, obstacle)| obstacle).collect()),
+        }
+        run.check_stop()?;
+        tokio::time::sleep(Duration::from_millis(100)).await;
+    }
+}
+
+fn refuse(obstacles: Vec<Obstacle>) -> Result<(), Error> {
+    if obstacles.is_empty() { Ok(()) } else { Err(crate::report::refusal(obstacles)) }
+}
+
+/// Looks again, since an instance may have started after the inspection.
+pub(crate) async fn await_again(run: &Run<'_>, subject: &Subject<'_>) -> Result<(), Error> {
+    refuse(outwait(run, subject).await?)
+}
+
+/// The same without waiting, under the state lock.
+pub(crate) async fn check_again(db: Db<'_>, subject: &Subject<'_>) -> Result<(), Error> {
+    refuse(objectors(db, subject).await?.into_iter().map(|(_, obstacle)| obstacle).collect())
+}

@@ -1,0 +1,274 @@
+//! One batch: read a page of rows, judge each value, write, read back, commit.
+
+use std::time::{Duration, Instant};
+
+use dbcrypt_core::database::{Cell, Db, Row};
+use dbcrypt_core::state::keys;
+use futures_util::future::join;
+
+use super::page::{Oversized, Page};
+use super::pass::{RunningPass, Writing};
+use super::read_back::Check;
+use super::tally::Tally;
+use super::write::{Changes, LARGE_ROW};
+use crate::plan::changes::{Beside, Verdict};
+use crate::run::BatchSize;
+use crate::{Error, FaultCause};
+
+pub(super) struct Batch {
+    /// The key of the last row that was dealt with.
+    pub last: Option<Vec<Cell>>,
+    /// Whether the range has no rows beyond it.
+    pub exhausted: bool,
+    /// The longest value met, whether it was read or only announced.
+    pub longest: u64,
+    /// How long its transaction was open, not counting the wait to begin.
+    pub held: Duration,
+    pub tally: Tally,
+}
+
+impl Batch {
+    fn empty(columns: usize) -> Self {
+        Self {
+            last: None,
+            exhausted: false,
+            longest: 0,
+            held: Duration::ZERO,
+            tally: Tally::new(columns),
+        }
+    }
+
+    /// Adds the page that follows.
+    fn add(&mut self, next: Self) {
+        self.last = next.last.or(self.last.take());
+        (self.exhausted, self.longest) = (next.exhausted, self.longest.max(next.longest));
+        self.tally.add(next.tally);
+    }
+}
+
+/// What a worker may leave out of its next batch, going by how its earlier ones went.
+#[derive(Default)]
+pub(super) struct Shortcuts {
+    /// For how many more batches it locks its rows, since another writer has got in the way.
+    locking: u32,
+    /// For how many more batches without locks another such collision counts as a sign of contention.
+    wary: u32,
+    /// Whether it has found that the table may alter values.
+    reads_back: bool,
+}
+
+/// After two collisions within so many batches, so many lock their rows.
+const LOCKING_BATCHES: u32 = 16;
+
+impl Shortcuts {
+    /// Counts a batch, and returns whether earlier collisions make it lock its rows.
+    fn next_must_lock(&mut self) -> bool {
+        let must_lock = self.locking > 0;
+        self.locking = self.locking.saturating_sub(1);
+        must_lock
+    }
+
+    fn commit_without_locks(&mut self) {
+        self.wary = self.wary.saturating_sub(1);
+    }
+
+    /// One collision alone says little: our own workers meet when the table's file has to grow.
+    fn collide(&mut self) {
+        self.locking = if self.wary > 0 { LOCKING_BATCHES } else { 1 };
+        self.wary = LOCKING_BATCHES;
+    }
+}
+
+impl RunningPass<'_> {
+    /// A batch whose shortcut fails is rolled back, and done again without it.
+    pub(super) async fn batch(
+        &self,
+        after: Option<&[Cell]>,
+        until: Option<&[Cell]>,
+        size: &BatchSize,
+        shortcuts: &mut Shortcuts,
+    ) -> Result<Batch, Error> {
+        let Some(writing) = self.pass.writing else {
+            return Ok(self.judge(self.page(self.db, after, until, size, None).await?, size, None));
+        };
+        loop {
+            let may_skip_locks = !shortcuts.next_must_lock()
+                && !self.waits(size)
+                && size.value_limit() <= LARGE_ROW as u64;
+            let by_version = self.by_version.as_ref().filter(|_| may_skip_locks);
+            let check = match () {
+                () if shortcuts.reads_back || writing.table.may_alter_values() => Check::Query,
+                () if writing.like_for_like => Check::Schema,
+                // Ciphertext only. Plaintext may change on its way, in the server's encoding.
+                () if by_version.is_some() && writing.key.is_some() => Check::InUpdate,
+                () => Check::Query,
+            };
+            // Inside a caller's transaction this is a savepoint: the caller may commit after an error.
+            let transaction = self.db.begin().await?;
+            let begun = Instant::now();
+            let changes = || Changes::new(self.pass.table, by_version, check);
+            let outcome =
+                self.rewrite((&transaction).into(), writing, (after, until), size, changes).await;
+            if let Ok(Some(batch)) = outcome {
+                transaction.commit().await?;
+                if by_version.is_some() {
+                    shortcuts.commit_without_locks();
+                }
+                return Ok(Batch { held: begun.elapsed(), ..batch });
+            }
+            // If this fails, the transaction or the connection is gone, which rolls back too.
+            let _ = transaction.rollback().await;
+            match outcome {
+                Err(_) if by_version.is_some() => shortcuts.collide(),
+                Err(error) => return Err(error),
+                Ok(_) => shortcuts.reads_back = true,
+            }
+        }
+    }
+
+    /// Returns `None` if the rows were not read back, and have to be. Each page is judged while the
+    /// database writes the one before it.
+    async fn rewrite<'v>(
+        &self,
+        db: Db<'_>,
+        writing: Writing<'_>,
+        (after, until): (Option<&[Cell]>, Option<&[Cell]>),
+        size: &BatchSize,
+        no_changes: impl Fn() -> Changes<'v>,
+    ) -> Result<Option<Batch>, Error> {
+        let mut pending = no_changes();
+        let (by_version, check) = (pending.by_version, pending.check);
+        let timeout = db.rewriting().lock_timeout().filter(|_| !self.db.is_transaction());
+        let timeout = by_version.map(|by| by.settings).or(timeout);
+        let settings: Vec<_> = timeout.into_iter().chain(db.rewriting().silence()).collect();
+        if !settings.is_empty() {
+            db.run(&settings.join("; ")).await?;
+        }
+        let (mut whole, mut has_written) = (Batch::empty(self.pass.tasks.len()), false);
+        for _ in 0..self.run.pace.pages_per_batch(self.db, size) {
+            let page =
+                self.page(db, whole.last.as_deref().or(after), until, size, by_version).await?;
+            let is_last = (page.rows.len() as u64) < size.rows;
+            let earlier = std::mem::replace(&mut pending, no_changes());
+            let (written, batch) = join(earlier.write(db, self, writing), async {
+                self.judge(page, size, Some(&mut pending))
+            })
+            .await;
+            written?;
+            has_written |= !pending.is_empty();
+            whole.add(batch);
+            if is_last {
+                break;
+            }
+        }
+        if !has_written {
+            return Ok(Some(whole));
+        }
+        pending.write(db, self, writing).await?;
+        if check != Check::Query && !db.rewriting().stores_as_told(db, self.pass.table).await? {
+            return Ok(None);
+        }
+        // After the write: a retirement closes the key and then waits for open writers.
+        if let Some(key) = writing.key
+            && !keys::is_open(db, key).await?
+        {
+            return Err(Error::refused(format!(
+                "stopped short of key {key}: another operation is retiring it. Nothing is lost; see `dbcrypt status`"
+            )));
+        }
+        self.run.committing(self.db);
+        Ok(Some(whole))
+    }
+
+    fn judge(&self, page: Page, size: &BatchSize, mut changes: Option<&mut Changes<'_>>) -> Batch {
+        let tasks = &self.pass.tasks;
+        let exhausted = (page.rows.len() as u64) < size.rows && page.oversized.is_none();
+        let mut batch = Batch { exhausted, ..Batch::empty(tasks.len()) };
+        batch.tally.see(page.rows.len() as u64);
+        batch.last = page.rows.iter().next_back().map(|row| row.key.to_vec());
+        let mut verdicts = Vec::new();
+        for Row { key, cells } in page.rows.iter() {
+            let (cells, version) = cells.split_at(self.columns.len());
+            let row = Row { key, cells };
+            batch.longest =
+                row.cells.iter().map(|cell| cell.size() as u64).fold(batch.longest, u64::max);
+            let (values, siblings) = row.cells.split_at(tasks.len());
+            let mut siblings = siblings.iter();
+            for (index, (task, value)) in tasks.iter().zip(values).enumerate() {
+                let [sibling, owner] = [task.sibling, task.owner]
+                    .map(|asked| asked.and_then(|_| siblings.next()).unwrap_or(&Cell::Null));
+                let verdict = if value.is_null() {
+                    Verdict::Skip
+                } else {
+                    (task.visit)(value, Beside { sibling, owner })
+                };
+                verdicts.push(self.count(index, key, verdict, &mut batch.tally));
+            }
+            if let Some(observer) = self.pass.observer {
+                observer(row, &verdicts);
+            }
+            if let Some(changes) = &mut changes {
+                changes.add(row, version, &mut verdicts);
+            }
+            verdicts.clear();
+        }
+        match page.oversized {
+            // The next batch starts at it, small enough to read it.
+            Some(oversized) if size.rows > 1 => batch.longest = oversized.length,
+            Some(Oversized { key, column, .. }) => {
+                batch.tally.fault(column.min(tasks.len() - 1), &key, FaultCause::TooLarge, None);
+                batch.tally.see(1);
+                batch.last = Some(key);
+            }
+            None => {}
+        }
+        batch
+    }
+
+    /// Counts a verdict, and withdraws a new value that the server would refuse or cut.
+    fn count(&self, index: usize, key: &[Cell], verdict: Verdict, tally: &mut Tally) -> Verdict {
+        let counts = &mut tally.counts[index];
+        let verdict = match verdict {
+            Verdict::Set(cell) => {
+                let size = cell.size() as u64;
+                counts.longest = counts.longest.max(size);
+                // Capacity is in characters, so text that is over it in bytes may still fit.
+                let is_too_long = |capacity: u64| match &cell {
+                    Cell::Text(text) => size > capacity && text.chars().count() as u64 > capacity,
+                    _ => size > capacity,
+                };
+                if self.pass.tasks[index].column.column.capacity.is_some_and(is_too_long) {
+                    Verdict::Fault(FaultCause::TooLong, None)
+                } else if size > self.limits.statement_bytes {
+                    Verdict::Fault(FaultCause::OverPacket, None)
+                } else {
+                    Verdict::Set(cell)
+                }
+            }
+            verdict => verdict,
+        };
+        match verdict {
+            Verdict::Good => counts.good += 1,
+            Verdict::Skip => {}
+            Verdict::Set(_) | Verdict::Null | Verdict::DeleteRow => counts.changed += 1,
+            Verdict::Fault(cause, checksum) => tally.fault(index, key, cause, checksum),
+        }
+        verdict
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Shortcuts;
+
+    #[test]
+    fn only_a_second_collision_soon_after_the_first_makes_many_batches_lock() {
+        let mut shortcuts = Shortcuts::default();
+        let mut locking_after = |clean_batches: u32| {
+            (0..clean_batches).for_each(|_| shortcuts.commit_without_locks());
+            shortcuts.collide();
+            (0..100).take_while(|_| shortcuts.next_must_lock()).count()
+        };
+        assert_eq!([0, 15, 0, 16].map(&mut locking_after), [1, 16, 16, 1]);
+    }
+}
