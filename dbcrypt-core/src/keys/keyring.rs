@@ -1,15 +1,11 @@
 //! An ordered list of keys: the first writes, all read.
 
 use std::fmt;
-use std::path::Path;
-use std::str::FromStr;
 
 use zeroize::Zeroizing;
 
 use super::list::entries;
-use super::source::{self, KEYS};
-use super::{Checksum, Key, KeyError, KeyProblem, KeySource};
-use crate::sealed::MasterKey;
+use super::{Checksum, Key, KeyError, KeyProblem};
 
 /// The keys a process holds. The first one writes, and all of them read.
 #[derive(Clone)]
@@ -22,34 +18,6 @@ pub struct Keyring {
 pub(crate) type Unseal<'a> = dyn FnMut(&str, &str) -> Result<Zeroizing<String>, KeyError> + 'a;
 
 impl Keyring {
-    /// Loads the keys from whichever of `DBCRYPT_KEYS`, `DBCRYPT_KEYS_FILE` and
-    /// `DBCRYPT_KEYS_COMMAND` is set. `ENC(...)` entries are opened with the master key from the
-    /// environment. Blocks while the command runs.
-    pub fn from_env() -> Result<Self, KeyError> {
-        let (origin, text) = source::from_env(KEYS)?;
-        Self::parse(&origin, &text, &mut MasterKey::lazily_from_env())
-    }
-
-    /// Like [`from_env`](Self::from_env), with the master key at hand.
-    pub fn from_env_with(master: &MasterKey) -> Result<Self, KeyError> {
-        let (origin, text) = source::from_env(KEYS)?;
-        Self::parse(&origin, &text, &mut |entry, origin| master.open_at(entry, origin))
-    }
-
-    /// Loads a key file: one key a line, commas between them, or a JSON or YAML list, with `#` comments.
-    pub fn from_file(path: impl AsRef<Path>) -> Result<Self, KeyError> {
-        let origin = "the key file";
-        let text = source::from_file(origin, path.as_ref(), KEYS)?;
-        Self::parse(origin, &text, &mut MasterKey::lazily_from_env())
-    }
-
-    /// Loads the keys from a source of your own.
-    pub async fn from_source(source: &dyn KeySource) -> Result<Self, KeyError> {
-        let origin = "the key source";
-        let text = source.fetch().await.map_err(|error| KeyError::failed(origin, error))?;
-        Self::parse(origin, &Zeroizing::new(text), &mut MasterKey::lazily_from_env())
-    }
-
     /// Builds a keyring from the key that writes and further keys that only read.
     pub fn new(first: Key, others: impl IntoIterator<Item = Key>) -> Result<Self, KeyError> {
         Self::collect("the key list", std::iter::once(first).chain(others).collect())
@@ -133,15 +101,6 @@ impl Keyring {
 impl From<Key> for Keyring {
     fn from(key: Key) -> Self {
         Self { keys: vec![key] }
-    }
-}
-
-impl FromStr for Keyring {
-    type Err = KeyError;
-
-    /// Parses a list as `DBCRYPT_KEYS` spells it.
-    fn from_str(text: &str) -> Result<Self, KeyError> {
-        Self::parse("the key list", text, &mut MasterKey::lazily_from_env())
     }
 }
 

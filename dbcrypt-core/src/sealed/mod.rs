@@ -1,6 +1,7 @@
 //! Configuration values sealed as `ENC(...)` under a master key.
 
 mod delivery;
+mod keyring;
 mod reseal;
 #[cfg(unix)]
 mod socket;
