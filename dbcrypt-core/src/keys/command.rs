@@ -8,21 +8,17 @@ use std::{env, thread};
 
 use zeroize::Zeroizing;
 
-use super::KeyError;
 use super::source::read_bounded;
+use super::{KeyError, script};
 
 const TIMEOUT_VARIABLE: &str = "DBCRYPT_COMMAND_TIMEOUT";
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(20);
 
-/// Without this, `print_new; print_old` succeeds though its first part fails. Not every `sh` has `pipefail`.
-const STRICT: &str = "set -e; if (set -o pipefail) 2> /dev/null; then set -o pipefail; fi; ";
-
 pub(super) fn run(origin: &str, script: &OsStr) -> Result<Zeroizing<Vec<u8>>, KeyError> {
     let timeout = timeout()?;
     let (shell, flag) = if cfg!(windows) { ("cmd", "/C") } else { ("sh", "-c") };
-    let has_parts = !cfg!(windows) && script.to_string_lossy().trim().contains([';', '&', '\n']);
-    let mut whole = OsString::from(if has_parts { STRICT } else { "" });
-    whole.push(script);
+    let has_parts = !cfg!(windows) && script::has_parts(script.as_encoded_bytes());
+    let whole = if has_parts { strict(script) } else { script.into() };
     let mut child = Command::new(shell)
         .arg(flag)
         .arg(whole)
@@ -45,6 +41,16 @@ pub(super) fn run(origin: &str, script: &OsStr) -> Result<Zeroizing<Vec<u8>>, Ke
         )),
         output => output,
     }
+}
+
+#[cfg(unix)]
+fn strict(script: &OsStr) -> OsString {
+    std::os::unix::ffi::OsStringExt::from_vec(script::strict(script.as_encoded_bytes()))
+}
+
+#[cfg(not(unix))]
+fn strict(script: &OsStr) -> OsString {
+    String::from_utf8_lossy(&script::strict(script.as_encoded_bytes())).into_owned().into()
 }
 
 fn failure(status: ExitStatus) -> String {

@@ -6,6 +6,7 @@ mod error;
 mod key;
 mod keyring;
 mod list;
+mod script;
 pub(crate) mod source;
 pub(crate) mod text;
 
