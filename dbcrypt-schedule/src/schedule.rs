@@ -114,30 +114,31 @@ impl Schedule {
     }
 
     async fn try_pass(&self, db: Db<'_>) -> CoreResult<PassReport> {
-        let transaction = state::lock_at(db, IsolationLevel::RepeatableRead).await?;
+        let lock = state::lock_at(db, IsolationLevel::RepeatableRead).await?;
+        let transaction = lock.transaction();
         // After the lock, so that a key made while this pass waited has started.
         let now = self.clock.now();
         let mut report = PassReport::default();
         for feature in &self.features {
-            let keys = table::infos(&transaction, Some(&feature.name)).await?;
+            let keys = table::infos(transaction, Some(&feature.name)).await?;
             let changes = rules::decide(&keys, now, feature.lifetime, self.key_duration);
             let set = |sequence: i32, column: Column, value: Value| {
                 Entity::update_many()
                     .col_expr(column, column.save_as(Expr::val(value)))
                     .filter(Column::Feature.eq(&feature.name))
                     .filter(Column::Sequence.eq(sequence))
-                    .exec(&transaction)
+                    .exec(transaction)
             };
             for key in keys.iter().filter(|key| changes.wipe.contains(&key.sequence)) {
                 set(key.sequence, Column::Secret, Value::Bytes(None)).await?;
                 let key = KeyInfo { has_secret: false, ..key.clone() };
-                audit::record((&transaction).into(), "schedule wipe", "done", &json!(key)).await?;
+                audit::record(lock.db(), "schedule wipe", "done", &json!(key)).await?;
                 report.wiped.push(key);
             }
             for key in
                 keys.iter().filter(|key| key.has_secret && !changes.wipe.contains(&key.sequence))
             {
-                if !opens(&transaction, key).await? {
+                if !opens(transaction, key).await? {
                     report.unreadable.push(key.clone());
                 }
             }
@@ -149,12 +150,12 @@ impl Schedule {
                 getrandom::fill(&mut secret).map_err(|_| KeyError::Random)?;
                 let sequence = keys.last().map_or(1, |last| last.sequence.saturating_add(1));
                 report.created.push(
-                    insert(&transaction, "schedule create", feature, sequence, secret, starts_at)
+                    insert(transaction, "schedule create", feature, sequence, secret, starts_at)
                         .await?,
                 );
             }
         }
-        transaction.commit().await?;
+        lock.commit().await?;
         Ok(report)
     }
 
@@ -186,8 +187,9 @@ impl Schedule {
         feature: &Feature,
         secret: &[u8],
     ) -> CoreResult<Result<bool, &'static str>> {
-        let transaction = state::lock_at(db, IsolationLevel::RepeatableRead).await?;
-        let firsts = table::every_row().filter(Column::Sequence.eq(1)).all(&transaction).await?;
+        let lock = state::lock_at(db, IsolationLevel::RepeatableRead).await?;
+        let transaction = lock.transaction();
+        let firsts = table::every_row().filter(Column::Sequence.eq(1)).all(transaction).await?;
         let is_same = |key: &table::Model| key.secret.as_deref() == Some(secret);
         let outcome = match firsts.iter().find(|key| key.feature == feature.name) {
             // Once it is wiped, the call in the application's start-up is merely outdated.
@@ -196,16 +198,16 @@ impl Schedule {
             None if firsts.iter().any(is_same) => {
                 Err("another feature has that key, and their tokens would pass for each other")
             }
-            None if !table::infos(&transaction, Some(&feature.name)).await?.is_empty() => {
+            None if !table::infos(transaction, Some(&feature.name)).await?.is_empty() => {
                 Err("it has keys already")
             }
             None => {
                 let now = self.clock.now().trunc_subsecs(0);
-                insert(&transaction, "schedule import", feature, 1, secret.to_vec(), now).await?;
+                insert(transaction, "schedule import", feature, 1, secret.to_vec(), now).await?;
                 Ok(true)
             }
         };
-        transaction.commit().await?;
+        lock.commit().await?;
         Ok(outcome)
     }
 }

@@ -214,15 +214,16 @@ impl Enrollment {
         if has_fields {
             declarations::install(db).await?;
         }
-        let transaction = state::lock(db).await?;
-        let db = Db::from(&transaction);
+        let state_lock = state::lock(db).await?;
+        let db = state_lock.db();
         for key in &findings.unrecorded_keys {
-            keys::record(db, &self.keyring, *key).await?;
+            keys::record(&state_lock, &self.keyring, *key).await?;
         }
-        keys::admit(db, &self.keyring).await?;
-        let fields = reconcile::record(db, tables, findings, &self.keyring, &self.process).await?;
+        keys::admit(&state_lock, &self.keyring).await?;
+        let fields =
+            reconcile::record(&state_lock, tables, findings, &self.keyring, &self.process).await?;
         if has_fields {
-            reconcile::record_program(db, tables, &self.options.program_name()).await?;
+            reconcile::record_program(&state_lock, tables, &self.options.program_name()).await?;
         }
         self.warn_of_instances_without_key(db).await?;
         let name = self.options.name.clone().unwrap_or_else(state::this_process);
@@ -237,8 +238,9 @@ impl Enrollment {
             lease_files::install_roll_call(db).await?;
         }
         let (renewed, identity) = (SystemTime::now(), (&*self.id, &*self.process, &*name));
-        leases::insert(db, identity, &self.checksums(), &fields, self.options.lease).await?;
-        transaction.commit().await?;
+        leases::insert(&state_lock, identity, &self.checksums(), &fields, self.options.lease)
+            .await?;
+        state_lock.commit().await?;
         Ok(renewed)
     }
 

@@ -46,9 +46,9 @@ impl Enrollment {
                 tracing::debug!("an expired key is left to the next beat: {error}");
             }
             if own(&records).is_some_and(|key| key.is_active() && key.closed_by.is_some()) {
-                let transaction = state::lock(db).await?;
-                keys::reopen((&transaction).into(), checksum).await?;
-                transaction.commit().await?;
+                let lock = state::lock(db).await?;
+                keys::reopen(&lock, checksum).await?;
+                lock.commit().await?;
                 records = keys::load(db).await?;
             }
         }

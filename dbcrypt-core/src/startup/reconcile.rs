@@ -4,25 +4,26 @@ use super::Tables;
 use super::checks::Findings;
 use crate::cipher::envelope::Padding;
 use crate::cipher::format::Kind;
-use crate::database::{Absence, Db};
+use crate::database::Absence;
 use crate::registry::{self, Field};
 use crate::state::catalog::{self, Entry, Pin};
 use crate::state::counts::{self, ValueCounts};
 use crate::state::declarations::{self, Declarations};
-use crate::state::keys;
 use crate::state::leases::{self, Lease, Usage};
+use crate::state::{Lock, keys};
 use crate::{Error, Keyring};
 
-/// Records the registered fields. Call it under the state lock, after the checks.
+/// Records the registered fields. Call it after the checks.
 ///
 /// Returns how each of them is to be written, which other instances have a say in.
 pub async fn record(
-    db: Db<'_>,
+    lock: &Lock,
     tables: &Tables,
     findings: &Findings,
     keyring: &Keyring,
     process: &str,
 ) -> Result<Vec<Usage>, Error> {
+    let db = lock.db();
     let (recorded, others) = (catalog::load(db).await?, leases::of_others(db, process).await?);
     let mut usages = Vec::new();
     for same_column in registry::fields().chunk_by(|a, b| a.name() == b.name()) {
@@ -54,7 +55,7 @@ pub async fn record(
             }
             _ => {
                 record_column(
-                    db,
+                    lock,
                     tables,
                     (same_column, padding),
                     (known, findings),
@@ -73,9 +74,9 @@ pub async fn record(
     Ok(usages)
 }
 
-/// Notes that `program` declares the registered fields. Call it under the state lock.
+/// Notes that `program` declares the registered fields.
 pub(super) async fn record_program(
-    db: Db<'_>,
+    lock: &Lock,
     tables: &Tables,
     program: &str,
 ) -> Result<(), Error> {
@@ -87,7 +88,7 @@ pub(super) async fn record_program(
             declaration.checked_label = tables.find(field.name()).map(|_| field.label().into());
         }
     };
-    if declarations::update(db, declare).await? {
+    if declarations::update(lock, declare).await? {
         return Ok(());
     }
     tracing::warn!(
@@ -98,13 +99,14 @@ pub(super) async fn record_program(
 }
 
 async fn record_column(
-    db: Db<'_>,
+    lock: &Lock,
     tables: &Tables,
     (same_column, padding): (&[&Field], Padding),
     (known, findings): (Option<&Entry>, &Findings),
     keyring: &Keyring,
     others: &[Lease],
 ) -> Result<(), Error> {
+    let db = lock.db();
     let mut entry = Entry { padding, ..same_column[0].entry() };
     let is_oddly_padded = entry.searchable && findings.oddly_padded.contains(&entry.name);
     let former = known.map_or(Padding::NONE, |known| known.padding);
@@ -138,7 +140,7 @@ async fn record_column(
         };
     if switched || unpinned || entry.pending || former != padding || is_oddly_padded {
         // Saving first keeps writers that follow the pin out of the way of the count.
-        catalog::save(db, &entry).await?;
+        catalog::save(lock, &entry).await?;
         let (counts, complete) = match tables.readable(&entry.name) {
             Some((table, column)) => {
                 (counts::take(db, &table.with_children, column).await?, table.hidden.is_none())
@@ -170,9 +172,9 @@ async fn record_column(
                 entry.former_paddings.insert(pinned);
             }
         }
-        catalog::save(db, &entry).await?;
+        catalog::save(lock, &entry).await?;
     } else if known != Some(&entry) {
-        catalog::save(db, &entry).await?;
+        catalog::save(lock, &entry).await?;
     }
     if entry.pending {
         let consequence = if entry.searchable { "; until then, lookups on it fail" } else { "" };

@@ -6,6 +6,7 @@ use std::fmt;
 use sea_orm::{DbErr, Value};
 use serde::{Deserialize, Serialize};
 
+use super::Lock;
 use crate::cipher::envelope::{Form, Padding};
 use crate::cipher::format::{Kind, Storage};
 use crate::database::Db;
@@ -204,7 +205,8 @@ pub async fn load(db: Db<'_>) -> Result<Vec<Entry>, DbErr> {
 }
 
 /// Inserts or updates an entry. An update waits for the open writes that have read its pin.
-pub async fn save(db: Db<'_>, entry: &Entry) -> Result<(), DbErr> {
+pub async fn save(lock: &Lock, entry: &Entry) -> Result<(), DbErr> {
+    let db = lock.db();
     let mut values: Vec<Value> = vec![
         entry.label.as_str().into(),
         i64::from(entry.searchable).into(),
@@ -230,6 +232,9 @@ pub async fn set_pin(db: Db<'_>, name: &ColumnName, pin: Option<Pin>) -> Result<
     db.execute(&format!("UPDATE dbcrypt_columns SET pin = ? {WHERE_NAME}"), values).await.map(drop)
 }
 
-pub async fn remove(db: Db<'_>, name: &ColumnName) -> Result<(), DbErr> {
-    db.execute(&format!("DELETE FROM dbcrypt_columns {WHERE_NAME}"), key(name)).await.map(drop)
+pub async fn remove(lock: &Lock, name: &ColumnName) -> Result<(), DbErr> {
+    lock.db()
+        .execute(&format!("DELETE FROM dbcrypt_columns {WHERE_NAME}"), key(name))
+        .await
+        .map(drop)
 }

@@ -7,6 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use sea_orm::{DatabaseConnection, DbErr, Value};
 use serde::{Deserialize, Serialize};
 
+use super::Lock;
 use super::catalog::{self, Entry, WHERE_NAME};
 use crate::database::{Db, Failure};
 use crate::{ColumnName, Error};
@@ -85,9 +86,9 @@ pub async fn of_catalog(
     Ok(catalog::load(db).await?.into_iter().map(declared).collect())
 }
 
-/// Stores what `change` makes of them, and returns whether this role could. Call it under the state
-/// lock.
-pub async fn update(db: Db<'_>, change: impl FnOnce(&mut Declarations)) -> Result<bool, DbErr> {
+/// Stores what `change` makes of them, and returns whether this role could.
+pub async fn update(lock: &Lock, change: impl FnOnce(&mut Declarations)) -> Result<bool, DbErr> {
+    let db = lock.db();
     let Some(known) = load(db).await? else { return Ok(false) };
     let mut all = known.clone();
     change(&mut all);
@@ -115,7 +116,8 @@ pub async fn update(db: Db<'_>, change: impl FnOnce(&mut Declarations)) -> Resul
     Ok(true)
 }
 
-pub async fn remove(db: Db<'_>, name: &ColumnName) -> Result<(), DbErr> {
+pub async fn remove(lock: &Lock, name: &ColumnName) -> Result<(), DbErr> {
+    let db = lock.db();
     if db.schema().exists(db, TABLE).await? {
         attempt(db, &format!("DELETE FROM {TABLE} {WHERE_NAME}"), catalog::key(name)).await?;
     }

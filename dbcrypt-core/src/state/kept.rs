@@ -6,6 +6,7 @@
 use sea_orm::DbErr;
 use zeroize::Zeroizing;
 
+use super::Lock;
 use super::keys::{self, Record};
 use crate::cipher::ColumnCipher;
 use crate::cipher::format::{self, Header, Kind, Storage};
@@ -59,7 +60,7 @@ pub fn open(records: &[Record], keyring: &Keyring) -> Result<Keyring, KeyError> 
 
 /// Keeps a retired key under the first key of `keyring`. Returns whether the keyring has it.
 pub async fn keep(
-    db: Db<'_>,
+    lock: &Lock,
     record: &Record,
     keyring: &Keyring,
     until: i64,
@@ -68,15 +69,16 @@ pub async fn keep(
     let wrapped =
         cipher(keyring, record.checksum).first().seal(Kind::Random, Storage::Text, key.bytes());
     let wrapped = format::into_string(wrapped.map_err(|_| KeyError::Random)?);
-    store(db, record, format!("{} {until} {wrapped}", record.sentinel)).await?;
+    store(lock, record, format!("{} {until} {wrapped}", record.sentinel)).await?;
     Ok(true)
 }
 
-pub async fn wipe(db: Db<'_>, record: &Record) -> Result<(), DbErr> {
-    store(db, record, record.sentinel.clone()).await
+pub async fn wipe(lock: &Lock, record: &Record) -> Result<(), DbErr> {
+    store(lock, record, record.sentinel.clone()).await
 }
 
-async fn store(db: Db<'_>, record: &Record, sentinel: String) -> Result<(), DbErr> {
+async fn store(lock: &Lock, record: &Record, sentinel: String) -> Result<(), DbErr> {
+    let db = lock.db();
     // SQLite would leave the old bytes in the file. The setting belongs to the connection.
     let scrubs = db.is_embedded() && db.number("PRAGMA secure_delete").await? == 0;
     if scrubs {
@@ -98,12 +100,12 @@ pub async fn wipe_expired(db: Db<'_>, records: &[Record]) -> Result<(), DbErr> {
     if !records.iter().any(is_expired) {
         return Ok(());
     }
-    let transaction = super::lock(db).await?;
-    let db = Db::from(&transaction);
+    let lock = super::lock(db).await?;
+    let db = lock.db();
     for record in keys::load(db).await?.into_iter().filter(is_expired) {
-        wipe(db, &record).await?;
+        wipe(&lock, &record).await?;
         let details = serde_json::json!({ "forgotten": [record.checksum], "expired": true });
         super::audit::record(db, "forget", "done", &details).await?;
     }
-    transaction.commit().await
+    lock.commit().await
 }

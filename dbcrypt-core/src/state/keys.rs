@@ -5,6 +5,7 @@
 
 use sea_orm::DbErr;
 
+use super::Lock;
 use super::kept::Kept;
 use crate::cipher::ColumnCipher;
 use crate::cipher::format::{self, Kind, Storage};
@@ -78,7 +79,8 @@ pub fn check_held(records: &[Record], keyring: &Keyring) -> Result<(), Error> {
 }
 
 /// Records the keyring's key with this checksum, unless it is recorded.
-pub async fn record(db: Db<'_>, keyring: &Keyring, checksum: Checksum) -> Result<(), Error> {
+pub async fn record(lock: &Lock, keyring: &Keyring, checksum: Checksum) -> Result<(), Error> {
+    let db = lock.db();
     let key: &Key = keyring.find(checksum).ok_or_else(|| Error::MissingKey {
         checksum,
         held: keyring.checksums(),
@@ -102,27 +104,29 @@ pub async fn record(db: Db<'_>, keyring: &Keyring, checksum: Checksum) -> Result
     Ok(())
 }
 
-/// Checks the keyring, then records and opens its first key. Call it under the state lock.
-pub async fn admit(db: Db<'_>, keyring: &Keyring) -> Result<(), Error> {
+/// Checks the keyring, then records and opens its first key.
+pub async fn admit(lock: &Lock, keyring: &Keyring) -> Result<(), Error> {
+    let db = lock.db();
     let (records, first) = (load(db).await?, keyring.first().checksum());
     check(&records, keyring)?;
     // Writers hold shared locks on their key's row. Even an update that changes nothing would wait
     // for them, and on MySQL later writers would queue behind it.
     match records.iter().find(|record| record.checksum == first) {
-        None => record(db, keyring, first).await,
-        Some(Record { closed_by: Some(_), .. }) => Ok(reopen(db, first).await?),
+        None => record(lock, keyring, first).await,
+        Some(Record { closed_by: Some(_), .. }) => Ok(reopen(lock, first).await?),
         Some(_) => Ok(()),
     }
 }
 
-/// Call it under the state lock, so that it falls clearly before or after a retirement.
-pub async fn reopen(db: Db<'_>, checksum: Checksum) -> Result<(), DbErr> {
+/// Opens a closed key again. The lock puts that clearly before or after a retirement.
+pub async fn reopen(lock: &Lock, checksum: Checksum) -> Result<(), DbErr> {
     let statement = "UPDATE dbcrypt_keys SET closed_by = NULL WHERE checksum = ? AND closed_by IS NOT NULL AND retired_at IS NULL";
-    db.execute(statement, vec![checksum.as_str().into()]).await.map(drop)
+    lock.db().execute(statement, vec![checksum.as_str().into()]).await.map(drop)
 }
 
 /// Closes a key. One that is closed already keeps its mark, so rotations can share the work.
-pub async fn close(db: Db<'_>, checksum: Checksum) -> Result<(), Error> {
+pub async fn close(lock: &Lock, checksum: Checksum) -> Result<(), Error> {
+    let db = lock.db();
     let statement =
         "UPDATE dbcrypt_keys SET closed_by = ? WHERE checksum = ? AND closed_by IS NULL";
     let statement = db.rewriting().without_queueing(statement);
@@ -131,8 +135,9 @@ pub async fn close(db: Db<'_>, checksum: Checksum) -> Result<(), Error> {
     Ok(())
 }
 
-/// Retires a key, which also closes it for good. Call it under the state lock.
-pub async fn retire(db: Db<'_>, checksum: Checksum) -> Result<(), DbErr> {
+/// Retires a key, which also closes it for good.
+pub async fn retire(lock: &Lock, checksum: Checksum) -> Result<(), DbErr> {
+    let db = lock.db();
     let statement = format!(
         "UPDATE dbcrypt_keys SET retired_at = {}, closed_by = 'retired' WHERE checksum = ? AND retired_at IS NULL",
         db.state_tables().now()
@@ -142,9 +147,10 @@ pub async fn retire(db: Db<'_>, checksum: Checksum) -> Result<(), DbErr> {
         .map(drop)
 }
 
-/// Takes back the record of a key under which nothing was written. Call it under the state lock.
-pub async fn remove(db: Db<'_>, checksum: Checksum) -> Result<(), DbErr> {
-    db.execute("DELETE FROM dbcrypt_keys WHERE checksum = ?", vec![checksum.as_str().into()])
+/// Takes back the record of a key under which nothing was written.
+pub async fn remove(lock: &Lock, checksum: Checksum) -> Result<(), DbErr> {
+    lock.db()
+        .execute("DELETE FROM dbcrypt_keys WHERE checksum = ?", vec![checksum.as_str().into()])
         .await
         .map(drop)
 }

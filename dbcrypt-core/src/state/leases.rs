@@ -7,6 +7,7 @@ use std::time::Duration;
 use sea_orm::{DbErr, Value};
 use serde::{Deserialize, Serialize};
 
+use super::Lock;
 use super::catalog::Binding;
 use super::lease_files::DatabaseFile;
 use crate::cipher::envelope::Padding;
@@ -135,12 +136,13 @@ pub async fn of_others(db: Db<'_>, process: &str) -> Result<Vec<Lease>, DbErr> {
 
 /// It also sweeps out the leases that ended a while ago. An expiry is even, for the roll call.
 pub(crate) async fn insert(
-    db: Db<'_>,
+    lock: &Lock,
     (id, process, name): (&str, &str, &str),
     keys: &[Checksum],
     fields: &[Usage],
     duration: Duration,
 ) -> Result<(), DbErr> {
+    let db = lock.db();
     let now = db.state_tables().now();
     // One by one, because `sql_safe_updates` refuses a delete that is not by key.
     let cutoff = format!("{now} - CASE WHEN process LIKE '% %' THEN 0 ELSE 60000 END");

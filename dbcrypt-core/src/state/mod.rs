@@ -1,7 +1,7 @@
 //! The state tables: what the database remembers about keys, columns, instances and operations.
 //!
 //! It promises that the tables hold no plaintext and no key in the clear, and that whoever holds
-//! [`lock`] is alone in changing keys and catalog.
+//! the [`Lock`] is alone in changing keys and catalog.
 
 pub mod audit;
 pub mod catalog;
@@ -12,9 +12,12 @@ pub mod kept;
 pub mod keys;
 pub(crate) mod lease_files;
 pub mod leases;
+mod lock;
 pub mod samples;
 
-use sea_orm::{DatabaseTransaction, DbErr, IsolationLevel};
+use sea_orm::{DatabaseTransaction, DbErr};
+
+pub use lock::{Lock, lock, lock_at};
 
 use crate::Error;
 use crate::database::Db;
@@ -123,26 +126,6 @@ pub async fn create_tables(
         Db::from(&transaction)
             .run(&format!("CREATE TABLE IF NOT EXISTS {table} ({columns}) {options}"))
             .await?;
-    }
-    Ok(transaction)
-}
-
-/// Opens a transaction that is alone in changing keys, catalog and the list of instances.
-pub async fn lock(db: Db<'_>) -> Result<DatabaseTransaction, DbErr> {
-    lock_at(db, IsolationLevel::ReadCommitted).await
-}
-
-pub async fn lock_at(db: Db<'_>, level: IsolationLevel) -> Result<DatabaseTransaction, DbErr> {
-    let transaction = db.begin_at(level).await?;
-    // PostgreSQL would take its snapshot before waiting for a row, and after waiting for a table.
-    let table_lock = db
-        .rewriting()
-        .exclude_writers("dbcrypt_schema")
-        .filter(|_| level == IsolationLevel::RepeatableRead);
-    for statement in
-        table_lock.as_deref().map_or(db.state_tables().lock().into(), |lock| vec![lock])
-    {
-        Db::from(&transaction).run(statement).await?;
     }
     Ok(transaction)
 }

@@ -22,8 +22,8 @@ pub(crate) async fn declare(
         return Ok(());
     }
     declarations::install(db).await?;
-    let transaction = state::lock(db).await?;
-    declarations::update((&transaction).into(), |all| {
+    let lock = state::lock(db).await?;
+    declarations::update(&lock, |all| {
         for (name, former) in former_types {
             all.entry(name.clone()).or_default().former_type = Some(former.clone());
         }
@@ -32,5 +32,5 @@ pub(crate) async fn declare(
         }
     })
     .await?;
-    Ok(transaction.commit().await?)
+    Ok(lock.commit().await?)
 }

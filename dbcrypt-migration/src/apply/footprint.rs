@@ -5,7 +5,7 @@ use dbcrypt_core::database::Db;
 use dbcrypt_core::startup::scope;
 use dbcrypt_core::startup::{Tables, reconcile};
 use dbcrypt_core::state::catalog::{self, Entry, Pin};
-use dbcrypt_core::state::{self, audit, keys, leases};
+use dbcrypt_core::state::{self, Lock, audit, keys, leases};
 use serde_json::json;
 
 use crate::Error;
@@ -47,20 +47,21 @@ impl State {
 
 /// Records the write key and the columns, so that no rotation can miss them. Call it under the
 /// state lock.
-pub(crate) async fn record(db: Db<'_>, plan: &mut Plan<'_>) -> Result<(), Error> {
+pub(crate) async fn record(lock: &Lock, plan: &mut Plan<'_>) -> Result<(), Error> {
+    let db = lock.db();
     let Some(keyring) = plan.keyring.as_ref().filter(|_| plan.intent.seals()) else {
         return Ok(());
     };
-    keys::admit(db, keyring).await?;
+    keys::admit(lock, keyring).await?;
     // Until a relabelling is through, the catalog may be the only record of the old label.
     if plan.uses_registry && !matches!(plan.intent, Intent::Relabel { .. }) {
         let tables = Tables::of_registry(db).await?;
-        reconcile::record(db, &tables, &Default::default(), keyring, &scope::process()?).await?;
+        reconcile::record(lock, &tables, &Default::default(), keyring, &scope::process()?).await?;
     }
     let mut recorded = catalog::load(db).await?;
     for entry in plan.columns().map(|(_, column)| column.entry.clone()).collect::<Vec<_>>() {
         if !recorded.iter().any(|known| known.name == entry.name) {
-            catalog::save(db, &entry).await?;
+            catalog::save(lock, &entry).await?;
             recorded.push(entry);
         }
     }
@@ -95,40 +96,40 @@ impl Footprint {
             json!({ "name": run.settings.name, "key": plan.first_key(), "allowed": run.settings.allowed }),
         );
         let (before, after) = retrying!(db, async {
-            let transaction = state::lock(db).await?;
-            let db = Db::from(&transaction);
+            let lock = state::lock(db).await?;
+            let db = lock.db();
             let before = State::load(db).await?;
             audit::record(db, operation, "started", &details).await?;
             // An atomic rotation records its key in its own transaction.
             if plan.intent.rotation_mode() != Some(RotationMode::Atomic) {
-                record(db, plan).await?;
+                record(&lock, plan).await?;
             }
             let after = State::load(db).await?;
-            transaction.commit().await.map(|()| (before, after)).map_err(Error::from)
+            lock.commit().await.map(|()| (before, after)).map_err(Error::from)
         })?;
         Ok(Self { created, before, after })
     }
 
     /// Puts the state tables back as they were, unless someone else may rely on them by now.
     pub async fn erase(&self, db: Db<'_>) -> Result<(), Error> {
-        let (before, transaction) = (&self.before, state::lock(db).await?);
-        let db = Db::from(&transaction);
+        let (before, lock) = (&self.before, state::lock(db).await?);
+        let db = lock.db();
         let now = State::load(db).await?;
         if !now.follows(&self.after) {
-            return Ok(transaction.commit().await?);
+            return Ok(lock.commit().await?);
         }
         for entry in &now.catalog {
             match before.catalog.iter().find(|known| known.name == entry.name) {
-                None => catalog::remove(db, &entry.name).await?,
-                Some(known) if known != entry => catalog::save(db, known).await?,
+                None => catalog::remove(&lock, &entry.name).await?,
+                Some(known) if known != entry => catalog::save(&lock, known).await?,
                 Some(_) => {}
             }
         }
         for key in now.keys.iter().filter(|key| key.is_active()) {
             match before.keys.iter().find(|known| known.checksum == key.checksum) {
-                None => keys::remove(db, key.checksum).await?,
+                None => keys::remove(&lock, key.checksum).await?,
                 Some(known) if known.closed_by.is_none() && key.closed_by.is_some() => {
-                    keys::reopen(db, key.checksum).await?
+                    keys::reopen(&lock, key.checksum).await?
                 }
                 Some(_) => {}
             }
@@ -142,6 +143,6 @@ impl Footprint {
                 db.run(&format!("DROP TABLE {table}")).await?;
             }
         }
-        Ok(transaction.commit().await?)
+        Ok(lock.commit().await?)
     }
 }

@@ -1,7 +1,6 @@
 //! Turns columns back into plaintext.
 
 use async_trait::async_trait;
-use dbcrypt_core::database::Db;
 use dbcrypt_core::startup::scope;
 use dbcrypt_core::state::leases::{self, Lease};
 use dbcrypt_core::state::{self, catalog, declarations};
@@ -81,8 +80,8 @@ impl Operation for DecryptColumns {
 
 /// Takes the columns out of the catalog, unless an instance may still encrypt into one.
 async fn forget(run: &Run<'_>, plan: &Plan<'_>) -> Result<(), Error> {
-    let transaction = state::lock(run.db).await?;
-    let db = Db::from(&transaction);
+    let lock = state::lock(run.db).await?;
+    let db = lock.db();
     let others = leases::of_others(db, &scope::process()?).await?;
     for name in plan.columns().flat_map(|(_, column)| column.names()).collect::<Vec<_>>() {
         let encrypts =
@@ -93,9 +92,9 @@ async fn forget(run: &Run<'_>, plan: &Plan<'_>) -> Result<(), Error> {
                 lease.name
             ));
         } else {
-            catalog::remove(db, name).await?;
-            declarations::remove(db, name).await?;
+            catalog::remove(&lock, name).await?;
+            declarations::remove(&lock, name).await?;
         }
     }
-    Ok(transaction.commit().await?)
+    Ok(lock.commit().await?)
 }

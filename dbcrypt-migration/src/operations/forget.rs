@@ -65,15 +65,15 @@ impl Operation for ForgetKey {
     async fn apply(&self, run: &Run<'_>, plan: &mut Plan<'_>) -> Result<(), Error> {
         self.preview(run, plan).await?;
         retrying!(run.db, async {
-            let transaction = state::lock(run.db).await?;
-            let db = (&transaction).into();
+            let lock = state::lock(run.db).await?;
+            let db = lock.db();
             if let Some(record) =
                 keys::load(db).await?.iter().find(|record| record.checksum == self.key)
             {
-                kept::wipe(db, record).await?;
+                kept::wipe(&lock, record).await?;
             }
             run.committing(run.db);
-            transaction.commit().await
+            lock.commit().await
         })?;
         run.report().forgotten = vec![self.key];
         Ok(())

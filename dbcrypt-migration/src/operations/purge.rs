@@ -1,7 +1,6 @@
 //! Removes what a lost key held.
 
 use async_trait::async_trait;
-use dbcrypt_core::database::Db;
 use dbcrypt_core::state;
 use sea_orm::{DbErr, IsolationLevel};
 
@@ -51,18 +50,18 @@ impl PurgeUnreadable {
     async fn in_one_transaction(&self, run: &Run<'_>, plan: &Plan<'_>) -> Result<(), Error> {
         let Some(forecast) = plan.purge_forecast() else { return Ok(()) };
         run.report().forget_changes();
-        let transaction = state::lock_at(run.db, IsolationLevel::RepeatableRead).await?;
-        let db = Db::from(&transaction);
+        let lock = state::lock_at(run.db, IsolationLevel::RepeatableRead).await?;
+        let db = lock.db();
         instances::check_again(db, plan).await?;
         let verification = apply::purge(run, db, plan, &forecast.reach).await?;
         if !verification.is_complete() {
             run.doubt(verification.doubts());
             run.report().forget_changes();
-            return Ok(transaction.rollback().await?);
+            return Ok(lock.rollback().await?);
         }
-        let retired = prove::give_up(db, plan).await?;
+        let retired = prove::give_up(&lock, plan).await?;
         run.committing(run.db);
-        transaction.commit().await?;
+        lock.commit().await?;
         let mut report = run.report();
         (report.losses, report.given_up, report.retired) =
             (forecast.losses.clone(), forecast.given_up.clone(), retired);

@@ -61,10 +61,10 @@ impl Operation for RegisterColumn {
             ..own.entry.clone()
         };
         retrying!(run.db, async {
-            let transaction = state::lock(run.db).await?;
-            catalog::save((&transaction).into(), &entry).await?;
+            let lock = state::lock(run.db).await?;
+            catalog::save(&lock, &entry).await?;
             run.committing(run.db);
-            transaction.commit().await
+            lock.commit().await
         })?;
         run.note(format!("{} is in the catalog, with the label {:?}", entry.name, entry.label));
         Ok(())

@@ -71,16 +71,16 @@ impl Operation for RelabelColumn {
 
 /// The catalog may still have the label from before the field changed.
 async fn record_label(db: Db<'_>, plan: &Plan<'_>) -> Result<(), Error> {
-    let transaction = state::lock(db).await?;
-    let db = Db::from(&transaction);
+    let lock = state::lock(db).await?;
+    let db = lock.db();
     for known in catalog::load(db).await? {
         let own = plan
             .columns()
             .map(|(_, own)| &own.entry)
             .find(|own| own.name == known.name && own.label != known.label);
         if let Some(own) = own {
-            catalog::save(db, &Entry { label: own.label.clone(), ..known }).await?;
+            catalog::save(&lock, &Entry { label: own.label.clone(), ..known }).await?;
         }
     }
-    Ok(transaction.commit().await?)
+    Ok(lock.commit().await?)
 }

@@ -34,18 +34,17 @@ impl RetireKey {
     }
 
     async fn close(&self, db: Db<'_>, plan: &Plan<'_>) -> Result<Closing, Error> {
-        let transaction = state::lock(db).await?;
-        let db = Db::from(&transaction);
+        let lock = state::lock(db).await?;
         // A key that is not recorded has no row to close.
         if let Some(keyring) = plan
             .keyring
             .as_ref()
             .filter(|_| !plan.records.iter().any(|record| record.checksum == self.key))
         {
-            keys::record(db, keyring, self.key).await?;
+            keys::record(&lock, keyring, self.key).await?;
         }
-        let closing = Closing::close(db, &[self.key]).await?;
-        transaction.commit().await?;
+        let closing = Closing::close(&lock, &[self.key]).await?;
+        lock.commit().await?;
         Ok(closing)
     }
 
@@ -84,9 +83,9 @@ impl Operation for RetireKey {
         if run.report().retired.is_empty() {
             // The key stays in use, so writers without a lease must not be kept from it.
             retrying!(run.db, async {
-                let transaction = state::lock(run.db).await?;
-                keys::reopen((&transaction).into(), self.key).await?;
-                transaction.commit().await
+                let lock = state::lock(run.db).await?;
+                keys::reopen(&lock, self.key).await?;
+                lock.commit().await
             })?;
         }
         outcome

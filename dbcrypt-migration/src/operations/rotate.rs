@@ -154,9 +154,9 @@ impl RotateKeys {
     ) -> Result<(Closing, Verification), Error> {
         let db = run.db;
         let closing = retrying!(db, async {
-            let transaction = state::lock(db).await?;
-            let closing = Closing::close((&transaction).into(), &old_keys(plan)).await?;
-            transaction.commit().await.map(|()| closing).map_err(Error::from)
+            let lock = state::lock(db).await?;
+            let closing = Closing::close(&lock, &old_keys(plan)).await?;
+            lock.commit().await.map(|()| closing).map_err(Error::from)
         })?;
         retrying!(db, instances::await_again(run, plan))?;
         Ok((closing, apply::rewrite(run, db, plan).await?))
@@ -170,11 +170,11 @@ impl RotateKeys {
         plan: &mut Plan<'_>,
     ) -> Result<Option<Closing>, Error> {
         // The state lock also keeps applications from starting.
-        let transaction = retrying!(run.db, state::lock(run.db))?;
-        let db = Db::from(&transaction);
+        let lock = retrying!(run.db, state::lock(run.db))?;
+        let db = lock.db();
         let attempt = async {
-            apply::record(db, plan).await?;
-            let closing = Closing::close(db, &old_keys(plan)).await?;
+            apply::record(&lock, plan).await?;
+            let closing = Closing::close(&lock, &old_keys(plan)).await?;
             instances::check_again(db, plan).await?;
             apply::exclude_writers(
                 db,
@@ -194,14 +194,14 @@ impl RotateKeys {
         match attempt.await {
             Ok(Some(closing)) => {
                 run.committing(run.db);
-                transaction.commit().await.inspect_err(|_| run.report().forget_changes())?;
+                lock.commit().await.inspect_err(|_| run.report().forget_changes())?;
                 Ok(Some(closing))
             }
             failed => {
                 run.report().forget_changes();
                 run.note("rolled back: nothing was changed".into());
                 // If this fails the connection is gone, which rolls back too.
-                let _ = transaction.rollback().await;
+                let _ = lock.rollback().await;
                 failed
             }
         }
@@ -239,8 +239,8 @@ fn note_unused(run: &Run<'_>, unused: &[Checksum]) {
 
 /// Every value is now of its column's kind, and no range of a table is left to do.
 async fn tidy_up(db: Db<'_>, plan: &Plan<'_>) -> Result<(), Error> {
-    let transaction = state::lock(db).await?;
-    let db = Db::from(&transaction);
+    let lock = state::lock(db).await?;
+    let db = lock.db();
     instances::check_again(db, plan).await?;
     for entry in catalog::load(db).await? {
         // A program may have switched it since.
@@ -252,7 +252,7 @@ async fn tidy_up(db: Db<'_>, plan: &Plan<'_>) -> Result<(), Error> {
             && plan.columns().any(|(_, own)| is_rotated(own))
         {
             catalog::save(
-                db,
+                &lock,
                 &Entry { pending: false, former_paddings: Default::default(), ..entry },
             )
             .await?;
@@ -262,5 +262,5 @@ async fn tidy_up(db: Db<'_>, plan: &Plan<'_>) -> Result<(), Error> {
     for job in db.query::<String>("SELECT DISTINCT job FROM dbcrypt_work", vec![]).await? {
         db.execute("DELETE FROM dbcrypt_work WHERE job = ?", vec![job.into()]).await?;
     }
-    Ok(transaction.commit().await?)
+    Ok(lock.commit().await?)
 }

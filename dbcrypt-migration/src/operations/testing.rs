@@ -34,9 +34,9 @@ pub async fn rehearse_rotation(db: &DatabaseConnection) -> Result<Report, Error>
 pub async fn install_guards(db: &DatabaseConnection) -> Result<(), Error> {
     let (keys, state_db) = (run::required_keys(&Settings::default())?, Db::from(db));
     state::install(state_db).await?;
-    let transaction = state::lock(state_db).await?;
-    state::keys::admit((&transaction).into(), &keys).await?;
-    transaction.commit().await?;
+    let lock = state::lock(state_db).await?;
+    state::keys::admit(&lock, &keys).await?;
+    lock.commit().await?;
     GuardColumns::new("test").run(db).await.map(drop)
 }
 

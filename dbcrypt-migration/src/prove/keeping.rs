@@ -2,8 +2,7 @@
 
 use std::time::Duration;
 
-use dbcrypt_core::database::Db;
-use dbcrypt_core::state::{self, kept, keys};
+use dbcrypt_core::state::{self, Lock, kept, keys};
 use dbcrypt_core::{Checksum, Keyring};
 
 use crate::{Error, KeptKey};
@@ -13,13 +12,14 @@ const DEFAULT: Duration = Duration::from_secs(30 * 24 * 3600);
 const LONGEST: Duration = Duration::from_secs(1000 * 365 * 24 * 3600);
 
 /// Keeps the keys that were just retired, and carries the earlier ones forward to the first key.
-/// Call it under the state lock. Returns all that are kept now.
+/// Returns all that are kept now.
 pub(super) async fn keep(
-    db: Db<'_>,
+    lock: &Lock,
     keyring: &Keyring,
     just_retired: &[Checksum],
     duration: Option<Duration>,
 ) -> Result<Vec<KeptKey>, Error> {
+    let db = lock.db();
     let (records, first) = (keys::load(db).await?, keyring.first().checksum());
     if records.iter().any(|record| record.checksum == first && !record.is_active()) {
         return Ok(Vec::new());
@@ -34,7 +34,7 @@ pub(super) async fn keep(
             continue;
         };
         let is_current = record.kept.as_ref().is_some_and(|kept| kept.wrapper() == Some(first));
-        if is_current || kept::keep(db, record, &opened, until).await? {
+        if is_current || kept::keep(lock, record, &opened, until).await? {
             all.push(KeptKey { checksum: record.checksum, until: state::time(until) });
         }
     }
@@ -43,12 +43,13 @@ pub(super) async fn keep(
 
 /// Wipes the kept keys that are under one of the `lost` ones, after carrying forward what `keyring` opens.
 pub(super) async fn wipe_under(
-    db: Db<'_>,
+    lock: &Lock,
     keyring: Option<&Keyring>,
     lost: &[Checksum],
 ) -> Result<(), Error> {
+    let db = lock.db();
     if let Some(keyring) = keyring {
-        keep(db, keyring, &[], None).await?;
+        keep(lock, keyring, &[], None).await?;
     }
     for record in keys::load(db).await? {
         if record
@@ -57,7 +58,7 @@ pub(super) async fn wipe_under(
             .and_then(kept::Kept::wrapper)
             .is_some_and(|wrapper| lost.contains(&wrapper))
         {
-            kept::wipe(db, &record).await?;
+            kept::wipe(lock, &record).await?;
         }
     }
     Ok(())

@@ -2,7 +2,7 @@
 //!
 //! No other code marks a key as retired.
 
-use dbcrypt_core::database::Db;
+use dbcrypt_core::state::Lock;
 use dbcrypt_core::state::catalog::{self, Pin};
 use dbcrypt_core::state::keys::{self, Record};
 use dbcrypt_core::{Checksum, state};
@@ -26,14 +26,14 @@ fn find(records: &[Record], key: Checksum) -> Option<&Record> {
 }
 
 impl Closing {
-    /// Call it under the state lock.
-    pub async fn close(db: Db<'_>, closed: &[Checksum]) -> Result<Self, Error> {
+    pub async fn close(lock: &Lock, closed: &[Checksum]) -> Result<Self, Error> {
+        let db = lock.db();
         let records = keys::load(db).await?;
         for key in closed
             .iter()
             .filter(|key| find(&records, **key).is_some_and(|record| record.closed_by.is_none()))
         {
-            keys::close(db, *key).await?;
+            keys::close(lock, *key).await?;
         }
         Ok(Self { records: keys::load(db).await? })
     }
@@ -48,12 +48,12 @@ impl Closing {
         wanted: &[Checksum],
     ) -> Result<(), Error> {
         let outcome = retrying!(run.db, async {
-            let transaction = state::lock(run.db).await?;
-            let outcome = self.retire(run, (&transaction).into(), plan, proof, wanted).await?;
+            let lock = state::lock(run.db).await?;
+            let outcome = self.retire(run, &lock, plan, proof, wanted).await?;
             if outcome.is_ok() {
                 run.committing(run.db);
             }
-            transaction.commit().await.map(|()| outcome).map_err(Error::from)
+            lock.commit().await.map(|()| outcome).map_err(Error::from)
         })?;
         match outcome {
             Ok((retired, kept)) => {
@@ -76,11 +76,12 @@ impl Closing {
     async fn retire(
         &self,
         run: &Run<'_>,
-        db: Db<'_>,
+        lock: &Lock,
         plan: &Plan<'_>,
         proof: &Proof,
         wanted: &[Checksum],
     ) -> Result<Result<(Vec<Checksum>, Vec<KeptKey>), Vec<Doubt>>, Error> {
+        let db = lock.db();
         instances::check_again(db, plan).await?;
         let (now, mut doubts) = (keys::load(db).await?, Vec::new());
         if let Some(key) = plan.first_key().filter(|_| plan.intent.seals())
@@ -118,9 +119,9 @@ impl Closing {
         }
         for key in &retired {
             if let Some(keyring) = plan.keyring.as_ref().filter(|_| find(&now, *key).is_none()) {
-                keys::record(db, keyring, *key).await?;
+                keys::record(lock, keyring, *key).await?;
             }
-            keys::retire(db, *key).await?;
+            keys::retire(lock, *key).await?;
         }
         let Some(keyring) = &plan.keyring else { return Ok(Ok((retired, Vec::new()))) };
         // One that was retired before has had its time, or was forgotten.
@@ -129,12 +130,13 @@ impl Closing {
             .copied()
             .filter(|key| find(&now, *key).is_none_or(Record::is_active))
             .collect();
-        Ok(Ok((retired, keeping::keep(db, keyring, &fresh, run.settings.keep_for).await?)))
+        Ok(Ok((retired, keeping::keep(lock, keyring, &fresh, run.settings.keep_for).await?)))
     }
 }
 
 /// Retires the keys that a purge has found lost. Nothing calls them safe to delete.
-pub(crate) async fn give_up(db: Db<'_>, plan: &Plan<'_>) -> Result<Vec<Checksum>, Error> {
+pub(crate) async fn give_up(lock: &Lock, plan: &Plan<'_>) -> Result<Vec<Checksum>, Error> {
+    let db = lock.db();
     let given_up = plan.purge_forecast().map(|forecast| &forecast.given_up[..]).unwrap_or_default();
     let active =
         keys::load(db).await?.into_iter().filter(Record::is_active).map(|record| record.checksum);
@@ -145,9 +147,9 @@ pub(crate) async fn give_up(db: Db<'_>, plan: &Plan<'_>) -> Result<Vec<Checksum>
         )));
     }
     for key in &lost {
-        keys::retire(db, *key).await?;
+        keys::retire(lock, *key).await?;
     }
-    keeping::wipe_under(db, plan.keyring.as_ref(), &lost).await?;
+    keeping::wipe_under(lock, plan.keyring.as_ref(), &lost).await?;
     // Such a column is empty now, and the next start pins it anew.
     for entry in catalog::load(db).await? {
         if matches!(entry.pin, Some(Pin::Key(key, _)) if lost.contains(&key)) {
