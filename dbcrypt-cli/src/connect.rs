@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use dbcrypt::__private::set_search_path;
 use sea_orm::sqlx::mysql::MySqlConnectOptions;
 use sea_orm::sqlx::pool::PoolOptions;
 use sea_orm::sqlx::postgres::PgConnectOptions;
@@ -35,15 +36,14 @@ pub async fn open(global: &Global, jobs: Option<u32>) -> Result<DatabaseConnecti
     }
     check(&url)?;
     let mut options = ConnectOptions::new(&url);
-    if let Some(schema) =
-        global.database_schema.as_deref().filter(|schema| !schema.trim().is_empty())
-    {
-        options.set_schema_search_path(schema);
-    }
+    set_search_path(global.database_schema.as_deref().filter(|schema| !schema.trim().is_empty()));
     options
-        .max_connections(jobs.unwrap_or(2))
+        // One more renews the operation's lease.
+        .max_connections(jobs.unwrap_or(2) + 1)
         .acquire_timeout(Duration::from_secs(10))
         .sqlx_logging(false)
+        // A named statement would stay on a pooler's connection, where its name is another client's.
+        .map_sqlx_postgres_opts(|options| options.statement_cache_capacity(0))
         .map_sqlx_postgres_pool_opts(shrinking)
         .map_sqlx_mysql_pool_opts(shrinking)
         // The application's URL may say `mode=rwc`. The cache, in KiB, holds a whole batch.

@@ -53,9 +53,10 @@ fn conclude(global: &Global, outcome: Result<Report, Error>) -> Result<(), Failu
             )
         }
         Ok(report) => terminal::show(global, &report, Report::to_string),
-        Err(Error::Incomplete(report)) => {
-            let failure = Failure::of(Code::Incomplete, display::shortfall(&report));
-            terminal::show_failed(global, &*report, Report::to_string, failure)
+        Err(ref error @ Error::Incomplete(ref report)) => {
+            let failure = Failure::of(Code::Incomplete, display::shortfall(report));
+            let failure = failure.with_obstacles(error.obstacles());
+            terminal::show_failed(global, &**report, Report::to_string, failure)
         }
         Err(error) => match error.report().cloned() {
             Some(report) => {

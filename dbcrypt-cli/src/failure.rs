@@ -4,6 +4,7 @@ use std::any::Any;
 use std::fmt;
 use std::process::ExitCode;
 
+use dbcrypt::migration::ObstacleReport;
 use dbcrypt::{KeyError, migration, schedule};
 use sea_orm::DbErr;
 use serde::Serialize;
@@ -14,6 +15,7 @@ pub struct Failure {
     message: String,
     /// What was found or done before it, for `--json`.
     report: Option<Box<Value>>,
+    obstacles: Vec<ObstacleReport>,
 }
 
 /// Scripts rely on these names. `docs/cli.md` lists them.
@@ -36,7 +38,7 @@ pub enum Code {
 
 impl Failure {
     pub fn of(code: Code, message: impl ToString) -> Self {
-        Self { code, message: message.to_string(), report: None }
+        Self { code, message: message.to_string(), report: None, obstacles: Vec::new() }
     }
 
     pub fn new(message: impl ToString) -> Self {
@@ -51,6 +53,10 @@ impl Failure {
         Self { report: serde_json::to_value(report).ok().map(Box::new), ..self }
     }
 
+    pub fn with_obstacles(self, obstacles: Vec<ObstacleReport>) -> Self {
+        Self { obstacles, ..self }
+    }
+
     pub fn exit_code(&self) -> ExitCode {
         ExitCode::from(if self.code == Code::Usage { 2 } else { 1 })
     }
@@ -59,7 +65,11 @@ impl Failure {
     pub fn to_json(&self) -> Value {
         let mut fields =
             self.report.as_deref().and_then(Value::as_object).cloned().unwrap_or_default();
-        fields.insert("error".into(), json!({ "code": self.code, "message": self.message }));
+        let Self { code, message, obstacles, .. } = self;
+        fields.insert(
+            "error".into(),
+            json!({ "code": code, "message": message, "obstacles": obstacles }),
+        );
         fields.into()
     }
 }
@@ -95,7 +105,8 @@ impl Code {
 
 impl<E: std::error::Error + 'static> From<E> for Failure {
     fn from(error: E) -> Self {
-        Self::of(Code::of(&error), error)
+        let obstacles = (&error as &dyn Any).downcast_ref().map(migration::Error::obstacles);
+        Self::of(Code::of(&error), error).with_obstacles(obstacles.unwrap_or_default())
     }
 }
 

@@ -46,6 +46,7 @@ pub mod __private {
     pub use {inventory, sea_orm};
 
     pub use crate::__column_trait as column_trait;
+    pub use crate::database::set_search_path;
     pub use crate::escape;
     pub use crate::field::column::{EntityColumn, Handling, names as column_names};
     pub use crate::field::glue::*;

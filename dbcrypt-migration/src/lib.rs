@@ -35,5 +35,5 @@ pub use operations::verify::Verify;
 pub use plan::intent::PurgeAction;
 pub use report::{
     ColumnReport, ColumnStatus, Error, Fault, FaultCause, Finding, Instance, KeptKey, KeyStatus,
-    KeyVerdict, Loss, Phase, Progress, Report, StatusReport, TableReport,
+    KeyVerdict, Loss, ObstacleReport, Phase, Progress, Report, StatusReport, TableReport,
 };

@@ -110,8 +110,12 @@ pub(crate) async fn infos(
 
 /// Every key of every feature, without the secrets.
 pub async fn list(db: &DatabaseConnection) -> Result<Vec<KeyInfo>, crate::Error> {
-    let exists = Db::from(db).schema().exists(db.into(), NAME).await?;
-    Ok(if exists { infos(db, None).await? } else { Vec::new() })
+    let transaction = Db::from(db).snapshot().await?;
+    let db = Db::from(&transaction);
+    let exists = db.schema().exists(db, NAME).await?;
+    let keys = if exists { infos(&transaction, None).await? } else { Vec::new() };
+    transaction.commit().await?;
+    Ok(keys)
 }
 
 #[async_trait]

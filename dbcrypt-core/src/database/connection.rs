@@ -7,6 +7,7 @@ use sea_orm::{
     TryGetableMany, Value,
 };
 
+use super::search_path;
 use super::statement::{Sql, quote};
 
 /// A connection pool or an open transaction.
@@ -38,14 +39,14 @@ impl<'a> From<&'a DatabaseExecutor<'_>> for Db<'a> {
     }
 }
 
-/// Runs `$call` on a pool or transaction. On a server a lone statement gets a transaction. Behind
-/// a pooler that keeps its preparation and execution together, and under `autocommit=0` it ends it.
+/// Runs `$call` on a pool or transaction. On a server, a lone statement gets a transaction of its
+/// own. Then a pooler prepares and executes it on one connection, and it commits under `autocommit=0`.
 macro_rules! run {
     ($db:expr, $on:ident => $call:expr) => {
         match $db {
             Db::Transaction($on) => $call.await,
             Db::Pool(pool) if !$db.is_embedded() => {
-                let transaction = pool.begin().await?;
+                let transaction = begin_on_server(pool, None).await?;
                 let $on = &transaction;
                 let result = $call.await?;
                 transaction.commit().await?;
@@ -89,7 +90,7 @@ impl Db<'_> {
             Self::Transaction(transaction) => return transaction.begin().await,
         };
         match self.backend() {
-            DbBackend::Postgres => pool.begin_with_config(Some(level), None).await,
+            DbBackend::Postgres => begin_on_server(pool, Some(level)).await,
             DbBackend::MySql => begin_on_mysql(pool, level).await,
             _ => {
                 // A deferred transaction that reads first cannot wait for the write lock.
@@ -115,7 +116,7 @@ impl Db<'_> {
     /// On a server's pool, opens a transaction for several reads.
     pub async fn begin_reading(self) -> Result<Option<DatabaseTransaction>, DbErr> {
         match self {
-            Self::Pool(pool) if !self.is_embedded() => pool.begin().await.map(Some),
+            Self::Pool(pool) if !self.is_embedded() => begin_on_server(pool, None).await.map(Some),
             _ => Ok(None),
         }
     }
@@ -226,6 +227,17 @@ impl Db<'_> {
     }
 }
 
+async fn begin_on_server(
+    pool: &DatabaseConnection,
+    level: Option<IsolationLevel>,
+) -> Result<DatabaseTransaction, DbErr> {
+    let transaction = pool.begin_with_config(level, None).await?;
+    if let Some(statement) = search_path::statement(pool.get_database_backend()) {
+        transaction.execute_unprepared(statement).await?;
+    }
+    Ok(transaction)
+}
+
 /// The level can only be set between transactions, and under `autocommit=0` a connection may come
 /// from the pool in the middle of one.
 async fn begin_on_mysql(
@@ -241,8 +253,8 @@ async fn begin_on_mysql(
         0 => level,
         _ => IsolationLevel::RepeatableRead,
     };
-    db.run("COMMIT AND NO CHAIN NO RELEASE").await?;
-    db.run(&format!("SET TRANSACTION ISOLATION LEVEL {level}")).await?;
-    db.run("START TRANSACTION").await?;
+    // Sent as one, so that a pooler cannot change the connection between the two transactions.
+    let level = format!("SET TRANSACTION ISOLATION LEVEL {level}");
+    db.run(&format!("COMMIT AND NO CHAIN NO RELEASE; {level}; START TRANSACTION")).await?;
     Ok(transaction)
 }

@@ -5,8 +5,8 @@ use sea_orm::DbBackend;
 use super::jobs::{Dependent, DependentKind, Uses};
 use super::tokens::{self, Token};
 
-/// The columns that a trigger's `body` reads or sets, in the rows of `table`. `watched` are those
-/// whose update fires it; they count if it then changes the table itself.
+/// The columns that a trigger's `body` reads or sets, in `NEW` and `OLD`. `watched` are those
+/// whose update fires it; they count if it then changes `table` itself.
 pub(super) fn trigger_uses(
     backend: DbBackend,
     table: &str,
@@ -30,12 +30,6 @@ pub(super) fn trigger_uses(
             _ if is_passed_on(&tokens, at) => return Uses::Every,
             _ => {}
         }
-    }
-    if names_table {
-        if tokens.windows(2).any(|pair| pair[0].is_any(&["SELECT", "."]) && pair[1].is("*")) {
-            return Uses::Every;
-        }
-        names.extend(tokens::names(&tokens));
     }
     names.extend(watched.into_iter().filter(|_| changes_table));
     Uses::Columns(names)
@@ -76,20 +70,20 @@ pub(super) fn checks<'a, 't>(item: &'a [Token<'t>]) -> Vec<Check<'a, 't>> {
 }
 
 impl Check<'_, '_> {
-    pub fn dependent(&self, unnamed: String, remedy: String) -> Dependent {
-        let uses = Uses::Columns(tokens::names(tokens::parenthesis(self.tokens)));
+    pub fn dependent(&self, backend: DbBackend, unnamed: String, remedy: String) -> Dependent {
+        let uses = Uses::Columns(tokens::names(backend, tokens::parenthesis(self.tokens)));
         Dependent::new(DependentKind::Check, self.name.clone().unwrap_or(unnamed), uses, remedy)
     }
 }
 
 /// The default and the generating expression in a column's definition. `alter` starts a statement
 /// on the table.
-pub(super) fn of_column(column: &[Token<'_>], alter: &str) -> Vec<Dependent> {
+pub(super) fn of_column(backend: DbBackend, column: &[Token<'_>], alter: &str) -> Vec<Dependent> {
     let (name, quoted) = (column[0].unquoted(), column[0].text);
     let after = |keyword| Some(&column[1..][tokens::find(&column[1..], &[keyword])? + 1..]);
     let generated =
         after("AS").filter(|rest| rest.first().is_some_and(|next| next.is("("))).map(|rest| {
-            let uses = Uses::Columns(tokens::names(tokens::parenthesis(rest)));
+            let uses = Uses::Columns(tokens::names(backend, tokens::parenthesis(rest)));
             Dependent::new(
                 DependentKind::Generated,
                 name.clone(),
@@ -111,15 +105,6 @@ pub(super) fn of_column(column: &[Token<'_>], alter: &str) -> Vec<Dependent> {
     generated.into_iter().chain(default).collect()
 }
 
-/// The columns of `table` that a view's query may show.
-pub(super) fn view_uses(backend: DbBackend, table: &str, query: &str) -> Option<Uses> {
-    let tokens = tokens::split(backend, query);
-    let has_star =
-        tokens.windows(2).any(|pair| pair[0].is_any(&["SELECT", ",", "."]) && pair[1].is("*"));
-    let uses = if has_star { Uses::Every } else { Uses::Columns(tokens::names(&tokens)) };
-    tokens.iter().any(|token| token.is_named(table)).then_some(uses)
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -133,8 +118,6 @@ mod tests {
             "INSERT INTO history VALUES (to_jsonb(OLD)); RETURN NULL;",
             "INSERT INTO history SELECT OLD.*;",
             "RETURN tidy(NEW);",
-            "UPDATE users SET EMAIL = trim(email) WHERE id = NEW.id;",
-            "INSERT INTO history SELECT * FROM users WHERE id = NEW.id;",
         ] {
             assert!(uses(body), "{body}");
         }

@@ -22,6 +22,8 @@ pub enum Failure {
     /// The table was made anew after the transaction's snapshot.
     Redefined,
     Denied,
+    /// A constraint, a trigger or a column's type refused a row. Other rows may pass.
+    Rejected,
     Other,
 }
 
@@ -55,6 +57,10 @@ impl Failure {
                 _ if code.starts_with("08") => Self::Disconnected,
                 "42P01" | "42703" | "3D000" | "3F000" => Self::Missing,
                 "42501" => Self::Denied,
+                "09000" | "27000" | "44000" | "54000" => Self::Rejected,
+                _ if ["22", "23", "P0"].iter().any(|class| code.starts_with(class)) => {
+                    Self::Rejected
+                }
                 _ => Self::Other,
             },
             (DbBackend::MySql, code) => match code {
@@ -66,10 +72,13 @@ impl Failure {
                 "1040" | "1047" | "1053" | "1317" | "1927" | "4031" => Self::Disconnected,
                 "1046" | "1049" | "1054" | "1146" => Self::Missing,
                 "1044" | "1142" | "1143" | "1227" => Self::Denied,
+                "1048" | "1062" | "1264" | "1265" | "1292" | "1365" | "1366" | "1406" | "1451"
+                | "1452" | "1586" | "1644" | "1690" | "3819" | "3988" | "4025" => Self::Rejected,
                 _ => Self::Other,
             },
             (_, code) => match code.parse::<u32>().map(|extended| extended & 0xff) {
                 Ok(5 | 6) => Self::Locked,
+                Ok(19) => Self::Rejected,
                 _ if ["no such table", "no such column"]
                     .iter()
                     .any(|start| error.message().starts_with(start)) =>

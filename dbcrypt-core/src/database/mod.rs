@@ -9,13 +9,16 @@
 mod cell;
 mod connection;
 mod definitions;
+mod dependencies;
 pub(crate) mod drivers;
 mod failure;
 mod jobs;
 mod mysql;
 mod postgres;
+mod references;
 mod rows;
 mod scrub;
+mod search_path;
 mod sqlite;
 mod statement;
 mod table;
@@ -25,10 +28,12 @@ use sea_orm::DbBackend;
 
 pub use cell::{Cell, CellType};
 pub use connection::Db;
+pub use dependencies::Dependencies;
 pub use failure::{Failure, Retry};
 pub use jobs::*;
 pub use mysql::width_check;
 pub use rows::{Row, Rows};
+pub use search_path::set_search_path;
 pub use statement::Sql;
 pub use table::{
     Affinity, Class, Column, FOREIGN_TABLE, ForeignKey, KeyPart, OnDelete, Table, TableName,
@@ -51,6 +56,7 @@ macro_rules! jobs {
 
 jobs!(
     altering: Altering,
+    clearing: Clearing,
     dependents: Dependents,
     guards: Guards,
     rewriting: Rewriting,

@@ -11,7 +11,7 @@ use crate::{ColumnName, name};
 /// The [`Table::shows_only`] of a table whose rows are on another server.
 pub const FOREIGN_TABLE: &str = "a foreign table";
 
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize)]
 pub struct TableName {
     pub schema: Option<String>,
     pub table: String,

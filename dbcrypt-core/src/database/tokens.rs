@@ -34,6 +34,15 @@ impl Token<'_> {
         self.text.starts_with('\'')
     }
 
+    fn is_constant(&self) -> bool {
+        self.is_string() || self.text.bytes().all(|byte| byte.is_ascii_digit())
+    }
+
+    /// Whether it is a word or a quoted name.
+    pub fn is_name(&self) -> bool {
+        self.text.starts_with(|c| is_word(c) || "\"`[".contains(c)) && !self.is_constant()
+    }
+
     /// Its text without quotes.
     pub fn unquoted(&self) -> String {
         let inner = self.text.get(1..self.text.len().saturating_sub(1));
@@ -63,8 +72,8 @@ pub(super) fn split(backend: DbBackend, sql: &str) -> Vec<Token<'_>> {
             '#' if backend == DbBackend::MySql => (through("\n"), false),
             '/' if rest.starts_with("/*") => (through("*/"), false),
             '[' if backend == DbBackend::Sqlite => (through("]"), true),
-            '\'' => (quoted_length(rest, backend == DbBackend::MySql), true),
-            '"' | '`' => (quoted_length(rest, false), true),
+            '\'' => (quoted_length(rest.as_bytes(), backend == DbBackend::MySql), true),
+            '"' | '`' => (quoted_length(rest.as_bytes(), false), true),
             _ if is_word(first) => {
                 (rest.find(|c| !is_word(c) && c != '$').unwrap_or(rest.len()), true)
             }
@@ -76,8 +85,9 @@ pub(super) fn split(backend: DbBackend, sql: &str) -> Vec<Token<'_>> {
     tokens
 }
 
-fn quoted_length(text: &str, backslash_escapes: bool) -> usize {
-    let (bytes, mut at) = (text.as_bytes(), 1);
+/// The length of the quoted name or string that `bytes` start with.
+pub(super) fn quoted_length(bytes: &[u8], backslash_escapes: bool) -> usize {
+    let mut at = 1;
     while let Some(&byte) = bytes.get(at) {
         let is_doubled = byte == bytes[0] && bytes.get(at + 1) == Some(&byte);
         if byte == bytes[0] && !is_doubled {
@@ -85,7 +95,7 @@ fn quoted_length(text: &str, backslash_escapes: bool) -> usize {
         }
         at += if is_doubled || byte == b'\\' && backslash_escapes { 2 } else { 1 };
     }
-    text.len()
+    bytes.len()
 }
 
 /// Where these tokens stand in their text.
@@ -118,27 +128,54 @@ pub(super) fn parenthesis<'a, 't>(tokens: &'a [Token<'t>]) -> &'a [Token<'t>] {
         .unwrap_or_default()
 }
 
-/// What stands between the commas of the first parenthesis. No item is empty.
+/// What stands between the commas of the first parenthesis.
 pub(super) fn items<'a, 't>(tokens: &'a [Token<'t>]) -> Vec<&'a [Token<'t>]> {
     let [_, inner @ .., _] = parenthesis(tokens) else { return Vec::new() };
-    let commas = outermost(inner).into_iter().filter(|at| inner[*at].is(","));
+    split_at_commas(inner)
+}
+
+/// What stands between the commas outside all parentheses. No item is empty.
+pub(super) fn split_at_commas<'a, 't>(tokens: &'a [Token<'t>]) -> Vec<&'a [Token<'t>]> {
+    let commas = outermost(tokens).into_iter().filter(|at| tokens[*at].is(","));
     let mut start = 0;
-    let items =
-        commas.chain([inner.len()]).map(|end| &inner[std::mem::replace(&mut start, end + 1)..end]);
+    let items = commas
+        .chain([tokens.len()])
+        .map(|end| &tokens[std::mem::replace(&mut start, end + 1)..end]);
     items.filter(|item| !item.is_empty()).collect()
 }
 
-/// The names whose values an expression may look at. Asking whether one is NULL does not count,
-/// since encryption keeps that.
-pub(super) fn names(tokens: &[Token<'_>]) -> Vec<String> {
-    let is_used = |at: &usize| match &tokens[*at..] {
-        [token, ..] if token.is_string() => false,
-        [_, is, not, null, ..] if is.is("IS") && not.is("NOT") && null.is("NULL") => false,
-        [_, is, null, ..] if is.is_any(&["IS", "NOT"]) && null.is("NULL") => false,
-        [_, next, ..] => !next.is_any(&["(", "ISNULL", "NOTNULL"]),
-        _ => true,
+/// No database takes one of these for a column unless it is quoted or qualified.
+const RESERVED: [&str; 19] = [
+    "AND", "OR", "NOT", "NULL", "IN", "CASE", "WHEN", "THEN", "ELSE", "SELECT", "FROM", "WHERE",
+    "GROUP", "ORDER", "LIMIT", "CHECK", "DEFAULT", "TO", "AS",
+];
+
+/// Whether the token at `at` may be a column whose value is looked at. Asking whether it is NULL does
+/// not count, since encryption keeps that.
+pub(super) fn is_value(tokens: &[Token<'_>], at: usize) -> bool {
+    let is_keyword_or_type = match &tokens[..at] {
+        [.., dot] if dot.is(".") => false,
+        [.., first, second] if first.is(":") && second.is(":") => true,
+        // A word straight after a constant is a unit or a keyword, as in `INTERVAL 1 day`.
+        [.., before] if before.is_any(&["AS", "COLLATE"]) || before.is_constant() => true,
+        _ => tokens[at].is_any(&RESERVED),
     };
-    (0..tokens.len()).filter(is_used).map(|at| tokens[at].unquoted()).collect()
+    let is_looked_at = match &tokens[at + 1..] {
+        [is, not, null, ..] if is.is("IS") && not.is("NOT") && null.is("NULL") => false,
+        [is, null, ..] if is.is_any(&["IS", "NOT"]) && null.is("NULL") => false,
+        [next, ..] => !next.is_any(&["(", ".", "ISNULL", "NOTNULL"]),
+        [] => true,
+    };
+    tokens[at].is_name() && !is_keyword_or_type && is_looked_at
+}
+
+/// The columns whose values an expression in a table's definition looks at. MySQL prints each in
+/// backticks there.
+pub(super) fn names(backend: DbBackend, tokens: &[Token<'_>]) -> Vec<String> {
+    let is_column = |at: &usize| {
+        is_value(tokens, *at) && (backend != DbBackend::MySql || tokens[*at].text.starts_with('`'))
+    };
+    (0..tokens.len()).filter(is_column).map(|at| tokens[at].unquoted()).collect()
 }
 
 #[cfg(test)]
@@ -153,7 +190,10 @@ mod tests {
         let tokens = split(DbBackend::Sqlite, sql);
         let columns: Vec<_> = items(&tokens).iter().map(|item| item[0].unquoted()).collect();
         assert_eq!(columns, ["x,y", "q`r"]);
-        let used = names(&split(DbBackend::MySql, r"a IS NOT NULL OR length(`b`) > 'c\' d'"));
+        let used = names(
+            DbBackend::MySql,
+            &split(DbBackend::MySql, r"a IS NOT NULL OR length(`b`) > 'c\' d'"),
+        );
         assert!(
             used.contains(&"b".into())
                 && !["a", "c", "d", "length"].iter().any(|name| used.contains(&name.to_string()))
@@ -169,7 +209,7 @@ mod tests {
                 let tokens = split(backend, &sql);
                 prop_assert!(tokens.iter().all(|token| sql[token.start..token.end()] == *token.text));
                 prop_assert!(tokens.is_sorted_by(|a, b| a.end() <= b.start));
-                prop_assert!(names(&tokens).len() <= tokens.len() && items(&tokens).len() <= tokens.len());
+                prop_assert!(names(backend, &tokens).len() <= tokens.len() && items(&tokens).len() <= tokens.len());
             }
         }
     }

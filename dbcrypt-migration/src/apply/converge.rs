@@ -1,5 +1,7 @@
 //! Rewrites a plan's tables and reads them again, until nothing is left to change.
 
+use std::collections::BTreeMap;
+
 use dbcrypt_core::database::{Db, Table};
 use dbcrypt_core::state::catalog::{self, Pin};
 use dbcrypt_core::state::counts;
@@ -133,27 +135,27 @@ pub(crate) async fn rewrite(
             *pin = retrying!(db, new_pin(db, plan, task.column))?;
         }
     }
-    for conversion in &conversions {
-        // An inheriting table follows its parent's pin, so they all move together.
-        let (root, is_pinned) = (&conversion.planned.root, |conversion: &&Conversion<'_>| {
-            conversion.tasks.iter().any(|(_, pin)| pin.is_some())
-        });
-        let family: Vec<_> = conversions
-            .iter()
-            .filter(|other| other.planned.root == *root)
-            .filter(is_pinned)
-            .collect();
-        if family.first().is_some_and(|first| std::ptr::eq(*first, conversion)) {
-            retrying!(db, switch(run, db, plan, &family))?;
-        }
-        write(
-            run,
-            db,
-            Pass::writing(plan, conversion.planned, conversion.tasks(|pin| pin.is_none()), true),
-        )
-        .await?;
+    // An inheriting table follows its parent's pin, so they all move together.
+    let mut families = BTreeMap::<_, Vec<_>>::new();
+    for conversion in
+        conversions.iter().filter(|own| own.tasks.iter().any(|(_, pin)| pin.is_some()))
+    {
+        families.entry(conversion.planned.root.clone()).or_default().push(conversion);
     }
-    settle(run, db, plan, &conversions).await
+    let mut stuck = BTreeMap::new();
+    for (root, family) in families {
+        stuck.extend(retrying!(db, switch(run, db, plan, &family))?.map(|doubt| (root, doubt)));
+    }
+    for conversion in &mut conversions {
+        if stuck.contains_key(&conversion.planned.root) {
+            conversion.tasks.retain(|(_, pin)| pin.is_none());
+        }
+        let unpinned = conversion.tasks(|pin| pin.is_none());
+        write(run, db, Pass::writing(plan, conversion.planned, unpinned, true)).await?;
+    }
+    let mut verification = settle(run, db, plan, &conversions).await?;
+    verification.doubts.extend(stuck.into_values());
+    Ok(verification)
 }
 
 /// As [`rewrite`], for values that came in after it.
@@ -248,13 +250,14 @@ pub(crate) async fn exclude_writers(db: Db<'_>, tables: &[&Table]) -> Result<(),
     Ok(())
 }
 
-/// Moves unique searchable columns and their pins in one transaction, while writers wait.
+/// Moves unique searchable columns and their pins in one transaction, while writers wait. If a
+/// value cannot move, nothing does, and it returns why.
 async fn switch(
     run: &Run<'_>,
     outer: Db<'_>,
     plan: &Plan<'_>,
     family: &[&Conversion<'_>],
-) -> Result<(), Error> {
+) -> Result<Option<Doubt>, Error> {
     let transaction = outer.begin().await?;
     let db = Db::from(&transaction);
     exclude_writers(
@@ -271,21 +274,30 @@ async fn switch(
         }
         let pass =
             Pass::writing(plan, conversion.planned, conversion.tasks(|pin| pin.is_some()), false);
-        let tally = pass.tally(run, db).await?;
+        let stuck = |task: &Task<'_>, why| {
+            Some(Doubt::NotSwitched { column: task.column.name.clone(), why })
+        };
+        let tally = match (pass.tally(run, db).await, pass.tasks.first()) {
+            (Err(error), Some(task))
+                if error.obstacles().iter().any(|own| own.code == "rejected") =>
+            {
+                transaction.rollback().await?;
+                return Ok(stuck(task, error.to_string()));
+            }
+            (tally, _) => tally?,
+        };
         if let Some((task, _)) =
             pass.tasks.iter().zip(&tally.counts).find(|(_, counts)| counts.stuck > 0)
         {
-            tally.report_checks(run, db, &pass).await?;
+            transaction.rollback().await?;
+            tally.report_checks(run, outer, &pass).await?;
             let first = run.report().faults.last().map(ToString::to_string).unwrap_or_default();
-            return Err(Error::refused(format!(
-                "{} is unique, so it changes as a whole or not at all, and some values cannot, such as {first}",
-                task.column.name
-            )));
+            return Ok(stuck(task, format!("some values cannot, such as {first}")));
         }
         done.push((pass, tally));
     }
     run.committing(outer);
     transaction.commit().await?;
     done.iter().for_each(|(pass, tally)| tally.report_changes(run, pass));
-    Ok(())
+    Ok(None)
 }

@@ -6,6 +6,7 @@ use crate::Error;
 use crate::inspect::Plan;
 use crate::plan::columns::EncryptedColumn;
 use crate::plan::{PlannedTable, guards};
+use crate::report::Obstacle;
 use crate::report::retrying;
 use crate::run::Run;
 
@@ -24,7 +25,10 @@ pub(crate) async fn guard(
 ) -> Result<(), Error> {
     let db = run.db;
     let keys = db.schema().describe(db, &TableName::unqualified("dbcrypt_keys")).await?;
-    let keys = keys.ok_or_else(|| Error::refused("this role cannot see dbcrypt_keys"))?;
+    let keys = keys.ok_or_else(|| Obstacle::OutOfSight {
+        name: "dbcrypt_keys".into(),
+        why: "this role may not read it".into(),
+    })?;
     for (planned, own) in plan.columns().collect::<Vec<_>>() {
         let (table, column) = (&planned.table, &own.column);
         if !wanted(planned, own) {
@@ -33,10 +37,7 @@ pub(crate) async fn guard(
         retrying!(db, replace(db, table, column, Some(&keys)))?;
         let installed = db.dependents().triggers(db, table).await?;
         if !guards::are_complete(&guards::of(table, &installed, Some(column))) {
-            return Err(Error::refused(format!(
-                "{} is not guarded: its triggers were made, and the database does not show them",
-                own.name
-            )));
+            return Err(Obstacle::GuardUnseen { column: own.name.clone() }.into());
         }
     }
     Ok(())

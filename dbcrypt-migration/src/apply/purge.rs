@@ -6,6 +6,7 @@ use super::{Verification, verify};
 use crate::inspect::Plan;
 use crate::inspect::cascade::Reach;
 use crate::plan::changes;
+use crate::report::Obstacle;
 use crate::run::Run;
 use crate::walk::Pass;
 use crate::{Error, TableReport};
@@ -24,7 +25,7 @@ pub(crate) async fn purge(
     reach: &Reach,
 ) -> Result<Verification, Error> {
     if let Some(why) = db.rewriting().begin_deletes(db).await? {
-        return Err(Error::refused(why));
+        return Err(Obstacle::ForeignKeysOff { why }.into());
     }
     let before = measure(db, reach).await?;
     for planned in reach.children_first(&plan.tables) {
@@ -44,7 +45,7 @@ pub(crate) async fn purge(
             .any(|(known, known_rows)| known == constraint && known_rows >= rows)
     };
     if let Some((constraint, _)) = after.violations.iter().find(is_new) {
-        return Err(Error::refused(format!("{constraint} blocks the purge; nothing was changed")));
+        return Err(Obstacle::Blocking { foreign_key: constraint.clone() }.into());
     }
     let reports = reach.tables.iter().zip(before.counts.iter().zip(&after.counts)).map(
         |(table, (before, after))| TableReport {

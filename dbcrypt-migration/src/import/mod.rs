@@ -50,7 +50,7 @@ fn base64(text: &[u8]) -> Option<Vec<u8>> {
 }
 
 fn bad_key(format: &str, spelling: &str) -> Error {
-    Error::refused(format!("the import key is not usable: {format} takes {spelling}"))
+    Error::bad_request(format!("the import key is not usable: {format} takes {spelling}"))
 }
 
 /// Decodes each of a comma-separated list of 32-byte keys.

@@ -1,6 +1,8 @@
 //! What an operation means for the triggers, constraints, indexes and views around its columns.
 
-use dbcrypt_core::database::{Dependent, DependentKind as Kind, Surroundings, Table};
+use dbcrypt_core::database::{
+    Dependencies, Dependent, DependentKind as Kind, Surroundings, Table, Uses,
+};
 
 use crate::Error;
 use crate::plan::columns::EncryptedColumn;
@@ -20,13 +22,17 @@ enum Effect {
 
 pub(super) async fn survive(run: &Run<'_>, subject: &Subject<'_>) -> Result<Vec<Concern>, Error> {
     let mut concerns = Vec::new();
+    let dependencies = match subject.intent {
+        Intent::Encrypt(_) => Some(Dependencies::load(run.db).await?),
+        _ => None,
+    };
     for planned in subject.tables.iter().filter(|_| subject.intent.changes_values()) {
         for column in planned.columns.iter().filter(|_| planned.is_readable()) {
-            match subject.intent {
-                Intent::Encrypt(_) => {
-                    concerns.extend(of_encryption(run, subject, planned, column).await?)
+            match &dependencies {
+                Some(all) => {
+                    concerns.extend(of_encryption(run, subject, all, planned, column).await?)
                 }
-                _ => concerns.extend(history(planned, column)),
+                None => concerns.extend(history(planned, column)),
             }
         }
         concerns.extend(firing(
@@ -51,7 +57,11 @@ pub(super) fn firing(table: &Table, surroundings: &Surroundings, deletes: bool) 
         table: table.short_name(),
     });
     named
-        .chain(surroundings.hides_triggers.then(|| Obstacle::HiddenTriggers(table.short_name())))
+        .chain(
+            surroundings
+                .hides_triggers
+                .then(|| Obstacle::HiddenTriggers { table: table.short_name() }),
+        )
         .map(Obstacle::warn)
         .collect()
 }
@@ -68,6 +78,7 @@ fn history(planned: &PlannedTable, column: &EncryptedColumn) -> Option<Concern> 
 async fn of_encryption(
     run: &Run<'_>,
     subject: &Subject<'_>,
+    dependencies: &Dependencies,
     planned: &PlannedTable,
     own: &EncryptedColumn,
 ) -> Result<Vec<Concern>, Error> {
@@ -89,22 +100,29 @@ async fn of_encryption(
             );
         }
     }
-    let mut has_rows_to_harm = None;
-    for dependent in planned
-        .surroundings
-        .dependents
-        .iter()
-        .filter(|dependent| dependent.uses.includes(name) && !guards::is_guard(dependent))
-    {
+    let attached = planned.surroundings.dependents.iter().filter(|own| own.uses.includes(name));
+    let mut dependents: Vec<_> = attached.cloned().collect();
+    for other in dependencies.of(&planned.table.name, name) {
+        if !dependents
+            .iter()
+            .any(|known| (&known.name, &known.remedy) == (&other.name, &other.remedy))
+        {
+            dependents.push(other);
+        }
+    }
+    dependents.retain(|dependent| !guards::is_guard(dependent));
+    let is_harm = |dependent| matches!(effect(dependent, subject, planned, own), Effect::Harm(_));
+    let hides_triggers = planned.surroundings.hides_triggers;
+    let blocks = (hides_triggers || dependents.iter().any(is_harm))
+        && has_plaintext(run, subject, planned, own).await?;
+    if hides_triggers {
+        concerns
+            .push(Obstacle::HiddenTriggers { table: planned.table.short_name() }.refuse_if(blocks));
+    }
+    for dependent in &dependents {
         let remedy = Some(dependent.remedy.clone()).filter(|remedy| !remedy.is_empty());
         match effect(dependent, subject, planned, own) {
             Effect::Harm(consequence) => {
-                let blocks = match has_rows_to_harm {
-                    Some(known) => known,
-                    None => {
-                        *has_rows_to_harm.insert(has_plaintext(run, subject, planned, own).await?)
-                    }
-                };
                 concerns.push(obstacle(dependent, consequence, own, remedy).refuse_if(blocks));
             }
             Effect::Change(consequence) => {
@@ -143,12 +161,17 @@ fn effect(
 ) -> Effect {
     let is_declared = own.entry.stored_as.is_some();
     match dependent.kind {
+        _ if dependent.uses == Uses::Unknown => Effect::Harm(
+            "runs code that cannot be read here, or that builds its statements, so it may copy or garble",
+        ),
         Kind::Trigger(firing) | Kind::Rule(firing) if firing.on_insert || firing.on_update => {
             Effect::Harm(
                 "may garble the ciphertext, copy the plaintext or change other columns, since it uses",
             )
         }
-        Kind::Trigger(_) | Kind::Rule(_) => Effect::Change("will get ciphertext from"),
+        Kind::Trigger(_) | Kind::Rule(_) | Kind::Routine => {
+            Effect::Change("will get ciphertext from")
+        }
         Kind::Check => Effect::Harm("would test ciphertext, and so refuse every value or none, in"),
         Kind::Generated => Effect::Harm("would be computed from the ciphertext of"),
         Kind::UniqueExpression => Effect::Harm(
@@ -159,6 +182,9 @@ fn effect(
         }
         Kind::MaterializedView => Effect::Harm("would go on holding the plaintext of"),
         Kind::Policy => Effect::Harm("would decide by the ciphertext of"),
+        Kind::Publication => {
+            Effect::Harm("would choose the rows that it sends by the ciphertext of")
+        }
         Kind::History => Effect::Harm("would keep, in its version history, the plaintext of"),
         Kind::Collation { .. } if subject.folds(own) && dependent.name == "citext" => Effect::None,
         Kind::Collation { .. } if subject.folds(own) => {
@@ -201,6 +227,8 @@ pub(super) fn noun(kind: Kind) -> &'static str {
         Kind::View => "view",
         Kind::MaterializedView => "materialized view",
         Kind::Policy => "policy",
+        Kind::Publication => "publication",
+        Kind::Routine => "routine",
         Kind::Collation { .. } => "collation",
         Kind::History => "system-versioned table",
         Kind::Parent | Kind::Replacement => "table",

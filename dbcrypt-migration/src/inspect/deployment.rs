@@ -35,7 +35,7 @@ pub(super) async fn has_our_state(
         owner = db.schema().other_state(db).await?.pop();
     }
     if let Some(schema) = owner {
-        return Ok(vec![Obstacle::SecondSet(schema).refuse()]);
+        return Ok(vec![Obstacle::SecondSet { schema }.refuse()]);
     }
     if !is_aimless || !matches!(subject.intent, Intent::Rotate(_) | Intent::Recover) {
         return Ok(Vec::new());
@@ -100,7 +100,9 @@ pub(super) async fn suits_galera(
         if own.entry.pin != wanted(own) || own.entry.pending {
             let is_in_use = own.entry.pin.is_some()
                 || run.db.any(&planned.table.source, &own.has_value_sql()).await?;
-            concerns.extend(is_in_use.then(|| Obstacle::UniqueOnGalera(own.name.clone()).refuse()));
+            concerns.extend(
+                is_in_use.then(|| Obstacle::UniqueOnGalera { column: own.name.clone() }.refuse()),
+            );
         }
     }
     Ok(concerns)

@@ -12,8 +12,8 @@ pub(super) async fn is_understood(
     let folded = subject.columns().map(|(_, own)| own).filter(|own| subject.folds(own));
     Ok(folded
         .map(|own| match own.entry.searchable {
-            true => Obstacle::SpellingLost(own.name.clone()).warn(),
-            false => Obstacle::FoldsUnsearchable(own.name.clone()).refuse(),
+            true => Obstacle::SpellingLost { column: own.name.clone() }.warn(),
+            false => Obstacle::FoldsUnsearchable { column: own.name.clone() }.refuse(),
         })
         .collect())
 }

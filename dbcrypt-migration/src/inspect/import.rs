@@ -40,7 +40,7 @@ pub(super) async fn can_succeed(
         if let Some(missing) =
             import.format.sibling(&own.column.name).filter(|name| table.column(name).is_none())
         {
-            concerns.push(Obstacle::NoSibling(table.name_of(&missing)).refuse());
+            concerns.push(Obstacle::NoSibling { column: table.name_of(&missing) }.refuse());
             continue;
         }
         if !own.column.holds_values() {
@@ -58,7 +58,7 @@ pub(super) async fn can_succeed(
         needs_proof |= import.needs_proof() && stored > 0;
         is_proven |= !proofs.is_empty();
         if proofs.contains(&Origin::Ambiguous) {
-            concerns.push(Obstacle::AmbiguouslyWrapped(column.clone()).refuse());
+            concerns.push(Obstacle::AmbiguouslyWrapped { column: column.clone() }.refuse());
         } else if proofs.contains(&Origin::Wrapped) {
             import
                 .wrapped

@@ -51,9 +51,7 @@ async fn are_not_needed(run: &Run<'_>, subject: &Subject<'_>) -> Result<Vec<Conc
                 (Intent::Purge { .. }, _) => vec![Obstacle::NoKeyForPurge.refuse()],
                 (_, Err(Error::Core(unset))) => vec![Obstacle::Keys(unset).refuse()],
                 _ => {
-                    return Err(Error::refused(
-                        "the configured keys changed meanwhile; run this again",
-                    ));
+                    return Err(Obstacle::Overtaken { what: "the configured keys" }.into());
                 }
             });
         }
@@ -68,21 +66,23 @@ pub(super) async fn suit_the_request(
     let is_recorded = |key| subject.records.iter().any(|record| record.checksum == key);
     let obstacle = match (&subject.intent, subject.first_key()) {
         (Intent::Rotate(rotation), Some(first)) if rotation.replacing == Some(first) => {
-            Some(Obstacle::StillFirst(first))
+            Some(Obstacle::StillFirst { key: first })
         }
         // A migration is also replayed where that key has never been.
         (Intent::Rotate(Rotation { replacing: Some(key), .. }), _)
             if run.settings.catalog_only && !subject.records.is_empty() && !is_recorded(*key) =>
         {
-            Some(Obstacle::NoSuchKey(*key))
+            Some(Obstacle::NoSuchKey { key: *key })
         }
         (Intent::Rotate(Rotation { names_old_keys: true, .. }), Some(new)) => swapped(subject, new),
-        (Intent::Retire(key), first) if first == Some(*key) => Some(Obstacle::RetiringFirst(*key)),
+        (Intent::Retire(key), first) if first == Some(*key) => {
+            Some(Obstacle::RetiringFirst { key: *key })
+        }
         (Intent::Retire(key), _)
             if !subject.is_installed
                 || !is_recorded(*key) && !subject.held_keys().contains(key) =>
         {
-            Some(Obstacle::NoSuchKey(*key))
+            Some(Obstacle::NoSuchKey { key: *key })
         }
         _ => None,
     };
@@ -121,10 +121,10 @@ pub(super) async fn are_kept(_: &Run<'_>, subject: &Subject<'_>) -> Result<Vec<C
         _ => return Ok(Vec::new()),
     };
     Ok(match subject.records.iter().find(|record| record.checksum == key) {
-        None => vec![Obstacle::NoSuchKey(key).refuse()],
+        None => vec![Obstacle::NoSuchKey { key }.refuse()],
         // Forgetting twice is no error, and a key in use must not pass for destroyed.
         Some(record) if record.kept.is_none() => {
-            vec![Obstacle::NotKept(key).refuse_if(record.is_active())]
+            vec![Obstacle::NotKept { key }.refuse_if(record.is_active())]
         }
         Some(_) => Vec::new(),
     })

@@ -87,8 +87,8 @@ fn weigh(
         let allowed = obstacle.name().filter(|name| run.settings.allows(name));
         match obstacle {
             Obstacle::NeedsAlter { statements, .. } if may_alter => alterations = statements,
-            _ if !blocks => run.note(obstacle.to_string()),
-            _ if allowed.is_some() => run.note(format!("allowed on request: {obstacle}")),
+            _ if !blocks => run.warn(obstacle.report(false)),
+            _ if allowed.is_some() => run.accept(obstacle.report(false)),
             _ => obstacles.push(obstacle),
         }
     }

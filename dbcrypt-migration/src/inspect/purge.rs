@@ -59,8 +59,18 @@ pub(super) async fn forecast(
     let reach = Reach::of(db, &subject.tables).await?;
     let effects = reach.effects(db, doomed).await?;
     let describe = |key: &ForeignKey| describe(key, &reach);
-    concerns.extend(effects.blocking.iter().map(|key| Obstacle::Blocking(describe(key)).refuse()));
-    concerns.extend(effects.uncounted.iter().map(|key| Obstacle::Uncounted(describe(key)).warn()));
+    concerns.extend(
+        effects
+            .blocking
+            .iter()
+            .map(|key| Obstacle::Blocking { foreign_key: describe(key) }.refuse()),
+    );
+    concerns.extend(
+        effects
+            .uncounted
+            .iter()
+            .map(|key| Obstacle::Uncounted { foreign_key: describe(key) }.warn()),
+    );
     if deletes && db.schema().hides_foreign_keys(db).await? {
         concerns.push(Obstacle::HiddenForeignKeys.warn());
     }
@@ -147,7 +157,9 @@ impl<'a> Survey<'a> {
             Obstacle::Recoverable { column: own.name.clone(), values: self.recoverable };
         mislabelled
             .chain((self.recoverable > 0).then(|| recoverable.warn()))
-            .chain(looks_renamed.then(|| Obstacle::LooksRenamed(own.name.clone()).refuse()))
+            .chain(
+                looks_renamed.then(|| Obstacle::LooksRenamed { column: own.name.clone() }.refuse()),
+            )
             .collect()
     }
 }

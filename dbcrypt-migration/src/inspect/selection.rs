@@ -183,7 +183,10 @@ async fn locate(db: Db<'_>, name: &ColumnName) -> Result<Result<(Table, Column),
             tables.into_iter().filter(|other| !other.is_outlying && other.name.table != name.table);
         let names = others
             .map(|other| ColumnName::new(name.schema.as_deref(), &other.name.table, &name.column));
-        return Ok(Err(Obstacle::NoTable(TableName::of(name), Suggestion::nearest(name, names))));
+        return Ok(Err(Obstacle::NoTable {
+            table: TableName::of(name),
+            suggestion: Suggestion::nearest(name, names),
+        }));
     };
     Ok(match (table.column(&name.column).cloned(), table.shows_only) {
         (None, _) => {
@@ -191,7 +194,10 @@ async fn locate(db: Db<'_>, name: &ColumnName) -> Result<Result<(Table, Column),
                 .columns
                 .iter()
                 .map(|other| ColumnName::new(name.schema.as_deref(), &name.table, &other.name));
-            Err(Obstacle::NoColumn(name.clone(), Suggestion::nearest(name, names)))
+            Err(Obstacle::NoColumn {
+                column: name.clone(),
+                suggestion: Suggestion::nearest(name, names),
+            })
         }
         (_, Some(what)) => Err(Obstacle::NotATable { table: table.short_name(), what }),
         (Some(column), None) => Ok((table, column)),
@@ -250,9 +256,9 @@ async fn named(
             if !column.holds_values()
                 || samples::sample(db, &table, &column, None).await?.is_empty() =>
         {
-            return Ok(Err(Obstacle::NotEncrypted(own).warn()));
+            return Ok(Err(Obstacle::NotEncrypted { column: own }.warn()));
         }
-        _ => return Ok(Err(Obstacle::NotCataloged(own).refuse())),
+        _ => return Ok(Err(Obstacle::NotCataloged { column: own }.refuse())),
     };
     let name = entry.name.clone();
     all.add(db, &table, &column, entry)?;

@@ -59,7 +59,7 @@ pub(super) async fn can_be_rewritten(
         if table.key.is_empty() && (is_needed_anyway || has_values().await?)
             || planned.borrows_key && !key_is_unique(run, planned).await?
         {
-            concerns.push(Obstacle::NoPrimaryKey(name.clone()).refuse());
+            concerns.push(Obstacle::NoPrimaryKey { table: name.clone() }.refuse());
         }
         if !table.transactional && intent.changes_values() {
             concerns.push(

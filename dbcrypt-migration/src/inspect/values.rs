@@ -31,7 +31,7 @@ pub(super) async fn survive_utf8(
         if let Some(is_lost) = run.db.values().is_lost_in_utf8(&own.column)
             && run.db.any(&planned.table.source, &is_lost).await?
         {
-            concerns.push(Obstacle::LostInUtf8(own.name.clone()).refuse());
+            concerns.push(Obstacle::LostInUtf8 { column: own.name.clone() }.refuse());
         }
     }
     Ok(concerns)
@@ -208,6 +208,6 @@ async fn wrong_label(
             unfit(other(keyring).map_or(Unfit::WrongLabel(error.cause), Unfit::ValuesLabel))
         }
         (_, None) if own.entry.label != label => unfit(Unfit::UnprovenLabel),
-        (_, None) => Some(Obstacle::LabelNotTried(column).warn()),
+        (_, None) => Some(Obstacle::LabelNotTried { column }.warn()),
     })
 }

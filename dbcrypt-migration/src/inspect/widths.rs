@@ -2,7 +2,7 @@
 
 use dbcrypt_core::MAX_VALUE_BYTES;
 use dbcrypt_core::cipher::format::Storage;
-use dbcrypt_core::database::{Class, Column, Db, DependentKind, Widening};
+use dbcrypt_core::database::{Class, Column, Db, Dependent, Widening};
 
 use super::dependents;
 use crate::Error;
@@ -28,8 +28,10 @@ pub(super) async fn suffice(run: &Run<'_>, subject: &Subject<'_>) -> Result<Vec<
         (run.db, Vec::new(), Vec::new(), Vec::new());
     for root in subject.tables.iter().filter(|table| table.root == table.table.name) {
         // A child's column changes along with its parent's.
-        let family: Vec<_> =
-            subject.tables.iter().filter(|table| table.root == root.root).collect();
+        let family: Vec<_> = match root.table.children.is_empty() {
+            true => vec![root],
+            false => subject.tables.iter().filter(|table| table.root == root.root).collect(),
+        };
         let mut widenings = Vec::new();
         for own in root.columns.iter().filter(grows) {
             let (column, storage) = (&own.column, storage(own));
@@ -42,8 +44,10 @@ pub(super) async fn suffice(run: &Run<'_>, subject: &Subject<'_>) -> Result<Vec<
             {
                 names.push(format!("{} ({})", own.name, column.declared));
                 widenings.push(Widening { column, storage, needed });
-                concerns
-                    .extend(blockers(root, own).filter(|_| db.altering().is_blocked_by_views()));
+                for planned in &family {
+                    let blockers = db.altering().blockers(db, &planned.table, column).await?;
+                    concerns.extend(blockers.into_iter().map(|dependent| blocker(dependent, own)));
+                }
             } else if let Some(capacity @ ..NARROW) = column.capacity.filter(|_| encrypts) {
                 let bytes = (0..capacity)
                     .rfind(|length| stored_len(own, *length as usize) <= capacity)
@@ -80,26 +84,10 @@ fn stored_len(own: &EncryptedColumn, plaintext: usize) -> u64 {
     storage(own).stored_len(form.envelope_len(plaintext)) as u64
 }
 
-fn blockers<'a>(
-    planned: &'a PlannedTable,
-    own: &'a EncryptedColumn,
-) -> impl Iterator<Item = Concern> + 'a {
-    let blocking = planned.surroundings.dependents.iter().filter(|dependent| {
-        matches!(
-            dependent.kind,
-            DependentKind::View | DependentKind::MaterializedView | DependentKind::Policy
-        ) && dependent.uses.includes(&own.column.name)
-    });
-    blocking.map(|dependent| {
-        let (name, remedy) = (dependent.name.clone(), dependent.remedy.clone());
-        Obstacle::BlocksAlter {
-            kind: dependents::noun(dependent.kind),
-            name,
-            column: own.name.clone(),
-            remedy,
-        }
+fn blocker(dependent: Dependent, own: &EncryptedColumn) -> Concern {
+    let Dependent { kind, name, remedy, .. } = dependent;
+    Obstacle::BlocksAlter { kind: dependents::noun(kind), name, column: own.name.clone(), remedy }
         .refuse()
-    })
 }
 
 /// The longest value that a column of one table will have to hold. It is 0 where that cannot matter.

@@ -5,9 +5,13 @@ use dbcrypt_core::cipher::envelope::Padding;
 
 use super::Operation;
 use super::methods::{operation, options};
+use crate::apply;
+use crate::inspect::Plan;
 use crate::plan::changes::Import;
 use crate::plan::foreign::Format;
 use crate::plan::intent::{Encryption, Intent, Request};
+use crate::report::retrying;
+use crate::run::Run;
 use crate::run::Settings;
 use crate::{DecryptColumns, Error, run};
 use std::fmt;
@@ -130,18 +134,18 @@ impl Operation for EncryptColumns {
 
     fn request(&self) -> Result<Request<'_>, Error> {
         match (self.columns.len(), self.label.as_deref()) {
-            (0, _) => Err(Error::refused("name at least one column to encrypt")),
+            (0, _) => Err(Error::bad_request("name at least one column to encrypt")),
             (2.., Some(_)) => {
-                Err(Error::refused("a label belongs to one column; encrypt them one at a time"))
+                Err(Error::bad_request("a label belongs to one column; encrypt them one at a time"))
             }
-            (_, Some("")) => Err(Error::refused("the label is empty")),
+            (_, Some("")) => Err(Error::bad_request("the label is empty")),
             _ if self.pad.is_some_and(|bytes| !(2..=Padding::MAX).contains(&bytes)) => {
-                Err(Error::refused(format!(
+                Err(Error::bad_request(format!(
                     "the padding is a number of bytes from 2 to {}",
                     Padding::MAX
                 )))
             }
-            _ if self.searchable && self.bound_to.is_some() => Err(Error::refused(
+            _ if self.searchable && self.bound_to.is_some() => Err(Error::bad_request(
                 "a bound column cannot be searchable, since a lookup does not know the owner",
             )),
             (_, label) => {
@@ -160,6 +164,24 @@ impl Operation for EncryptColumns {
                 Ok(Request { intent: Intent::Encrypt(encryption), columns: &self.columns })
             }
         }
+    }
+
+    async fn apply(&self, run: &Run<'_>, plan: &mut Plan<'_>) -> Result<(), Error> {
+        let db = run.db;
+        run.doubt(apply::rewrite(run, db, plan).await?.doubts());
+        // Also if this run changed nothing, since an earlier one may have been killed at its end.
+        if run.report().verified() > 0 {
+            let mut tables = Vec::new();
+            for planned in &plan.tables {
+                tables.push((
+                    &planned.table,
+                    planned.columns.iter().map(|own| &own.column).collect(),
+                ));
+            }
+            let statements = retrying!(db, db.clearing().statements(db, &tables))?;
+            run.report().clearing = statements;
+        }
+        Ok(())
     }
 }
 

@@ -55,7 +55,7 @@ impl GuardColumns {
             let state = match (self.remove, guards::are_complete(&table.guards(Some(&own.column))))
             {
                 (false, _) if !Self::is_possible(run.db, table) => {
-                    run.doubt(&[Doubt::Unguardable(own.name.clone())]);
+                    run.doubt(&[Doubt::Unguardable { column: own.name.clone() }]);
                     continue;
                 }
                 (false, false) => "guarded",

@@ -24,6 +24,7 @@ use dbcrypt_core::escape;
 use crate::apply::Footprint;
 use crate::inspect::{Plan, inspect};
 use crate::plan::intent::Request;
+use crate::report::Obstacle;
 use crate::report::retrying;
 use crate::run::{Run, Settings};
 use crate::{Error, Report, apply};
@@ -83,9 +84,7 @@ async fn steps(operation: &dyn Operation, run: &Run<'_>) -> Result<(), Error> {
             return apply::preview_by_count(run, &plan).await;
         }
         _ => {
-            return Err(Error::refused(
-                "the columns were altered, and still cannot hold ciphertext; no value was changed",
-            ));
+            return Err(Obstacle::AlteredInVain.into());
         }
     }
     if plan.lacks_its_key() {

@@ -133,9 +133,9 @@ impl Operation for RotateKeys {
                 verification = apply::rewrite_again(run, db, plan).await?;
                 continue;
             } else if verification.is_complete()
-                && doubts.iter().all(|doubt| matches!(doubt, Doubt::IdleSnapshot(_)))
+                && doubts.iter().all(|doubt| matches!(doubt, Doubt::IdleSnapshot { .. }))
             {
-                doubts.iter().for_each(|doubt| run.note(doubt.to_string()));
+                doubts.iter().for_each(|doubt| run.warn(doubt.report(false)));
                 run.report().postponed = true;
             } else {
                 run.doubt(doubts);

@@ -56,12 +56,12 @@ pub async fn assert_encrypted<C: ColumnTrait>(db: &DatabaseConnection, column: C
 
 async fn check_column(db: Db<'_>, name: &dbcrypt_core::ColumnName) -> Result<(), Error> {
     if !registry::fields().iter().any(|field| field.name() == name) {
-        return Err(Error::refused("its field is not marked #[encrypted]"));
+        return Err(Error::bad_request("its field is not marked #[encrypted]"));
     }
     let mut verify = Verify::new();
     verify.columns.push(name.to_string());
     match verify.run_on(db).await?.verified() {
-        0 => Err(Error::refused("it has no values, so there is nothing to prove")),
+        0 => Err(Error::bad_request("it has no values, so there is nothing to prove")),
         _ => Ok(()),
     }
 }

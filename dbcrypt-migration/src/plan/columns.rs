@@ -8,6 +8,7 @@ use dbcrypt_core::state::catalog::{self, Entry, Pin};
 use dbcrypt_core::{Checksum, ColumnName, Keyring, registry, state};
 
 use crate::Error;
+use crate::report::Obstacle;
 use crate::report::Skip;
 use crate::run::Settings;
 
@@ -138,11 +139,11 @@ impl Columns {
                 known.aliases.push(entry.name)
             }
             Some(known) => {
-                return Err(Error::refused(format!(
-                    "{} and {} are one column, declared with different `label`, `pad` or `searchable`; \
-                     delete the outdated row of dbcrypt_columns",
-                    known.entry.name, entry.name
-                )));
+                return Err(Obstacle::DeclaredTwice {
+                    first: known.entry.name.clone(),
+                    second: entry.name,
+                }
+                .into());
             }
         }
         Ok(())

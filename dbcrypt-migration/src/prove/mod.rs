@@ -86,7 +86,7 @@ pub(crate) async fn examine(
     let is_allowed =
         |doubt: &mut Doubt| doubt.name().is_some_and(|name| run.settings.allows(&name));
     let waived: Vec<_> = doubts.extract_if(.., is_allowed).collect();
-    waived.iter().for_each(|doubt| run.note(format!("allowed on request: {doubt}")));
+    waived.iter().for_each(|doubt| run.accept(doubt.report(false)));
     Ok(Examination { keys: keys.into(), doubts, is_verified, is_waived: !waived.is_empty() })
 }
 
@@ -131,8 +131,13 @@ async fn about_the_server(
     db: Db<'_>,
     keys: &[Checksum],
 ) -> Result<Vec<Doubt>, Error> {
-    let mut doubts: Vec<_> =
-        run.deployment.unknown.iter().cloned().map(Doubt::UnknownServer).collect();
+    let mut doubts: Vec<_> = run
+        .deployment
+        .unknown
+        .iter()
+        .cloned()
+        .map(|server| Doubt::UnknownServer { server })
+        .collect();
     doubts.extend(run.deployment.is_standby.then_some(Doubt::Standby));
     let ignored = run.settings.ignored()?;
     for schema in db.schema().other_state(db).await? {
@@ -144,7 +149,7 @@ async fn about_the_server(
         if db.schema().are_schemas_separate() {
             run.note(format!("database {schema} has state tables of its own, and may still need the old key; this says nothing of it"));
         } else {
-            doubts.push(Doubt::OtherState(schema));
+            doubts.push(Doubt::OtherState { schema });
         }
     }
     Ok(doubts)

@@ -10,6 +10,7 @@ use dbcrypt_core::{Checksum, state};
 use super::{Proof, keeping};
 use crate::inspect::Plan;
 use crate::plan::intent::Intent;
+use crate::report::Obstacle;
 use crate::report::{Doubt, retrying};
 use crate::run::Run;
 use crate::wait::instances;
@@ -87,15 +88,13 @@ impl Closing {
         if let Some(key) = plan.first_key().filter(|_| plan.intent.seals())
             && !keys::is_open(db, key).await?
         {
-            return Err(Error::refused(format!(
-                "another operation is retiring key {key}, so no key was retired; see `dbcrypt status`"
-            )));
+            return Err(Obstacle::KeyClosed { key }.into());
         }
         if matches!(plan.intent, Intent::Rotate(_)) {
             let unheld = now.iter().filter(|record| {
                 record.is_active() && !plan.held_keys().contains(&record.checksum)
             });
-            doubts.extend(unheld.map(|record| Doubt::NewKey(record.checksum)));
+            doubts.extend(unheld.map(|record| Doubt::NewKey { key: record.checksum }));
         }
         let mut retired = proof.keys.clone();
         retired.retain(|key| find(&now, *key).is_some() || wanted.contains(key));
@@ -104,7 +103,7 @@ impl Closing {
             if after.is_some_and(|after| {
                 after.is_active() && before.is_none_or(|before| before.closed_by != after.closed_by)
             }) {
-                doubts.push(Doubt::Reopened(*key));
+                doubts.push(Doubt::Reopened { key: *key });
             }
         }
         for entry in catalog::load(db).await? {
@@ -142,9 +141,7 @@ pub(crate) async fn give_up(lock: &Lock, plan: &Plan<'_>) -> Result<Vec<Checksum
         keys::load(db).await?.into_iter().filter(Record::is_active).map(|record| record.checksum);
     let lost: Vec<_> = active.filter(|key| !plan.held_keys().contains(key)).collect();
     if let Some(key) = lost.iter().find(|key| !given_up.contains(key)) {
-        return Err(Error::refused(format!(
-            "key {key} came into use meanwhile, so it is not lost; nothing was changed"
-        )));
+        return Err(Obstacle::NotLost { key: *key }.into());
     }
     for key in &lost {
         keys::retire(lock, *key).await?;

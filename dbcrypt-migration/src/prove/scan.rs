@@ -3,7 +3,7 @@
 //! One snapshot keeps a moving row from being missed. It does not cover DDL, so the scan starts
 //! again if a table is no longer the one that was listed.
 
-use dbcrypt_core::database::{Db, Failure, Inventory, ListedTable, TableName};
+use dbcrypt_core::database::{Db, Engine, Failure, Inventory, ListedTable, TableName};
 use dbcrypt_core::state;
 use sea_orm::DbErr;
 
@@ -40,7 +40,7 @@ pub(super) async fn scan(
         match retrying!(db, scan.attempt(db))? {
             Outcome::Searched(doubts) => return Ok(doubts),
             Outcome::Changed(table) if attempts == ATTEMPTS => {
-                return Ok(vec![Doubt::Unsteady(table)]);
+                return Ok(vec![Doubt::Unsteady { table }]);
             }
             Outcome::Changed(_) => {}
         }
@@ -49,13 +49,15 @@ pub(super) async fn scan(
 
 impl Scan<'_> {
     async fn attempt(&self, outer: Db<'_>) -> Result<Outcome, Error> {
+        let mut doubts = self.outside_snapshot(outer).await?;
         let (transaction, mut searched) = (outer.snapshot().await?, Vec::new());
         let outcome = self.in_snapshot((&transaction).into(), &mut searched).await;
         let ended = transaction.rollback().await;
-        let mut doubts = match outcome? {
-            Outcome::Searched(doubts) => ended.map(|()| doubts)?,
+        match outcome? {
+            Outcome::Searched(found) => ended.map(|()| doubts.extend(found))?,
             changed => return Ok(changed),
-        };
+        }
+        doubts.extend(self.outside_snapshot(outer).await?);
         // DDL in the server's other databases is no reason to start again. What it made is searched now.
         if outer.schema().must_hold_all() {
             for table in self
@@ -76,10 +78,36 @@ impl Scan<'_> {
         Ok(Outcome::Searched(doubts))
     }
 
+    /// Searches the tables that no snapshot covers, each in a transaction of its own. They are read
+    /// before the snapshot and after it, so that a row which moves in or out is seen.
+    async fn outside_snapshot(&self, db: Db<'_>) -> Result<Vec<Doubt>, Error> {
+        let mut doubts = Vec::new();
+        if !db.schema().must_hold_all() {
+            return Ok(doubts);
+        }
+        for table in db.schema().inventory(db, &self.search.columns.schemas()).await?.tables {
+            match table.engine {
+                Engine::Transactional => {}
+                Engine::Aria if db.is_transaction() => {
+                    doubts.push(Doubt::Aria { table: table.name })
+                }
+                Engine::Aria | Engine::Plain => match self.table(db, &table).await? {
+                    Outcome::Searched(found) => doubts.extend(found),
+                    Outcome::Changed(_) if table.is_outlying => {}
+                    Outcome::Changed(table) => doubts.push(Doubt::Unsteady { table }),
+                },
+            }
+        }
+        Ok(doubts)
+    }
+
+    /// The tables that a snapshot covers.
     async fn list(&self, db: Db<'_>) -> Result<Inventory, DbErr> {
         let mut inventory = db.schema().inventory(db, &self.search.columns.schemas()).await?;
         // Sentinels are values of their keys, by design.
-        inventory.tables.retain(|table| !state::is_state_table(&table.name.table));
+        inventory.tables.retain(|table| {
+            table.engine == Engine::Transactional && !state::is_state_table(&table.name.table)
+        });
         Ok(inventory)
     }
 
@@ -89,9 +117,10 @@ impl Scan<'_> {
         searched: &mut Vec<ListedTable>,
     ) -> Result<Outcome, Error> {
         let Inventory { tables, unlisted } = self.list(db).await?;
-        let mut doubts: Vec<_> = unlisted.into_iter().map(Doubt::Unlisted).collect();
+        let mut doubts: Vec<_> =
+            unlisted.into_iter().map(|database| Doubt::Unlisted { database }).collect();
         if db.schema().must_hold_all()
-            && let Some(changed) = self.hold_all(db, &tables, &mut doubts).await?
+            && let Some(changed) = self.hold_all(db, &tables).await?
         {
             return Ok(Outcome::Changed(changed));
         }
@@ -121,7 +150,6 @@ impl Scan<'_> {
         &self,
         db: Db<'_>,
         listed: &[ListedTable],
-        doubts: &mut Vec<Doubt>,
     ) -> Result<Option<TableName>, Error> {
         let own: Vec<_> = listed.iter().filter(|table| !table.is_outlying).collect();
         for table in &own {
@@ -135,18 +163,7 @@ impl Scan<'_> {
                 Err((_, error)) => return Err(error.into()),
             }
         }
-        // No snapshot covers a MyISAM table, so it is read before the snapshot as well as in it.
-        for table in &own {
-            if db
-                .schema()
-                .describe(db, &table.name)
-                .await?
-                .is_some_and(|table| !table.transactional)
-                && let Outcome::Searched(found) = self.table(db, table).await?
-            {
-                doubts.extend(found);
-            }
-        }
+        // The first plain read starts the snapshot.
         state::is_installed(db).await?;
         let now = self.list(db).await?.tables;
         let came = now.iter().find(|table| !table.is_outlying && !own.contains(table));

@@ -79,7 +79,7 @@ impl Search<'_> {
         let view = match skipped.why {
             _ if self.ignored.iter().any(|pattern| covers(pattern, name)) => None,
             why if why.hides_values() => return Ok(vec![Doubt::unexamined(name, why)]),
-            Skip::Shown(FOREIGN_TABLE) => return Ok(vec![Doubt::Remote(name.clone())]),
+            Skip::Shown(FOREIGN_TABLE) => return Ok(vec![Doubt::Remote { column: name.clone() }]),
             Skip::Shown(_) => db.schema().describe(db, &TableName::of(name)).await?,
             _ => None,
         };

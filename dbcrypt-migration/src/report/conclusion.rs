@@ -1,12 +1,9 @@
 //! The last words of a report.
 
-use dbcrypt_core::Checksum;
+use dbcrypt_core::{Checksum, escape};
 
 use super::TIME;
 use crate::{KeptKey, Report};
-
-const LINGERING: &str = "Done. The old plaintext still lingers in backups, replicas' files, the database's logs and its free pages.
-To clear the pages, run VACUUM FULL on PostgreSQL, OPTIMIZE TABLE on MySQL, or VACUUM on SQLite. Reissue any secret that you can.";
 
 pub(crate) fn of(report: &Report) -> String {
     let retired = Checksum::list(&report.retired);
@@ -35,7 +32,11 @@ pub(crate) fn of(report: &Report) -> String {
             Checksum::list(&report.forgotten)
         ),
         ("verify", _) if report.verified() == 1 => "The 1 value decrypts.".into(),
-        ("encrypt", _) if report.changed() > 0 => LINGERING.into(),
+        _ if !report.clearing.is_empty() => format!(
+            "Done. The old plaintext still lingers in the tables' files and the planner's statistics. To clear it there, run this in order, when no older transaction is open:\n{};\n\
+             It stays in backups, replicas' files and the database's logs until they expire. Reissue any secret that you can.",
+            escape::lines(&report.clearing.join(";\n"))
+        ),
         ("verify", _) => format!("All {} values decrypt.", report.verified()),
         _ => "Done.".into(),
     }

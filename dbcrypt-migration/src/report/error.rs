@@ -4,7 +4,8 @@ use dbcrypt_core::database::Db;
 use dbcrypt_core::{KeyError, escape};
 use sea_orm::DbErr;
 
-use crate::Report;
+use super::obstacle::key_fields;
+use super::{Obstacle, ObstacleReport, Report};
 
 /// An operation did not reach its goal. Every value is as readable as it was before.
 #[derive(thiserror::Error)]
@@ -19,6 +20,8 @@ pub enum Error {
     Refused {
         /// Why, and what to do.
         reason: String,
+        /// The same, as codes with fields.
+        obstacles: Vec<ObstacleReport>,
     },
     /// Columns cannot hold ciphertext yet. Nothing was changed.
     #[error("{}", needs_alter(.columns, .statements))]
@@ -47,8 +50,31 @@ pub(crate) fn needs_alter(columns: &str, statements: &[String]) -> String {
 }
 
 impl Error {
-    pub(crate) fn refused(reason: impl Into<String>) -> Self {
-        Self::Refused { reason: escape::lines(&reason.into()) }
+    /// The operation's own arguments make no sense.
+    pub(crate) fn bad_request(why: impl Into<String>) -> Self {
+        Obstacle::BadRequest { why: why.into() }.into()
+    }
+
+    /// What kept the operation from its goal, as codes with fields. It is empty if the database failed.
+    pub fn obstacles(&self) -> Vec<ObstacleReport> {
+        match self {
+            Self::Refused { obstacles, .. } => obstacles.clone(),
+            Self::NeedsAlter { columns, statements } => {
+                let (columns, statements) = (columns.clone(), statements.clone());
+                vec![Obstacle::NeedsAlter { columns, statements }.report(true)]
+            }
+            Self::Core(dbcrypt_core::Error::Database(_)) | Self::Interrupted(_) => Vec::new(),
+            Self::Core(error) => vec![ObstacleReport {
+                code: "keys".into(),
+                fields: key_fields(error).as_object().cloned().unwrap_or_default(),
+                message: error.to_string(),
+                allow: None,
+                blocks: true,
+            }],
+            Self::Incomplete(report) => {
+                report.obstacles.iter().filter(|obstacle| obstacle.blocks).cloned().collect()
+            }
+        }
     }
 
     /// Every error passes this on its way out.

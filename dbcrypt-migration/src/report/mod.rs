@@ -6,6 +6,7 @@ mod doubt;
 mod error;
 mod obstacle;
 mod progress;
+mod refusal;
 mod skip;
 mod status;
 mod suggestion;
@@ -20,8 +21,10 @@ use serde::Serialize;
 pub(crate) use doubt::Doubt;
 pub use error::Error;
 pub(crate) use error::retrying;
-pub(crate) use obstacle::{Concern, Obstacle, Unfit, refusal};
+pub(crate) use obstacle::{Concern, Obstacle, Unfit};
 pub use progress::{Phase, Progress};
+pub use refusal::ObstacleReport;
+pub(crate) use refusal::refusal;
 pub(crate) use skip::Skip;
 pub use status::{ColumnStatus, Instance, KeyStatus, KeyVerdict, StatusReport};
 pub(crate) use suggestion::Suggestion;
@@ -58,6 +61,10 @@ pub struct Report {
     pub problems: Vec<String>,
     /// Things to know that block nothing.
     pub notes: Vec<String>,
+    /// The problems, the findings, and the notes that warn of something, as codes with fields.
+    pub obstacles: Vec<ObstacleReport>,
+    /// After an encryption: the statements that clear the old plaintext from the database's files.
+    pub clearing: Vec<String>,
     /// Keys that are retired, so that applications start without them.
     pub retired: Vec<Checksum>,
     /// Those of them that a whole proof, which has been committed, shows the database not to need.
@@ -173,6 +180,9 @@ pub enum FaultCause {
     /// Its column is bound, and its row has no owner.
     #[error("its row's owner is NULL, or over 4,096 bytes long; give the row an owner")]
     NoOwner,
+    /// A constraint or a trigger rejects the update of its row. The report's notes say which.
+    #[error("the database rejects a change to its row; correct the row, and run this again")]
+    Rejected,
 }
 
 /// A column in which the scan found values of a key that was to be retired.

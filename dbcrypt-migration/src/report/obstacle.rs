@@ -1,12 +1,16 @@
 //! All that can stand in an operation's way, each with its remedy.
+//!
+//! A variant's name is its code and its fields are public, so neither may be renamed.
 
 use dbcrypt_core::database::TableName;
 use dbcrypt_core::escape::argument;
 use dbcrypt_core::plural::Count;
 use dbcrypt_core::{Cause, Checksum, ColumnName};
+use serde::Serialize;
+use serde_json::json;
 
 use super::error::needs_alter;
-use super::{Error, Skip, Suggestion};
+use super::{ObstacleReport, Skip, Suggestion, as_text};
 
 /// An obstacle, and whether it refuses the operation or only warns.
 pub(crate) struct Concern {
@@ -14,42 +18,44 @@ pub(crate) struct Concern {
     pub blocks: bool,
 }
 
-#[derive(Debug, thiserror::Error)]
+#[derive(Debug, Serialize, thiserror::Error)]
+#[serde(tag = "code", content = "fields", rename_all = "snake_case")]
 pub(crate) enum Obstacle {
     #[error(transparent)]
+    #[serde(serialize_with = "as_key_fields")]
     Keys(dbcrypt_core::Error),
     #[error(
         "no key is configured in DBCRYPT_KEYS, so nothing can be told from what is lost. Set the keys that remain, or a new one; to remove everything encrypted, pass --all"
     )]
     NoKeyForPurge,
-    #[error("key {0} is still the first key; put the new key before it")]
-    StillFirst(Checksum),
-    #[error("key {0} is the first key, which writes; put another before it")]
-    RetiringFirst(Checksum),
-    #[error("this database has no key {0}; `dbcrypt status` lists its keys")]
-    NoSuchKey(Checksum),
+    #[error("key {key} is still the first key; put the new key before it")]
+    StillFirst { key: Checksum },
+    #[error("key {key} is the first key, which writes; put another before it")]
+    RetiringFirst { key: Checksum },
+    #[error("this database has no key {key}; `dbcrypt status` lists its keys")]
+    NoSuchKey { key: Checksum },
     #[error(
         "--old-key and --new-key look swapped: the new key {new} {why} the old key {old}. Nothing was changed"
     )]
     Swapped { old: Checksum, new: Checksum, why: &'static str },
-    #[error("key {0} is not kept; `dbcrypt status` lists those that are")]
-    NotKept(Checksum),
+    #[error("key {key} is not kept; `dbcrypt status` lists those that are")]
+    NotKept { key: Checksum },
     #[error("the configured keys open no kept key")]
     NothingKept,
     #[error("instance {name} {objection}")]
     Instance { name: String, objection: String },
-    #[error("this would be refused while {0}")]
-    Later(Box<Obstacle>),
+    #[error("this would be refused while {obstacle}")]
+    Later { obstacle: Box<Obstacle> },
 
     #[error(
         "this server is a standby, which takes no writes and may lag; change data on the primary"
     )]
     Standby,
     #[error(
-        "the state tables are in schema {0}, which this connection does not use, and a second set would hide running instances. Pass `--database-schema {name}`, or set DATABASE_SCHEMA",
-        name = argument(.0)
+        "the state tables are in schema {schema}, which this connection does not use, and a second set would hide running instances. Pass `--database-schema {name}`, or set DATABASE_SCHEMA",
+        name = argument(schema)
     )]
-    SecondSet(String),
+    SecondSet { schema: String },
     #[error(
         "this database has tables and no state tables, so dbcrypt has never been used on it; check the URL. Nothing was created"
     )]
@@ -59,9 +65,9 @@ pub(crate) enum Obstacle {
     )]
     TwoWay { table: TableName, subscription: String },
     #[error(
-        "{0} is unique, and on Galera another node could insert a duplicate while it changes. Stop its writers on every node, and for a rotation use --atomic"
+        "{column} is unique, and on Galera another node could insert a duplicate while it changes. Stop its writers on every node, and for a rotation use --atomic"
     )]
-    UniqueOnGalera(ColumnName),
+    UniqueOnGalera { column: ColumnName },
     #[error(
         "on Galera the proof ends the transactions that other nodes have open on this database's tables; each gets a deadlock error, to be retried"
     )]
@@ -71,36 +77,45 @@ pub(crate) enum Obstacle {
     #[error("text reaches dbcrypt as {encoding} and not as UTF-8, which would garble it; {remedy}")]
     Encoding { encoding: String, remedy: &'static str },
 
-    #[error("there is no table {0} that this role can see{1}")]
-    NoTable(TableName, Suggestion),
-    #[error("there is no column {0}{1}")]
-    NoColumn(ColumnName, Suggestion),
+    #[error("there is no table {table} that this role can see{suggestion}")]
+    NoTable { table: TableName, suggestion: Suggestion },
+    #[error("there is no column {column}{suggestion}")]
+    NoColumn { column: ColumnName, suggestion: Suggestion },
     #[error("{table} is {what}; name the table behind it")]
     NotATable { table: TableName, what: &'static str },
-    #[error("{0} is not in the catalog of encrypted columns; `dbcrypt status` lists them")]
-    NotCataloged(ColumnName),
-    #[error("{0} is not encrypted")]
-    NotEncrypted(ColumnName),
+    #[error("{column} is not in the catalog of encrypted columns; `dbcrypt status` lists them")]
+    NotCataloged { column: ColumnName },
+    #[error("{column} is not encrypted")]
+    NotEncrypted { column: ColumnName },
     #[error(
         "the catalog has no columns: is this the right database, and has the application started on it?"
     )]
     EmptyCatalog,
     #[error("skipped {column}: {why}")]
-    Skipped { column: ColumnName, why: Skip },
+    Skipped {
+        column: ColumnName,
+        #[serde(serialize_with = "as_text")]
+        why: Skip,
+    },
     #[error("not every value of {name} can be seen: {why}")]
     OutOfSight { name: String, why: String },
     #[error(
         "rows of {column} belong to {what}, and would stay plaintext. Detach it from its parent"
     )]
     UnreachableChild { column: ColumnName, what: &'static str },
-    #[error("table {0} has no primary key, so its rows cannot be addressed; add one")]
-    NoPrimaryKey(TableName),
+    #[error("table {table} has no primary key, so its rows cannot be addressed; add one")]
+    NoPrimaryKey { table: TableName },
     #[error(
         "table {table} is not transactional, so a change could lose a concurrent write, and could not be rolled back; convert it: ALTER TABLE {quoted} ENGINE = InnoDB"
     )]
     NotTransactional { table: TableName, quoted: String },
     #[error("cannot {verb} {column}: {why}")]
-    Unfit { verb: &'static str, column: ColumnName, why: Unfit },
+    Unfit {
+        verb: &'static str,
+        column: ColumnName,
+        #[serde(serialize_with = "as_text")]
+        why: Unfit,
+    },
 
     #[error("{kind} {name} {consequence} {column}{}", remedy.as_ref().map(|remedy| format!(". To clear it: {remedy}")).unwrap_or_default())]
     Dependent {
@@ -119,9 +134,9 @@ pub(crate) enum Obstacle {
     )]
     Fires { kind: &'static str, name: String, table: TableName },
     #[error(
-        "{0} may have triggers that this role cannot see, for want of the TRIGGER grant; any such trigger fires too"
+        "{table} may have triggers that this role cannot see, for want of the TRIGGER grant; any such trigger fires too"
     )]
-    HiddenTriggers(TableName),
+    HiddenTriggers { table: TableName },
 
     #[error("{}", needs_alter(columns, statements))]
     NeedsAlter { columns: String, statements: Vec<String> },
@@ -133,9 +148,9 @@ pub(crate) enum Obstacle {
     Narrow { column: ColumnName, declared: String, bytes: u64 },
 
     #[error(
-        "{0} has bytes that its character set does not define, and that would come back as `?`. Correct them, or make the column binary"
+        "{column} has bytes that its character set does not define, and that would come back as `?`. Correct them, or make the column binary"
     )]
-    LostInUtf8(ColumnName),
+    LostInUtf8 { column: ColumnName },
     #[error("{column} is declared {declared}, so SQLite would turn {values} of its values into other numbers, as 007 into 7. Make it a text column first:\n{};", statements.join(";\n"))]
     Affinity { column: ColumnName, declared: String, values: u64, statements: Vec<String> },
     #[error(
@@ -152,21 +167,23 @@ pub(crate) enum Obstacle {
         argument(label)
     )]
     OtherLabel { column: ColumnName, label: String },
-    #[error("the label was not tried on {0}: no key is configured, or no cell is one whole value")]
-    LabelNotTried(ColumnName),
+    #[error(
+        "the label was not tried on {column}: no key is configured, or no cell is one whole value"
+    )]
+    LabelNotTried { column: ColumnName },
     #[error(
         "{column} would hold one value twice, which its unique index {index} refuses: at {first} and at {second}. Change or delete one of these rows"
     )]
     Duplicate { column: ColumnName, index: String, first: String, second: String },
 
     #[error(
-        "{0} is folded to lower case, and its original spelling is lost for good; its field must be #[encrypted(searchable, lowercase)]"
+        "{column} is folded to lower case, and its original spelling is lost for good; its field must be #[encrypted(searchable, lowercase)]"
     )]
-    SpellingLost(ColumnName),
+    SpellingLost { column: ColumnName },
     #[error(
-        "{0} is not searchable, so folding it would only lose its spelling; deploy the field as #[encrypted(searchable)] first"
+        "{column} is not searchable, so folding it would only lose its spelling; deploy the field as #[encrypted(searchable)] first"
     )]
-    FoldsUnsearchable(ColumnName),
+    FoldsUnsearchable { column: ColumnName },
 
     #[error(
         "{column} is bound to the column {owner:?}, which its table lacks; correct `bound_to`, and start the application"
@@ -179,8 +196,8 @@ pub(crate) enum Obstacle {
     #[error("{columns} would be too narrow, so nothing was changed. Run this first:\n{};", statements.join(";\n"))]
     WouldOutgrow { columns: String, statements: Vec<String> },
 
-    #[error("this format also needs the column {0}")]
-    NoSibling(ColumnName),
+    #[error("this format also needs the column {column}")]
+    NoSibling { column: ColumnName },
     #[error(
         "this format cannot tell a wrong key from the right one. Give the plaintext of any one value, at least 4 bytes long, in DBCRYPT_IMPORT_KNOWN_PLAINTEXT (`known_plaintext` in a migration)"
     )]
@@ -189,15 +206,15 @@ pub(crate) enum Obstacle {
         "no value decrypts to the known plaintext, so the import key is not proven; nothing was changed"
     )]
     ImportKeyUnproven,
-    #[error("a plain `encrypt` has wrapped {0}, and this format cannot tell which values. Run `dbcrypt decrypt {name}`, which leaves the other tool's ciphertext, and import again", name = argument(.0))]
-    AmbiguouslyWrapped(ColumnName),
+    #[error("a plain `encrypt` has wrapped {column}, and this format cannot tell which values. Run `dbcrypt decrypt {name}`, which leaves the other tool's ciphertext, and import again", name = argument(column))]
+    AmbiguouslyWrapped { column: ColumnName },
     #[error(
         "{} of {column} would decrypt to something that is not text. If the field is padded or has a type, pass --lockbox-padding or --lockbox-type; if it holds bytes, make the column binary", Count(*values, "value")
     )]
     NotText { column: ColumnName, values: u64 },
 
-    #[error("no value of {0} opens, although its key is configured. That looks like a rename, which `dbcrypt relabel {name} --from OLD_TABLE.OLD_COLUMN` heals, and a purge would remove them all", name = argument(.0))]
-    LooksRenamed(ColumnName),
+    #[error("no value of {column} opens, although its key is configured. That looks like a rename, which `dbcrypt relabel {name} --from OLD_TABLE.OLD_COLUMN` heals, and a purge would remove them all", name = argument(column))]
+    LooksRenamed { column: ColumnName },
     #[error(
         "{} of {column} will stay, because the label {label:?} still works. Run `dbcrypt relabel {} --from {}`", Count(*values, "value"),
         argument(column),
@@ -206,14 +223,45 @@ pub(crate) enum Obstacle {
     Mislabelled { column: ColumnName, label: String, values: u64 },
     #[error("{} of {column} will stay, because the key is kept. Run `dbcrypt recover`", Count(*values, "value"))]
     Recoverable { column: ColumnName, values: u64 },
-    #[error("{0} blocks the purge; nothing was changed")]
-    Blocking(String),
-    #[error("{0} may remove or change further rows, which cannot be counted")]
-    Uncounted(String),
+    #[error("{foreign_key} blocks the purge; nothing was changed")]
+    Blocking { foreign_key: String },
+    #[error("{foreign_key} may remove or change further rows, which cannot be counted")]
+    Uncounted { foreign_key: String },
     #[error(
         "a foreign key from a table that this role cannot see may remove further rows, which cannot be counted"
     )]
     HiddenForeignKeys,
+
+    #[error("the database rejects a change to {table} at {row}: {why}")]
+    Rejected { table: TableName, row: String, why: String },
+    #[error("{why}")]
+    BadRequest { why: String },
+    #[error(
+        "{first} and {second} are one column, declared with different `label`, `pad` or `searchable`; delete the outdated row of dbcrypt_columns"
+    )]
+    DeclaredTwice { first: ColumnName, second: ColumnName },
+    #[error("{what} changed meanwhile; run this again")]
+    Overtaken { what: &'static str },
+    #[error("the columns were altered, and still cannot hold ciphertext; no value was changed")]
+    AlteredInVain,
+    #[error("{why}")]
+    ForeignKeysOff { why: String },
+    #[error("{column} is not guarded: its triggers were made, and the database does not show them")]
+    GuardUnseen { column: ColumnName },
+    #[error(
+        "another operation is retiring key {key}, so this one stopped. Nothing is lost; see `dbcrypt status`"
+    )]
+    KeyClosed { key: Checksum },
+    #[error("key {key} came into use meanwhile, so it is not lost; nothing was changed")]
+    NotLost { key: Checksum },
+    #[error(
+        "paging through {table} by its primary key does not reach each row once, so its values are not all checked. The key's type, collation or index is inconsistent; rebuild the index, or give the table another primary key"
+    )]
+    OutOfOrder { table: TableName },
+    #[error(
+        "a batch of {table} was rolled back, so nothing is lost: {what}. The likely cause is {cause}"
+    )]
+    NotAsWritten { table: TableName, what: String, cause: String },
 }
 
 /// Why a column cannot be what the request makes of it.
@@ -284,18 +332,46 @@ impl Obstacle {
         Concern { obstacle: self, blocks }
     }
 
+    pub fn report(&self, blocks: bool) -> ObstacleReport {
+        ObstacleReport::of(self, self.name(), blocks)
+    }
+
     /// What `--allow` calls it, if it may be accepted. One that is certain to lose a value may not.
     pub fn name(&self) -> Option<String> {
         match self {
             Self::Dependent { name, .. } | Self::UniqueIndex { name, .. } => Some(name.clone()),
-            Self::SecondSet(name) | Self::TwoWay { subscription: name, .. } => Some(name.clone()),
-            Self::UniqueOnGalera(_) => Some("galera".into()),
+            Self::SecondSet { schema: name } | Self::TwoWay { subscription: name, .. } => {
+                Some(name.clone())
+            }
+            Self::UniqueOnGalera { .. } => Some("galera".into()),
+            Self::HiddenTriggers { .. } => Some("hidden-triggers".into()),
             Self::LooksForeign { looks, .. } => Some((*looks).into()),
-            Self::LooksRenamed(column) | Self::UnreachableChild { column, .. } => {
+            Self::LooksRenamed { column } | Self::UnreachableChild { column, .. } => {
                 Some(column.to_string())
             }
             _ => None,
         }
+    }
+}
+
+/// The key and the column that an error of the start-up checks is about.
+fn as_key_fields<S: serde::Serializer>(
+    error: &dbcrypt_core::Error,
+    to: S,
+) -> Result<S::Ok, S::Error> {
+    key_fields(error).serialize(to)
+}
+
+pub(super) fn key_fields(error: &dbcrypt_core::Error) -> serde_json::Value {
+    use dbcrypt_core::Error::{MissingKey, Renamed, RetiredKey, WrongKey};
+    match error {
+        MissingKey { checksum, .. } => json!({ "problem": "missing", "key": checksum }),
+        WrongKey { checksum, .. } => json!({ "problem": "wrong", "key": checksum }),
+        RetiredKey { checksum, .. } => json!({ "problem": "retired", "key": checksum }),
+        Renamed { column, label, .. } => {
+            json!({ "problem": "renamed", "column": column, "label": label })
+        }
+        _ => json!({}),
     }
 }
 
@@ -311,40 +387,8 @@ impl Concern {
                     | Locked
                     | Encoding { .. }
                     | OutOfSight { .. }
-                    | NoPrimaryKey(_)
+                    | NoPrimaryKey { .. }
                     | Obstacle::NoOwnerColumn { .. }
             )
     }
-}
-
-/// An obstacle that stands alone keeps an error of its own type, which programs can match.
-pub(crate) fn refusal(obstacles: Vec<Obstacle>) -> Error {
-    let obstacles = match <[Obstacle; 1]>::try_from(obstacles) {
-        Ok([Obstacle::Keys(error)]) => return error.into(),
-        Ok([Obstacle::NeedsAlter { columns, statements }]) => {
-            return Error::NeedsAlter { columns, statements };
-        }
-        Ok(one) => one.into(),
-        Err(several) => several,
-    };
-    let mut lines: Vec<String> = Vec::new();
-    for obstacle in &obstacles {
-        let line = match obstacle.name() {
-            Some(name) => {
-                format!("{obstacle}. Or accept that with `--allow {}`", argument(name))
-            }
-            None => obstacle.to_string(),
-        };
-        if !lines.contains(&line) {
-            lines.push(line);
-        }
-    }
-    Error::refused(match &lines[..] {
-        [only] => only.clone(),
-        _ => format!(
-            "{} things stand in the way, so nothing was changed:\n- {}",
-            lines.len(),
-            lines.join("\n- ")
-        ),
-    })
 }

@@ -5,7 +5,7 @@ use std::fmt;
 use dbcrypt_core::ColumnName;
 
 /// It displays as the end of a sentence, or as nothing.
-#[derive(Debug)]
+#[derive(Debug, serde::Serialize)]
 pub(crate) struct Suggestion(Option<ColumnName>);
 
 impl Suggestion {

@@ -1,6 +1,7 @@
 //! One run of one operation: its keys, its report so far, and its audit entries.
 
 mod pace;
+mod rejections;
 mod settings;
 
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -14,7 +15,7 @@ use sea_orm::DbErr;
 use serde_json::json;
 
 use crate::report::{Doubt, retrying};
-use crate::{Error, Phase, Progress, Report};
+use crate::{Error, ObstacleReport, Phase, Progress, Report};
 
 pub(crate) use pace::{BatchSize, Pace};
 pub(crate) use settings::Settings;
@@ -24,6 +25,7 @@ pub(crate) struct Run<'a> {
     pub settings: &'a Settings,
     pub pace: Pace,
     pub deployment: Deployment,
+    pub rejections: rejections::Rejections,
     report: Mutex<Report>,
     started: Instant,
     /// Whether a change may have been committed.
@@ -64,6 +66,7 @@ impl<'a> Run<'a> {
             pace: Pace::new(settings)?,
             deployment: retrying!(db, db.server().deployment(db))
                 .map_err(|error| error.scrubbed(db))?,
+            rejections: Default::default(),
             report: Mutex::new(report),
             started: Instant::now(),
             has_committed: AtomicBool::new(false),
@@ -78,9 +81,22 @@ impl<'a> Run<'a> {
         push_once(&mut self.report().notes, escape::lines(&note));
     }
 
+    /// Reports an obstacle that does not stop the operation.
+    pub fn warn(&self, obstacle: ObstacleReport) {
+        self.note(obstacle.message.clone());
+        push_once(&mut self.report().obstacles, obstacle);
+    }
+
+    /// Reports an obstacle that the operator has accepted.
+    pub fn accept(&self, obstacle: ObstacleReport) {
+        self.note(format!("allowed on request: {}", obstacle.message));
+        push_once(&mut self.report().obstacles, obstacle);
+    }
+
     /// Reports what keeps the operation from its goal.
     pub fn doubt(&self, doubts: &[Doubt]) {
         for doubt in doubts {
+            push_once(&mut self.report().obstacles, doubt.report(true));
             match doubt {
                 Doubt::Found(finding) => push_once(&mut self.report().findings, finding.clone()),
                 other => {
@@ -130,6 +146,7 @@ impl<'a> Run<'a> {
         let outcome = outcome.map_err(|error| error.scrubbed(self.db));
         let word = match &outcome {
             Ok(()) if report.is_clean() && !report.postponed => "done",
+            _ if !self.rejections.is_empty() && report.changed() == 0 => "failed",
             Ok(()) | Err(Error::Incomplete(_)) => "incomplete",
             Err(Error::Interrupted(_)) => "interrupted",
             Err(error) if error.as_database().is_some() => "failed",

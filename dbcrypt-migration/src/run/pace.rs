@@ -55,7 +55,7 @@ impl Pace {
             || settings.rate_limit == Some(0)
             || !(1..=MAX_JOBS).contains(&jobs)
         {
-            return Err(Error::refused(format!(
+            return Err(Error::bad_request(format!(
                 "batch size, rate limit and jobs must be at least 1, and jobs at most {MAX_JOBS}"
             )));
         }

@@ -76,7 +76,7 @@ pub(crate) async fn can_follow(
         (_, true) => objectors(run.db, subject)
             .await?
             .into_iter()
-            .map(|(_, why)| Obstacle::Later(why.into()).warn())
+            .map(|(_, why)| Obstacle::Later { obstacle: why.into() }.warn())
             .collect(),
         (_, false) => outwait(run, subject).await?.into_iter().map(Obstacle::refuse).collect(),
     })

@@ -31,7 +31,7 @@ pub(crate) async fn await_writers(
     Ok(match wait(run, db, Watch { encrypted: tables, others: None }).await? {
         // Rewriting needs no more than its own reading. A proof asks again.
         Waited::InVain(doubts) => {
-            doubts.into_iter().filter(|doubt| !matches!(doubt, Doubt::Blind(_))).collect()
+            doubts.into_iter().filter(|doubt| !matches!(doubt, Doubt::Blind { .. })).collect()
         }
         _ => Vec::new(),
     })
@@ -61,9 +61,9 @@ pub(crate) async fn await_all(
     }
     match (run.deployment.is_cluster, may_abort) {
         (false, _) => Ok(Vec::new()),
-        (true, false) => Ok(vec![Doubt::Blind(
-            "other Galera nodes' transactions cannot be seen; run `dbcrypt rotate`".into(),
-        )]),
+        (true, false) => Ok(vec![Doubt::Blind {
+            why: "other Galera nodes' transactions cannot be seen; run `dbcrypt rotate`".into(),
+        }]),
         (true, true) => end_on_other_nodes(run, db, &own).await,
     }
 }
@@ -72,7 +72,9 @@ async fn wait(run: &Run<'_>, db: Db<'_>, watch: Watch<'_>) -> Result<Waited, Err
     let (started, mut earlier, mut attempt) = (Instant::now(), None::<Vec<OpenTransaction>>, 0);
     loop {
         let open = match retrying!(db, db.writers().open(db, watch, earlier.as_deref(), attempt))? {
-            Open::Unknown(why) => return Ok(Waited::InVain(vec![Doubt::Blind(why.into())])),
+            Open::Unknown(why) => {
+                return Ok(Waited::InVain(vec![Doubt::Blind { why: why.into() }]));
+            }
             Open::These(open) => open,
         };
         let Some(first) = open.first() else {
@@ -82,9 +84,9 @@ async fn wait(run: &Run<'_>, db: Db<'_>, watch: Watch<'_>) -> Result<Waited, Err
         if started.elapsed() > patience {
             let doubt = |one: OpenTransaction| {
                 if one.is_idle {
-                    Doubt::IdleSnapshot(one.name)
+                    Doubt::IdleSnapshot { transaction: one.name }
                 } else {
-                    Doubt::OpenTransaction(one.name)
+                    Doubt::OpenTransaction { transaction: one.name }
                 }
             };
             return Ok(Waited::InVain(open.into_iter().map(doubt).collect()));
@@ -113,7 +115,7 @@ async fn end_on_other_nodes(
                     let why = format!(
                         "ending other Galera nodes' transactions takes the ALTER grant on {table}"
                     );
-                    return Ok(vec![Doubt::Blind(why)]);
+                    return Ok(vec![Doubt::Blind { why }]);
                 }
                 _ => return Err(error),
             }

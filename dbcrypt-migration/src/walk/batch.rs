@@ -2,16 +2,18 @@
 
 use std::time::{Duration, Instant};
 
-use dbcrypt_core::database::{Cell, Db, Row};
+use dbcrypt_core::database::{Cell, Db, Failure, Row};
 use dbcrypt_core::state::keys;
 use futures_util::future::join;
+use sea_orm::DbErr;
 
 use super::page::{Oversized, Page};
 use super::pass::{RunningPass, Writing};
 use super::read_back::Check;
-use super::tally::Tally;
+use super::tally::{Tally, name_row};
 use super::write::{Changes, LARGE_ROW};
 use crate::plan::changes::{Beside, Verdict};
+use crate::report::Obstacle;
 use crate::run::BatchSize;
 use crate::{Error, FaultCause};
 
@@ -80,16 +82,18 @@ impl Shortcuts {
 }
 
 impl RunningPass<'_> {
-    /// A batch whose shortcut fails is rolled back, and done again without it.
+    /// A batch whose shortcut fails is rolled back, and done again without it. Returns `None` if the
+    /// database rejects one of several rows, which only a smaller batch can single out.
     pub(super) async fn batch(
         &self,
         after: Option<&[Cell]>,
         until: Option<&[Cell]>,
         size: &BatchSize,
         shortcuts: &mut Shortcuts,
-    ) -> Result<Batch, Error> {
+    ) -> Result<Option<Batch>, Error> {
         let Some(writing) = self.pass.writing else {
-            return Ok(self.judge(self.page(self.db, after, until, size, None).await?, size, None));
+            let page = self.page(self.db, after, until, size, None).await?;
+            return Ok(Some(self.judge(page, size, None)));
         };
         loop {
             let may_skip_locks = !shortcuts.next_must_lock()
@@ -107,27 +111,73 @@ impl RunningPass<'_> {
             let transaction = self.db.begin().await?;
             let begun = Instant::now();
             let changes = || Changes::new(self.pass.table, by_version, check);
+            let mut batch = Batch::empty(self.pass.tasks.len());
+            let db = Db::from(&transaction);
             let outcome =
-                self.rewrite((&transaction).into(), writing, (after, until), size, changes).await;
-            if let Ok(Some(batch)) = outcome {
-                transaction.commit().await?;
-                if by_version.is_some() {
-                    shortcuts.commit_without_locks();
+                self.rewrite(db, writing, (after, until), size, changes, &mut batch).await;
+            let (outcome, is_undone) = match outcome {
+                Ok(true) => {
+                    if batch.tally.changed() > 0 {
+                        self.run.committing(self.db);
+                    }
+                    (transaction.commit().await.map(|()| true).map_err(Error::from), true)
                 }
-                return Ok(Batch { held: begun.elapsed(), ..batch });
-            }
-            // If this fails, the transaction or the connection is gone, which rolls back too.
-            let _ = transaction.rollback().await;
-            match outcome {
-                Err(_) if by_version.is_some() => shortcuts.collide(),
-                Err(error) => return Err(error),
-                Ok(_) => shortcuts.reads_back = true,
+                // If this fails, the transaction or the connection is gone, which rolls back too.
+                outcome => (outcome, transaction.rollback().await.is_ok()),
+            };
+            let error = match outcome {
+                Ok(true) => {
+                    if by_version.is_some() {
+                        shortcuts.commit_without_locks();
+                    }
+                    return Ok(Some(Batch { held: begun.elapsed(), ..batch }));
+                }
+                Ok(false) => {
+                    shortcuts.reads_back = true;
+                    continue;
+                }
+                Err(error) => error,
+            };
+            // An enclosing transaction that has ended with the batch cannot be gone on with.
+            let rejection = error
+                .as_database()
+                .filter(|error| Failure::of(self.db, error) == Failure::Rejected)
+                .filter(|_| is_undone || !self.db.is_transaction());
+            match rejection.zip(batch.last) {
+                Some(_) if size.rows > 1 => return Ok(None),
+                Some((why, key)) => self.reject(&key, why).await?,
+                None if by_version.is_some() => shortcuts.collide(),
+                None => return Err(error),
             }
         }
     }
 
-    /// Returns `None` if the rows were not read back, and have to be. Each page is judged while the
-    /// database writes the one before it.
+    /// Marks a row that the database will not update, so that the next attempt passes over it. In a
+    /// pass that is one transaction, that is an error.
+    async fn reject(&self, key: &[Cell], error: &DbErr) -> Result<(), Error> {
+        const NOTED: usize = 5;
+        let table = self.pass.table;
+        self.run.rejections.add(&table.name, key);
+        let why = self.db.scrub(error.clone()).to_string();
+        let is_news = {
+            let report = self.run.report();
+            let known = || report.obstacles.iter().filter(|known| known.code == "rejected");
+            known().count() < NOTED && known().all(|known| known.fields["why"] != why)
+        };
+        if !is_news && !self.db.is_transaction() {
+            return Ok(());
+        }
+        let row = name_row(self.db, table, key).await?;
+        let obstacle = Obstacle::Rejected { table: table.short_name(), row, why };
+        if self.db.is_transaction() {
+            return Err(obstacle.into());
+        }
+        self.run.warn(obstacle.report(true));
+        Ok(())
+    }
+
+    /// Adds the pages that it reads to `whole`. Returns `false` if the rows were not read back, and
+    /// have to be. Each page is judged while the database writes the one before it.
     async fn rewrite<'v>(
         &self,
         db: Db<'_>,
@@ -135,7 +185,8 @@ impl RunningPass<'_> {
         (after, until): (Option<&[Cell]>, Option<&[Cell]>),
         size: &BatchSize,
         no_changes: impl Fn() -> Changes<'v>,
-    ) -> Result<Option<Batch>, Error> {
+        whole: &mut Batch,
+    ) -> Result<bool, Error> {
         let mut pending = no_changes();
         let (by_version, check) = (pending.by_version, pending.check);
         let timeout = db.rewriting().lock_timeout().filter(|_| !self.db.is_transaction());
@@ -144,7 +195,7 @@ impl RunningPass<'_> {
         if !settings.is_empty() {
             db.run(&settings.join("; ")).await?;
         }
-        let (mut whole, mut has_written) = (Batch::empty(self.pass.tasks.len()), false);
+        let mut has_written = false;
         for _ in 0..self.run.pace.pages_per_batch(self.db, size) {
             let page =
                 self.page(db, whole.last.as_deref().or(after), until, size, by_version).await?;
@@ -162,22 +213,19 @@ impl RunningPass<'_> {
             }
         }
         if !has_written {
-            return Ok(Some(whole));
+            return Ok(true);
         }
         pending.write(db, self, writing).await?;
         if check != Check::Query && !db.rewriting().stores_as_told(db, self.pass.table).await? {
-            return Ok(None);
+            return Ok(false);
         }
         // After the write: a retirement closes the key and then waits for open writers.
         if let Some(key) = writing.key
             && !keys::is_open(db, key).await?
         {
-            return Err(Error::refused(format!(
-                "stopped short of key {key}: another operation is retiring it. Nothing is lost; see `dbcrypt status`"
-            )));
+            return Err(Obstacle::KeyClosed { key }.into());
         }
-        self.run.committing(self.db);
-        Ok(Some(whole))
+        Ok(true)
     }
 
     fn judge(&self, page: Page, size: &BatchSize, mut changes: Option<&mut Changes<'_>>) -> Batch {
@@ -186,7 +234,7 @@ impl RunningPass<'_> {
         let mut batch = Batch { exhausted, ..Batch::empty(tasks.len()) };
         batch.tally.see(page.rows.len() as u64);
         batch.last = page.rows.iter().next_back().map(|row| row.key.to_vec());
-        let mut verdicts = Vec::new();
+        let (mut verdicts, has_rejections) = (Vec::new(), !self.run.rejections.is_empty());
         for Row { key, cells } in page.rows.iter() {
             let (cells, version) = cells.split_at(self.columns.len());
             let row = Row { key, cells };
@@ -194,13 +242,16 @@ impl RunningPass<'_> {
                 row.cells.iter().map(|cell| cell.size() as u64).fold(batch.longest, u64::max);
             let (values, siblings) = row.cells.split_at(tasks.len());
             let mut siblings = siblings.iter();
+            let is_rejected = has_rejections && self.run.rejections.has(&self.pass.table.name, key);
             for (index, (task, value)) in tasks.iter().zip(values).enumerate() {
                 let [sibling, owner] = [task.sibling, task.owner]
                     .map(|asked| asked.and_then(|_| siblings.next()).unwrap_or(&Cell::Null));
-                let verdict = if value.is_null() {
-                    Verdict::Skip
-                } else {
-                    (task.visit)(value, Beside { sibling, owner })
+                let visit = || (task.visit)(value, Beside { sibling, owner });
+                let verdict = match if value.is_null() { Verdict::Skip } else { visit() } {
+                    Verdict::Set(_) | Verdict::Null | Verdict::DeleteRow if is_rejected => {
+                        Verdict::Fault(FaultCause::Rejected, None)
+                    }
+                    verdict => verdict,
                 };
                 verdicts.push(self.count(index, key, verdict, &mut batch.tally));
             }

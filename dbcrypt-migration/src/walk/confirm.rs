@@ -8,16 +8,13 @@ use dbcrypt_core::database::{Db, Table};
 use super::ranges::{boundary, push_range};
 use super::tally::Seen;
 use crate::Error;
+use crate::report::Obstacle;
 
 /// Inside a transaction of the caller's, other writers can still show between two statements.
 const ATTEMPTS: u32 = 3;
 
 pub(super) fn out_of_order(table: &Table) -> Error {
-    Error::refused(format!(
-        "paging through {} by its primary key does not reach each row once, so its values are not all checked. \
-         The key's type, collation or index is inconsistent; rebuild the index, or give the table another primary key",
-        table.short_name()
-    ))
+    Obstacle::OutOfOrder { table: table.short_name() }.into()
 }
 
 pub(super) async fn all_rows_were_seen(db: Db<'_>, table: &Table, seen: Seen) -> Result<(), Error> {

@@ -123,7 +123,7 @@ impl<'a> Pass<'a> {
         let running = RunningPass {
             pass: self,
             columns: self.columns(),
-            // What fires on an update is not to fire in vain, nor to be hurried.
+            // Triggers have side effects, so do not try an update that may be rolled back.
             by_version: self
                 .writing
                 .filter(|writing| !writing.table.may_alter_values())
@@ -202,7 +202,11 @@ impl RunningPass<'_> {
             let batch = self.batch(after.as_deref(), range.until.as_deref(), size, shortcuts).await;
             drop(alone);
             let batch = match batch {
-                Ok(batch) => batch,
+                Ok(Some(batch)) => batch,
+                Ok(None) => {
+                    size.shrink();
+                    continue;
+                }
                 Err(Error::Core(dbcrypt_core::Error::Database(error))) => {
                     // A batch gives way to any lock, until it is down to one row, which waits.
                     let gave_way =

@@ -8,6 +8,7 @@ use super::pass::{RunningPass, Writing};
 use crate::Error;
 use crate::plan::PlannedTable;
 use crate::plan::changes::Verdict;
+use crate::report::Obstacle;
 
 /// Room for a number, which has no size as a cell and a length as text.
 const NUMBER_BYTES: u64 = 32;
@@ -59,7 +60,7 @@ impl Meant {
 pub(super) fn keys_per_statement(db: Db<'_>, table: &Table) -> usize {
     match &table.key[..] {
         [only] if only.operators.is_none() => 1000,
-        parts => db.rewriting().rows_per_statement(parts.len()).min(200),
+        parts => db.rewriting().rows_per_statement(parts.len(), 0).min(200),
     }
 }
 
@@ -144,8 +145,5 @@ pub(super) fn mismatch(table: &PlannedTable, what: &str) -> Error {
         ([], false) => "the column's type, width or character set, a policy, or a trigger that was added just now".into(),
         _ => suspects.join(" or "),
     };
-    Error::refused(format!(
-        "a batch of {} was rolled back, so nothing is lost: {what}. The likely cause is {cause}",
-        table.table.short_name()
-    ))
+    Obstacle::NotAsWritten { table: table.table.short_name(), what: what.into(), cause }.into()
 }

@@ -106,7 +106,7 @@ impl<'a> Changes<'a> {
         }
         if self.by_version.is_some() && !(self.nulls.is_empty() && self.deletes.is_empty()) {
             // These go by key, and could remove what another writer has just stored.
-            return Err(Error::refused("values can only be removed from rows that are locked"));
+            return Err(Error::bad_request("values can only be removed from rows that are locked"));
         }
         let table = pass.pass.table;
         let may_replace = writing
@@ -169,7 +169,7 @@ async fn update(
         let key = ROW_OVERHEAD + row.key.iter().map(Cell::size).sum::<usize>();
         (row.cells.iter().map(Cell::size).sum::<usize>() + (columns.len() + 1) * key) as u64
     };
-    let most = db.rewriting().rows_per_statement(table.key.len() + columns.len());
+    let most = db.rewriting().rows_per_statement(table.key.len(), columns.len());
     let run = async |sql: Sql, expected: usize| match checking {
         Some(by) => {
             let intact: Vec<i64> = db.fetch_as((by.counting_intact)(sql, columns)).await?;

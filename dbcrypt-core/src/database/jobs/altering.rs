@@ -3,6 +3,7 @@
 use async_trait::async_trait;
 use sea_orm::DbErr;
 
+use super::Dependent;
 use crate::cipher::format::Storage;
 use crate::database::{Class, Column, Db, Table};
 
@@ -24,13 +25,18 @@ pub trait Altering: Send + Sync {
         )
     }
 
-    /// Whether a view or a policy that uses a column keeps its type from changing.
-    fn is_blocked_by_views(&self) -> bool {
-        false
+    /// The objects that keep a column's type from changing.
+    async fn blockers(
+        &self,
+        _db: Db<'_>,
+        _table: &Table,
+        _column: &Column,
+    ) -> Result<Vec<Dependent>, DbErr> {
+        Ok(Vec::new())
     }
 
     /// The statements that give the columns a type that is wide enough, and no narrower than it
-    /// was. They keep the values, and each column's place, default and comment.
+    /// was. They keep the values, and all else that is declared of each column.
     async fn widen(
         &self,
         db: Db<'_>,

@@ -3,7 +3,7 @@
 use async_trait::async_trait;
 use sea_orm::DbErr;
 
-use crate::database::{Db, Table};
+use crate::database::{Db, Table, TableName};
 
 #[async_trait]
 pub trait Dependents: Send + Sync {
@@ -11,6 +11,10 @@ pub trait Dependents: Send + Sync {
     async fn triggers(&self, db: Db<'_>, table: &Table) -> Result<Vec<Dependent>, DbErr>;
 
     async fn of(&self, db: Db<'_>, table: &Table) -> Result<Surroundings, DbErr>;
+
+    /// Every object of the database whose code can reach beyond its own row.
+    /// [`Dependencies`](crate::database::Dependencies) works out which columns each uses.
+    async fn objects(&self, db: Db<'_>) -> Result<Vec<Object>, DbErr>;
 }
 
 /// All that the database has attached to one table.
@@ -18,8 +22,25 @@ pub trait Dependents: Send + Sync {
 pub struct Surroundings {
     pub dependents: Vec<Dependent>,
     pub unique_indexes: Vec<UniqueIndex>,
+    /// The name and the condition of each check that the server has not tried on the old rows.
+    pub unvalidated_checks: Vec<(String, String)>,
     /// Whether there may be triggers that this role is not shown.
     pub hides_triggers: bool,
+}
+
+/// A view, a routine, a trigger or the like.
+#[derive(Clone, Debug)]
+pub struct Object {
+    pub kind: DependentKind,
+    pub name: String,
+    /// The statement that removes it.
+    pub remedy: String,
+    /// The full name of a view or a routine. For any other, the table that it is defined on.
+    pub home: TableName,
+    /// Its code, or `None` if that is hidden from this role or is not SQL.
+    pub sql: Option<String>,
+    /// The tables, columns and routines that it refers to, if the server records them.
+    pub recorded: Option<Vec<(TableName, Option<String>)>>,
 }
 
 /// An object or a property that a change to a column's values may disturb.
@@ -47,6 +68,10 @@ pub enum DependentKind {
     View,
     MaterializedView,
     Policy,
+    /// The row filter of a publication.
+    Publication,
+    /// A function, a procedure or a scheduled event.
+    Routine,
     /// A collation or type under which different bytes are equal.
     Collation {
         in_unique_index: bool,
@@ -71,10 +96,12 @@ pub struct Firing {
 }
 
 /// The columns whose values a dependent looks at.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Uses {
     Columns(Vec<String>),
     Every,
+    /// It runs code that cannot be read, and so may use any.
+    Unknown,
 }
 
 /// A unique index over whole columns.
@@ -99,8 +126,14 @@ impl Dependent {
     }
 
     pub fn firing(&self) -> Option<Firing> {
-        match self.kind {
-            DependentKind::Trigger(firing) | DependentKind::Rule(firing) => Some(firing),
+        self.kind.firing()
+    }
+}
+
+impl DependentKind {
+    pub fn firing(self) -> Option<Firing> {
+        match self {
+            Self::Trigger(firing) | Self::Rule(firing) => Some(firing),
             _ => None,
         }
     }
@@ -124,7 +157,14 @@ impl Uses {
             Self::Columns(names) => {
                 names.iter().any(|name| name.to_lowercase() == column.to_lowercase())
             }
-            Self::Every => true,
+            Self::Every | Self::Unknown => true,
+        }
+    }
+
+    pub(in crate::database) fn overlaps(&self, other: &Self) -> bool {
+        match self {
+            Self::Columns(names) => names.iter().any(|name| other.includes(name)),
+            Self::Every | Self::Unknown => true,
         }
     }
 }

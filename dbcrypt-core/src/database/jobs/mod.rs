@@ -3,6 +3,7 @@
 
 pub(super) mod altering;
 pub(super) mod assertions;
+pub(super) mod clearing;
 pub(super) mod dependents;
 pub(super) mod guards;
 pub(super) mod rewriting;
@@ -14,12 +15,13 @@ pub(super) mod writers;
 
 pub use altering::{Altering, Widening};
 pub use assertions::Assertions;
+pub use clearing::Clearing;
 pub use dependents::{
-    Dependent, DependentKind, Dependents, Firing, Surroundings, UniqueIndex, Uses,
+    Dependent, DependentKind, Dependents, Firing, Object, Surroundings, UniqueIndex, Uses,
 };
 pub use guards::{GUARD_PREFIX, Guards};
 pub use rewriting::{ByVersion, Rewriting};
-pub use schema::{Absence, Inventory, ListedTable, Schema};
+pub use schema::{Absence, Engine, Inventory, ListedTable, Schema};
 pub use server::{Deployment, Limits, Server};
 pub use state_tables::{StateTables, StateTypes};
 pub use values::Values;

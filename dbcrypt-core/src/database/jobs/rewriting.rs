@@ -92,7 +92,7 @@ pub trait Rewriting: Send + Sync {
     }
 
     /// How many rows one `update` or `delete` may carry.
-    fn rows_per_statement(&self, cells_per_row: usize) -> usize;
+    fn rows_per_statement(&self, key_parts: usize, values: usize) -> usize;
 
     /// Sets `columns` of `rows`, which are in key order. No cell is NULL, and each is of its
     /// column's type.

@@ -21,11 +21,22 @@ pub struct ListedTable {
     pub stamp: String,
     /// Whether it is in another database of the server, which has no encrypted column.
     pub is_outlying: bool,
+    pub engine: Engine,
+}
+
+/// How a table's storage engine takes part in transactions.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Engine {
+    Transactional,
+    /// No snapshot covers it.
+    Plain,
+    /// No snapshot covers it, and a transaction that has read it can make no more savepoints.
+    Aria,
 }
 
 impl ListedTable {
     pub fn named(name: TableName) -> Self {
-        Self { name, stamp: String::new(), is_outlying: false }
+        Self { name, stamp: String::new(), is_outlying: false, engine: Engine::Transactional }
     }
 }
 

@@ -27,7 +27,8 @@ const PREFIX: u64 = 64;
 const SCALAR_BYTES: u64 = 32;
 
 /// What can follow the type in a column's definition.
-const PROPERTIES: [&str; 11] = [
+const PROPERTIES: [&str; 12] = [
+    "COMPRESSED",
     "CHARACTER",
     "COLLATE",
     "NOT",
@@ -78,10 +79,12 @@ impl Altering for MySql {
                         table.name_of(&column.name)
                     ))
                 })?;
+            let default = exact_default(db, table, widening, item).await?;
+            let modify = |new_type| modify(&definition, item, widening, new_type, &default);
             // Straight to text, a float keeps six digits and a bit field becomes raw bytes.
             first.extend(match base_type(column) {
-                "float" => Some(modify(&definition, item, widening, "double")),
-                "bit" => Some(modify(&definition, item, widening, "bigint unsigned")),
+                "float" => Some(modify("double")),
+                "bit" => Some(modify("bigint unsigned")),
                 _ => None,
             });
             let new_type = match (is_binary(widening), layout.width(widening)) {
@@ -92,7 +95,7 @@ impl Altering for MySql {
                     if binary { "longblob" } else { "longtext" }.into()
                 }
             };
-            actions.push(modify(&definition, item, widening, &new_type));
+            actions.push(modify(&new_type));
         }
         actions.extend(
             layout.indexes.iter().filter_map(|index| with_prefixes(&definition, index, &long)),
@@ -192,7 +195,60 @@ fn declared_width(column: &Column) -> Option<u64> {
     }
 }
 
-fn modify(definition: &str, item: &[Token<'_>], widening: &Widening<'_>, new_type: &str) -> String {
+/// The column's default as a hex literal, where the printed one would not give the same bytes.
+/// MariaDB prints `?` for a character of four bytes, and a binary default as if it were text.
+async fn exact_default(
+    db: Db<'_>,
+    table: &Table,
+    widening: &Widening<'_>,
+    item: &[Token<'_>],
+) -> Result<Option<String>, DbErr> {
+    let column = widening.column;
+    let printed = tokens::find(item, &["DEFAULT"]).and_then(|at| item.get(at + 1));
+    let Some(printed) = printed.filter(|printed| printed.is_string()) else { return Ok(None) };
+    if column.class == Class::Binary {
+        return Ok(Some(format!(
+            "x'{}'",
+            hex::encode(session::unescaped(printed.text.as_bytes()))
+        )));
+    }
+    if !printed.text.contains('?') {
+        return Ok(None);
+    }
+    let (name, from) = (&column.quoted, &table.quoted);
+    let read = async |db: Db<'_>, value: &str, from: &str| {
+        let query = format!("SELECT HEX(CONVERT({value} USING utf8mb4)) FROM {from} LIMIT 1");
+        db.fetch_as::<String>(db.sql(query)).await.map(|mut rows| rows.pop())
+    };
+    let mut hex = read(db, &format!("DEFAULT({name})"), from).await?;
+    if hex.is_none() {
+        // `DEFAULT()` needs a row, so an empty table takes a copy of the column that has one.
+        let transaction = db.begin().await?;
+        let db = Db::from(&transaction);
+        db.run(&format!(
+            "CREATE TEMPORARY TABLE dbcrypt_default SELECT {name} FROM {from} LIMIT 0"
+        ))
+        .await?;
+        let copied = async {
+            db.run("INSERT INTO dbcrypt_default VALUES ()").await?;
+            read(db, name, "dbcrypt_default").await
+        };
+        let copied = copied.await;
+        db.run("DROP TEMPORARY TABLE dbcrypt_default").await?;
+        transaction.commit().await?;
+        hex = copied?;
+    }
+    Ok(hex.map(|hex| format!("_utf8mb4 x'{hex}'")))
+}
+
+/// `exact_default` replaces the default that the definition prints.
+fn modify(
+    definition: &str,
+    item: &[Token<'_>],
+    widening: &Widening<'_>,
+    new_type: &str,
+    exact_default: &Option<String>,
+) -> String {
     let starts: Vec<_> = tokens::outermost(item)
         .into_iter()
         .skip(2)
@@ -216,13 +272,15 @@ fn modify(definition: &str, item: &[Token<'_>], widening: &Widening<'_>, new_typ
                     u64::from_str_radix(&bits.unquoted(), 2).unwrap_or(0)
                 );
             }
-            // Oracle MySQL gives text and blobs a default only in parentheses.
             [first, value @ ..]
-                if first.is("DEFAULT")
-                    && new_type.starts_with("long")
-                    && !value.iter().all(|token| token.is("NULL")) =>
+                if first.is("DEFAULT") && !value.iter().all(|one| one.is("NULL")) =>
             {
-                modify += &format!(" DEFAULT ({})", &definition[tokens::span(value)]);
+                let value = exact_default.as_deref().unwrap_or(&definition[tokens::span(value)]);
+                // Oracle's MySQL gives text and blobs a default only in parentheses.
+                modify += &match new_type.starts_with("long") {
+                    true => format!(" DEFAULT ({value})"),
+                    false => format!(" DEFAULT {value}"),
+                };
             }
             _ => modify += &format!(" {}", &definition[tokens::span(property)]),
         }

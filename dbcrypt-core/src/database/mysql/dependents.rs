@@ -6,18 +6,35 @@ use sea_orm::DbErr;
 use super::schema::is_json_check;
 use super::{BACKEND, MySql, session};
 use crate::database::jobs::{
-    Dependent, DependentKind, Dependents, Firing, Surroundings, UniqueIndex, Uses,
+    Dependent, DependentKind, Dependents, Firing, Object, Surroundings, UniqueIndex, Uses,
 };
 use crate::database::statement::quote;
 use crate::database::tokens::{self, Token};
-use crate::database::{Db, Failure, Table, definitions};
+use crate::database::{Cell, CellType, Db, Failure, Table, TableName, definitions};
 
 const TRIGGERS: &str = "
     SELECT trigger_name, event_manipulation, action_statement FROM information_schema.triggers
     WHERE event_object_schema = ? AND event_object_table = ?";
 
-const VIEWS: &str =
-    "SELECT table_name, view_definition FROM information_schema.views WHERE table_schema = ?";
+/// Of each object in any database: its type, its database, its name, its table, and its code.
+const OBJECTS: [(&str, &str); 4] = [
+    (
+        "table_schema",
+        "'VIEW', table_schema, table_name, table_name, view_definition FROM information_schema.views",
+    ),
+    (
+        "trigger_schema",
+        "event_manipulation, trigger_schema, trigger_name, event_object_table, action_statement FROM information_schema.triggers",
+    ),
+    (
+        "routine_schema",
+        "routine_type, routine_schema, routine_name, routine_name, routine_definition FROM information_schema.routines",
+    ),
+    (
+        "event_schema",
+        "'EVENT', event_schema, event_name, event_name, event_definition FROM information_schema.events",
+    ),
+];
 
 /// Both servers hide a table's triggers, or their bodies, from a role without this grant. One that
 /// comes through another role does not show here, which errs on the safe side.
@@ -97,14 +114,6 @@ impl Dependents for MySql {
             !grantees.iter().any(|grantee| user.contains(&grantee.replace('\'', "")));
         found.dependents.extend(self.triggers(db, table).await?);
 
-        for (view, query) in db.query::<(String, String)>(VIEWS, arguments(&[schema])).await? {
-            let remedy = format!("DROP VIEW {}", table.name.sibling(&view).quoted(BACKEND));
-            let uses = definitions::view_uses(BACKEND, name, &query);
-            found
-                .dependents
-                .extend(uses.map(|uses| Dependent::new(DependentKind::View, view, uses, remedy)));
-        }
-
         let collations: Vec<(String, String, String)> =
             db.query(COLLATIONS, arguments(&[schema, name, schema, name])).await?;
         for (column, collation, default) in collations {
@@ -122,6 +131,32 @@ impl Dependents for MySql {
             ));
         }
         Ok(found)
+    }
+
+    async fn objects(&self, db: Db<'_>) -> Result<Vec<Object>, DbErr> {
+        let mut objects = Vec::new();
+        for (schema, list) in OBJECTS {
+            let query = format!("SELECT {list} WHERE {schema} NOT IN ('mysql', 'sys')");
+            for row in db.fetch(db.sql(query)).await? {
+                // A body may hold a binary string.
+                let text = |index| {
+                    let bytes = Cell::read(&row, index, CellType::Bytes)?.into_bytes();
+                    Ok::<_, DbErr>(String::from_utf8_lossy(&bytes.unwrap_or_default()).into_owned())
+                };
+                let (word, home, name) = (text(0)?, TableName::new(text(1)?, text(3)?), text(2)?);
+                let (kind, word) = match word.as_str() {
+                    "VIEW" => (DependentKind::View, "VIEW"),
+                    "INSERT" | "UPDATE" | "DELETE" => {
+                        (DependentKind::Trigger(Firing::on(&word)), "TRIGGER")
+                    }
+                    routine => (DependentKind::Routine, routine),
+                };
+                let remedy = format!("DROP {word} {}", home.sibling(&name).quoted(BACKEND));
+                let sql = Some(text(4)?).filter(|sql| !sql.is_empty());
+                objects.push(Object { kind, name, remedy, home, sql, recorded: None });
+            }
+        }
+        Ok(objects)
     }
 }
 
@@ -147,10 +182,10 @@ fn from_definition(table: &Table, definition: &str) -> Surroundings {
                     &definition[own.end..whole.end]
                 ),
             };
-            found.dependents.push(check.dependent(item[0].unquoted(), remedy));
+            found.dependents.push(check.dependent(BACKEND, item[0].unquoted(), remedy));
         }
         if is_column {
-            found.dependents.extend(definitions::of_column(item, &alter));
+            found.dependents.extend(definitions::of_column(BACKEND, item, &alter));
         } else if let Some(index) = Index::parse(item) {
             add_index(
                 &mut found,
@@ -174,8 +209,9 @@ fn from_definition(table: &Table, definition: &str) -> Surroundings {
 fn add_index(found: &mut Surroundings, index: &Index<'_, '_>, remedy: String) {
     let (whole, partial): (Vec<&[Token<'_>]>, Vec<_>) =
         index.parts.iter().partition(|part| is_whole_column(part) && !index.is_full_text());
-    let used =
-        partial.iter().flat_map(|part| [vec![part[0].unquoted()], tokens::names(part)].concat());
+    let used = partial
+        .iter()
+        .flat_map(|part| [vec![part[0].unquoted()], tokens::names(BACKEND, part)].concat());
     let kind = match (index.is_unique(), index.is_full_text()) {
         (true, _) => DependentKind::UniqueExpression,
         (_, true) => DependentKind::FullTextIndex,
@@ -191,7 +227,7 @@ fn add_index(found: &mut Surroundings, index: &Index<'_, '_>, remedy: String) {
         found.unique_indexes.push(UniqueIndex {
             name: index.name.clone(),
             columns: whole.iter().map(|part| part[0].unquoted()).collect(),
-            // Rows whose other parts differ are no duplicates, and which those are is not known.
+            // We cannot evaluate the index's other parts, so we cannot tell which rows would collide.
             condition: (!partial.is_empty()).then(|| "1 = 0".into()),
             remedy,
         });

@@ -39,9 +39,10 @@ impl Rewriting for MySql {
         if wait { " FOR UPDATE" } else { " FOR UPDATE NOWAIT" }
     }
 
-    /// `CASE` is searched from the top for each row, so statements stay short.
-    fn rows_per_statement(&self, cells_per_row: usize) -> usize {
-        (MOST_PARAMETERS / (cells_per_row * cells_per_row)).clamp(1, 100)
+    /// `CASE` is searched from the top for each row, so statements stay short. Each value
+    /// repeats its row's key.
+    fn rows_per_statement(&self, key_parts: usize, values: usize) -> usize {
+        (MOST_PARAMETERS / ((values + 1) * (key_parts + 1))).clamp(1, 100)
     }
 
     /// Not a join with a derived table: that would give the values a column type, and with it a

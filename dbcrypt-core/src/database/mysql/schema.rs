@@ -5,7 +5,7 @@ use sea_orm::{DbErr, TryGetableMany};
 
 use super::{BACKEND, MySql};
 use crate::ColumnName;
-use crate::database::jobs::{Absence, Inventory, ListedTable, Schema};
+use crate::database::jobs::{Absence, Engine, Inventory, ListedTable, Schema};
 use crate::database::tokens::{self, Token};
 use crate::database::{
     CellType, Class, Column, Db, Failure, ForeignKey, KeyPart, Table, TableName,
@@ -144,7 +144,7 @@ async fn describe(db: Db<'_>, names: &[TableName]) -> Result<Vec<Table>, DbErr> 
     let indexes: Vec<IndexRow> = rows_of(db, INDEXES, schema, &own, "").await?;
     let columns: Vec<ColumnRow> =
         rows_of(db, COLUMNS, schema, &own, "ORDER BY ordinal_position").await?;
-    let is_mariadb = db.number("SELECT CAST(VERSION() LIKE '%MariaDB%' AS SIGNED)").await? != 0;
+    let is_mariadb = super::server::is_mariadb(db).await?;
     let checks: Vec<(String, String)> =
         if is_mariadb { rows_of(db, CHECKS, schema, &own, "").await? } else { Vec::new() };
     let described = |row: &TableRow| {
@@ -250,25 +250,38 @@ fn key_part(column: &Column) -> KeyPart {
 /// and that is not a dbcrypt deployment of its own.
 async fn inventory(db: Db<'_>, schemas: &[String]) -> Result<Inventory, DbErr> {
     let query = "
-        SELECT table_schema, table_name FROM information_schema.tables
+        SELECT table_schema, table_name, t.engine, e.transactions
+        FROM information_schema.tables t LEFT JOIN information_schema.engines e ON e.engine = t.engine
         WHERE table_type IN ('BASE TABLE', 'SYSTEM VERSIONED')
         AND table_schema NOT IN ('mysql', 'sys', 'information_schema', 'performance_schema')
         ORDER BY 1, 2";
-    let rows: Vec<(String, String)> = db.query(query, vec![]).await?;
+    let rows: Vec<(String, String, Option<String>, Option<String>)> =
+        db.query(query, vec![]).await?;
     let mut ours: Vec<String> = db.query("SELECT DATABASE()", vec![]).await?;
     ours.extend(
         schemas.iter().filter(|schema| !ours.contains(schema)).cloned().collect::<Vec<_>>(),
     );
     let separate: Vec<_> = rows
         .iter()
-        .filter(|(schema, table)| table == "dbcrypt_keys" && !ours.contains(schema))
+        .filter(|(schema, table, ..)| table == "dbcrypt_keys" && !ours.contains(schema))
         .map(|row| &row.0)
         .collect();
 
     let mut inventory = Inventory::default();
-    for (schema, table) in rows.iter().filter(|row| !separate.contains(&&row.0)) {
+    for (schema, table, engine, transactions) in
+        rows.iter().filter(|row| !separate.contains(&&row.0))
+    {
         let listed = ListedTable::named(TableName::new(schema.clone(), table.clone()));
-        inventory.tables.push(ListedTable { is_outlying: !ours.contains(schema), ..listed });
+        let engine = match (engine.as_deref(), transactions.as_deref()) {
+            (Some("Aria"), _) => Engine::Aria,
+            (_, Some("NO")) => Engine::Plain,
+            _ => Engine::Transactional,
+        };
+        inventory.tables.push(ListedTable {
+            is_outlying: !ours.contains(schema),
+            engine,
+            ..listed
+        });
     }
     for schema in ours {
         if is_denied(db, &format!("1 FROM {}.dbcrypt_no_such_table", db.quote(&schema))).await? {

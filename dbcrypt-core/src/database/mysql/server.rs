@@ -67,6 +67,10 @@ impl Server for MySql {
     }
 }
 
+pub(super) async fn is_mariadb(db: Db<'_>) -> Result<bool, DbErr> {
+    Ok(db.number("SELECT CAST(VERSION() LIKE '%MariaDB%' AS SIGNED)").await? != 0)
+}
+
 /// The words that MySQL, MariaDB, Percona, their packagers and their hosts put into a version.
 const KNOWN_WORDS: [&str; 17] = [
     "mariadb",

@@ -9,6 +9,16 @@ impl Values for MySql {
         as_bytes(column, &format!("SUBSTRING({}, {start}, {length})", column.sql))
     }
 
+    /// The value is sent as UTF-8, whatever the column stores.
+    fn length(&self, column: &Column) -> String {
+        match column.charset.as_deref() {
+            None | Some("utf8" | "utf8mb3" | "utf8mb4" | "ascii") => {
+                format!("octet_length({})", column.sql)
+            }
+            Some(_) => format!("octet_length(CONVERT({} USING utf8mb4))", column.sql),
+        }
+    }
+
     fn as_text(&self, column: &Column) -> String {
         if column.class == Class::Binary {
             format!("HEX({})", column.sql)

@@ -2,8 +2,10 @@
 
 mod altering;
 mod assertions;
+mod clearing;
 mod dependents;
 mod guards;
+mod objects;
 mod rewriting;
 mod schema;
 mod server;

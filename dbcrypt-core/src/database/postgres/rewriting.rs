@@ -55,7 +55,7 @@ impl Rewriting for Postgres {
         })
     }
 
-    fn rows_per_statement(&self, _: usize) -> usize {
+    fn rows_per_statement(&self, _: usize, _: usize) -> usize {
         usize::MAX
     }
 
@@ -97,6 +97,13 @@ impl Rewriting for Postgres {
             ));
         }
         sql
+    }
+
+    async fn begin_deletes(&self, db: Db<'_>) -> Result<Option<String>, DbErr> {
+        let query =
+            "SELECT 1::bigint WHERE current_setting('session_replication_role') = 'replica'";
+        let why = "session_replication_role is `replica`, so dependent rows would be left behind";
+        Ok((db.number(query).await? != 0).then(|| why.into()))
     }
 
     async fn violations(&self, db: Db<'_>) -> Result<Vec<(String, u64)>, DbErr> {

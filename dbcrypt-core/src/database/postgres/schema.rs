@@ -12,11 +12,11 @@ use crate::database::{CellType, Class, Column, Db, ForeignKey, KeyPart, Table, T
 
 const RELATIONS: &str = "pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace";
 
-/// It ends where the list of tables goes.
+/// `b` is the type behind any domains. The query ends where the list of tables goes.
 const COLUMNS: &str = "
     SELECT a.attname::text, format_type(a.atttypid, a.atttypmod), b.typname::text, b.typcategory::text,
-        (CASE WHEN d.typtype = 'd' THEN d.typtypmod ELSE a.atttypmod END)::bigint,
-        NOT a.attnotnull, a.attgenerated <> '', has_column_privilege(a.attrelid, a.attnum, 'SELECT') IS NOT FALSE,
+        greatest(b.modifier, a.atttypmod)::bigint,
+        NOT a.attnotnull AND NOT b.is_required, a.attgenerated <> '', has_column_privilege(a.attrelid, a.attnum, 'SELECT') IS NOT FALSE,
         p.place, nullif(p.operators, 'pg_catalog'),
         (SELECT bool_or(i.indisunique) FROM pg_index i
             WHERE i.indrelid = a.attrelid AND a.attnum = ANY ((i.indkey::int2[])[0:i.indnkeyatts - 1])),
@@ -24,8 +24,11 @@ const COLUMNS: &str = "
             WHERE f.adrelid = a.attrelid AND f.adnum = a.attnum AND f.adbin::text NOT LIKE '%:constisnull true%'),
         a.attrelid::bigint AS own_table
     FROM pg_attribute a
-    JOIN pg_type d ON d.oid = a.atttypid
-    JOIN pg_type b ON b.oid = CASE WHEN d.typtype = 'd' THEN d.typbasetype ELSE d.oid END
+    JOIN LATERAL (WITH RECURSIVE types(typname, typcategory, base, modifier, is_required) AS (
+            SELECT typname, typcategory, typbasetype, typtypmod, typnotnull FROM pg_type WHERE oid = a.atttypid
+            UNION ALL SELECT y.typname, y.typcategory, y.typbasetype, greatest(y.typtypmod, modifier), y.typnotnull OR is_required
+            FROM types JOIN pg_type y ON y.oid = types.base)
+        SELECT * FROM types WHERE base = 0) b ON true
     LEFT JOIN LATERAL (SELECT k.place, o.opcnamespace::regnamespace::text AS operators
         FROM pg_index i, unnest(i.indkey::int2[], i.indclass::oid[]) WITH ORDINALITY k(attnum, class, place), pg_opclass o
         WHERE i.indrelid = a.attrelid AND i.indisprimary AND k.attnum = a.attnum AND o.oid = k.class) p ON true
@@ -202,9 +205,8 @@ impl Schema for Postgres {
         );
         let rows: Vec<(String, String, String)> = db.query(&query, vec![]).await?;
         let tables = rows.into_iter().map(|(schema, table, stamp)| ListedTable {
-            name: TableName::new(schema, table),
             stamp,
-            is_outlying: false,
+            ..ListedTable::named(TableName::new(schema, table))
         });
         Ok(Inventory { tables: tables.collect(), unlisted: Vec::new() })
     }

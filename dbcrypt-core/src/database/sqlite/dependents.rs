@@ -6,10 +6,11 @@ use sea_orm::DbErr;
 use super::altering::{edit_definition, text};
 use super::{BACKEND, Sqlite};
 use crate::database::jobs::{
-    Dependent, DependentKind, Dependents, Firing, Surroundings, UniqueIndex, Uses,
+    Dependent, DependentKind, Dependents, Firing, Object, Surroundings, UniqueIndex, Uses,
 };
+use crate::database::statement::quote;
 use crate::database::tokens::{self, Token};
-use crate::database::{Db, Table, definitions};
+use crate::database::{Db, Table, TableName, definitions};
 
 const REBUILD: &str = "make the table anew without it, since SQLite has no statement for that";
 
@@ -32,10 +33,10 @@ impl Dependents for Sqlite {
         let (schema, own) =
             (table.name.schema.as_deref().unwrap_or("main"), table.name.table.as_str());
         let mut query = db.sql(format!(
-            "SELECT type, name, sql FROM {} WHERE sql IS NOT NULL AND (type = 'view' OR sql LIKE 'CREATE VIRTUAL%' OR tbl_name = ",
+            "SELECT type, name, sql FROM {} WHERE sql IS NOT NULL AND tbl_name = ",
             table.name.sibling("sqlite_master").quoted(BACKEND)
         ));
-        query.bind(own).push(" COLLATE NOCASE)");
+        query.bind(own).push(" COLLATE NOCASE");
         let objects: Vec<(String, String, String)> = db.fetch_as(query).await?;
         let mut found = Surroundings::default();
         for (kind, name, sql) in &objects {
@@ -59,14 +60,6 @@ impl Dependents for Sqlite {
                     ));
                 }
                 "table" if name == own => found.dependents.extend(of_table(table, sql, &all)),
-                "table" => found.dependents.extend(
-                    full_text_uses(own, &all)
-                        .map(|uses| dependent(DependentKind::FullTextIndex, uses)),
-                ),
-                "view" => found.dependents.extend(
-                    definitions::view_uses(BACKEND, own, sql)
-                        .map(|uses| dependent(DependentKind::View, uses)),
-                ),
                 "trigger" => {
                     let (firing, uses) = trigger(own, sql, &all);
                     found.dependents.push(dependent(DependentKind::Trigger(firing), uses));
@@ -81,6 +74,37 @@ impl Dependents for Sqlite {
             add_index(&mut found, table, index, sql.map(|(_, _, sql)| sql.as_str()));
         }
         Ok(found)
+    }
+
+    async fn objects(&self, db: Db<'_>) -> Result<Vec<Object>, DbErr> {
+        let mut objects = Vec::new();
+        let schemas = "SELECT name FROM pragma_database_list WHERE name <> 'temp'";
+        for schema in db.query::<String>(schemas, vec![]).await? {
+            let master = TableName::new(schema, "sqlite_master".into());
+            let query = format!(
+                "SELECT type, name, tbl_name, sql FROM {} WHERE type IN ('view', 'trigger') OR sql LIKE 'CREATE VIRTUAL%'",
+                master.quoted(BACKEND)
+            );
+            let rows: Vec<(String, String, String, String)> = db.fetch_as(db.sql(query)).await?;
+            for (word, name, table, sql) in rows {
+                let all = tokens::split(BACKEND, &sql);
+                let (kind, code) = match word.as_str() {
+                    "view" => (DependentKind::View, view_query(&sql, &all)),
+                    "trigger" => {
+                        (DependentKind::Trigger(trigger(&table, &sql, &all).0), sql.clone())
+                    }
+                    _ => (DependentKind::FullTextIndex, full_text_query(&all).unwrap_or_default()),
+                };
+                let remedy = format!(
+                    "DROP {} {}",
+                    word.to_uppercase(),
+                    master.sibling(&name).quoted(BACKEND)
+                );
+                let home = master.sibling(&table);
+                objects.push(Object { kind, name, remedy, home, sql: Some(code), recorded: None });
+            }
+        }
+        Ok(objects)
     }
 }
 
@@ -111,10 +135,11 @@ fn of_table(table: &Table, sql: &str, all: &[Token<'_>]) -> Vec<Dependent> {
                         + 1
                 ),
             };
-            found.push(check.dependent(unnamed, remedy));
+            found.push(check.dependent(BACKEND, unnamed, remedy));
         }
         if is_column {
-            let mut own = definitions::of_column(item, &format!("ALTER TABLE {}", table.quoted));
+            let mut own =
+                definitions::of_column(BACKEND, item, &format!("ALTER TABLE {}", table.quoted));
             own.iter_mut()
                 .filter(|own| own.kind == DependentKind::Default)
                 .for_each(|default| default.remedy = REBUILD.into());
@@ -155,18 +180,25 @@ fn folding(
     })
 }
 
-/// The columns of a virtual table that takes its content from `table`.
-fn full_text_uses(table: &str, all: &[Token<'_>]) -> Option<Uses> {
+/// A view's query. If the view has a list of column names, this is the whole definition, since the
+/// query's own names then do not count.
+fn view_query(sql: &str, all: &[Token<'_>]) -> String {
+    let query = tokens::find(all, &["AS", "("]).filter(|at| all[*at].is("AS"));
+    sql[query.map_or(0, |at| all[at].end())..].into()
+}
+
+/// A query for what a virtual table takes from the table or view that holds its content.
+fn full_text_query(all: &[Token<'_>]) -> Option<String> {
     let arguments = tokens::items(all);
-    let is_content = |argument: &&[Token<'_>]| matches!(argument, [option, _, value] if option.is("content") && value.is_named(table));
+    let content = arguments.iter().find_map(|argument| match argument {
+        [option, _, value] if option.is("content") => Some(value.unquoted()),
+        _ => None,
+    })?;
     let columns = arguments.iter().filter(|argument| !argument.iter().any(|token| token.is("=")));
-    let columns: Vec<_> = columns.map(|column| column[0].unquoted()).collect();
+    let columns: Vec<_> = columns.map(|column| quote(BACKEND, &column[0].unquoted())).collect();
     // Without a list, FTS4 takes them all.
-    arguments.iter().any(is_content).then_some(if columns.is_empty() {
-        Uses::Every
-    } else {
-        Uses::Columns(columns)
-    })
+    let list = if columns.is_empty() { "*".into() } else { columns.join(", ") };
+    Some(format!("SELECT {list} FROM {}", quote(BACKEND, &content)))
 }
 
 fn trigger(table: &str, sql: &str, all: &[Token<'_>]) -> (Firing, Uses) {
@@ -194,7 +226,8 @@ fn add_index(found: &mut Surroundings, table: &Table, parts: &[IndexPart], sql: 
         .filter(|(_, part)| part.2.is_none())
         .map(|(item, _)| item)
         .collect();
-    let used = expressions.iter().copied().chain(condition).flat_map(tokens::names);
+    let used =
+        expressions.iter().copied().chain(condition).flat_map(|part| tokens::names(BACKEND, part));
     let kind =
         if unique { DependentKind::UniqueExpression } else { DependentKind::ExpressionIndex };
     found.dependents.push(Dependent::new(
@@ -207,7 +240,7 @@ fn add_index(found: &mut Surroundings, table: &Table, parts: &[IndexPart], sql: 
         found.dependents.extend(parts.iter().filter_map(|(_, _, column, collation)| {
             folding(collation, column.as_ref()?, true, &remedy)
         }));
-        // Rows whose expressions differ are no duplicates, and which those are is not known.
+        // We cannot evaluate the index's expressions, so we cannot tell which rows would collide.
         let condition = if expressions.is_empty() {
             condition.map(|tokens| sql[tokens::span(tokens)].into())
         } else {

@@ -2,6 +2,7 @@
 
 mod altering;
 mod assertions;
+mod clearing;
 mod dependents;
 mod guards;
 mod packed;

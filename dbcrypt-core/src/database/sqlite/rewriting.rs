@@ -45,8 +45,8 @@ impl Rewriting for Sqlite {
         packed::update(self.update_set(table), table, columns, &rows).ok_or(rows)
     }
 
-    fn rows_per_statement(&self, cells_per_row: usize) -> usize {
-        (32_000 / cells_per_row).clamp(1, 500)
+    fn rows_per_statement(&self, key_parts: usize, values: usize) -> usize {
+        (32_000 / (key_parts + values)).clamp(1, 500)
     }
 
     fn update(&self, table: &Table, columns: &[&Column], rows: Rows) -> Sql {
