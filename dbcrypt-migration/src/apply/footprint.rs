@@ -49,7 +49,7 @@ impl State {
 /// state lock.
 pub(crate) async fn record(lock: &Lock, plan: &mut Plan<'_>) -> Result<(), Error> {
     let db = lock.db();
-    let Some(keyring) = plan.keyring.as_ref().filter(|_| plan.intent.seals()) else {
+    let Some(keyring) = plan.keyring.as_ref().filter(|_| plan.effects.seals) else {
         return Ok(());
     };
     keys::admit(lock, keyring).await?;

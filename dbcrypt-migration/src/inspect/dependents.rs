@@ -5,8 +5,8 @@ use dbcrypt_core::database::{
 };
 
 use crate::Error;
+use crate::plan::Destroys;
 use crate::plan::columns::EncryptedColumn;
-use crate::plan::intent::Intent;
 use crate::plan::{PlannedTable, Subject, guards};
 use crate::report::{Concern, Obstacle};
 use crate::run::Run;
@@ -22,11 +22,11 @@ enum Effect {
 
 pub(super) async fn survive(run: &Run<'_>, subject: &Subject<'_>) -> Result<Vec<Concern>, Error> {
     let mut concerns = Vec::new();
-    let dependencies = match subject.intent {
-        Intent::Encrypt(_) => Some(Dependencies::load(run.db).await?),
-        _ => None,
+    let dependencies = match subject.effects.adopts {
+        true => Some(Dependencies::load(run.db).await?),
+        false => None,
     };
-    for planned in subject.tables.iter().filter(|_| subject.intent.changes_values()) {
+    for planned in subject.tables.iter().filter(|_| subject.effects.changes_values()) {
         for column in planned.columns.iter().filter(|_| planned.is_readable()) {
             match &dependencies {
                 Some(all) => {
@@ -38,7 +38,7 @@ pub(super) async fn survive(run: &Run<'_>, subject: &Subject<'_>) -> Result<Vec<
         concerns.extend(firing(
             &planned.table,
             &planned.surroundings,
-            matches!(subject.intent, Intent::Purge { .. }),
+            subject.effects.destroys == Destroys::Values,
         ));
     }
     Ok(concerns)

@@ -6,7 +6,7 @@ use dbcrypt_core::state::{self, elsewhere};
 use crate::Error;
 use crate::plan::Subject;
 use crate::plan::columns::EncryptedColumn;
-use crate::plan::intent::{Intent, RotationMode};
+use crate::plan::intent::RotationMode;
 use crate::report::{Concern, Obstacle};
 use crate::run::Run;
 
@@ -14,7 +14,7 @@ pub(super) async fn takes_writes(
     run: &Run<'_>,
     subject: &Subject<'_>,
 ) -> Result<Vec<Concern>, Error> {
-    let blocks = subject.intent.writes() && !run.settings.dry_run;
+    let blocks = subject.effects.writes() && !run.settings.dry_run;
     Ok(run.deployment.is_standby.then(|| Obstacle::Standby.refuse_if(blocks)).into_iter().collect())
 }
 
@@ -24,7 +24,7 @@ pub(super) async fn has_our_state(
     subject: &Subject<'_>,
 ) -> Result<Vec<Concern>, Error> {
     let db = run.db;
-    if subject.is_installed || !subject.intent.writes() {
+    if subject.is_installed || !subject.effects.writes() {
         return Ok(Vec::new());
     }
     let tables: Vec<_> = subject.tables.iter().map(|planned| planned.table.name.clone()).collect();
@@ -37,7 +37,7 @@ pub(super) async fn has_our_state(
     if let Some(schema) = owner {
         return Ok(vec![Obstacle::SecondSet { schema }.refuse()]);
     }
-    if !is_aimless || !matches!(subject.intent, Intent::Rotate(_) | Intent::Recover) {
+    if !is_aimless || !(subject.effects.seals && subject.effects.reports_gaps) {
         return Ok(Vec::new());
     }
     let is_ours = |name: &str| name == "seaql_migrations" || state::is_state_table(name);
@@ -47,9 +47,9 @@ pub(super) async fn has_our_state(
 }
 
 /// Whether other programs may write while it runs.
-fn is_online(intent: &Intent<'_>) -> bool {
-    intent.changes_values()
-        && intent.rotation_mode().is_none_or(|mode| mode == RotationMode::Online)
+fn is_online(subject: &Subject<'_>) -> bool {
+    subject.effects.changes_values()
+        && subject.intent.rotation_mode().is_none_or(|mode| mode == RotationMode::Online)
 }
 
 /// A row lock does not reach the other side, whose update a rewritten row then overwrites.
@@ -58,9 +58,7 @@ pub(super) async fn loses_no_update(
     subject: &Subject<'_>,
 ) -> Result<Vec<Concern>, Error> {
     let (db, mut concerns) = (run.db, Vec::new());
-    for planned in
-        subject.tables.iter().filter(|table| is_online(&subject.intent) && table.is_readable())
-    {
+    for planned in subject.tables.iter().filter(|table| is_online(subject) && table.is_readable()) {
         if let Some(subscription) = db.server().two_way_subscription(db, &planned.table).await? {
             let has_values = planned.any(db, EncryptedColumn::has_value_sql).await?;
             concerns.push(
@@ -77,21 +75,16 @@ pub(super) async fn suits_galera(
     run: &Run<'_>,
     subject: &Subject<'_>,
 ) -> Result<Vec<Concern>, Error> {
-    let (intent, mut concerns) = (&subject.intent, Vec::new());
+    let mut concerns = Vec::new();
     if !run.deployment.is_cluster {
         return Ok(concerns);
     }
-    if matches!(intent, Intent::Retire(_))
-        || intent.rotation_mode().is_some() && subject.held_keys().len() > 1
-    {
+    if !subject.retiring().is_empty() {
         concerns.push(Obstacle::AbortsOnGalera.warn());
     }
-    let wanted = |own: &EncryptedColumn| match intent {
-        Intent::Decrypt => Some(Pin::Plaintext),
-        _ => subject
-            .first_key()
-            .filter(|_| intent.seals() && is_online(intent))
-            .map(|key| own.pin(key)),
+    let wanted = |own: &EncryptedColumn| match subject.effects.reveals {
+        true => Some(Pin::Plaintext),
+        false => subject.write_key().filter(|_| is_online(subject)).map(|key| own.pin(key)),
     };
     for (planned, own) in subject
         .columns()

@@ -26,7 +26,7 @@ pub(super) async fn are_absent(
     subject: &Subject<'_>,
 ) -> Result<Vec<Concern>, Error> {
     let (db, mut concerns) = (run.db, Vec::new());
-    if !subject.intent.seals() && !matches!(subject.intent, Intent::Decrypt) {
+    if !subject.effects.seals && !subject.effects.reveals {
         return Ok(concerns);
     }
     for planned in &subject.tables {
@@ -69,7 +69,7 @@ async fn may_have_any(
     planned: &PlannedTable,
     tasks: &[Task<'_>],
 ) -> Result<bool, Error> {
-    let decrypts = matches!(subject.intent, Intent::Decrypt);
+    let decrypts = subject.effects.reveals;
     // A header shows neither a label nor another tool's nonces.
     let hides_forms = matches!(
         subject.intent,

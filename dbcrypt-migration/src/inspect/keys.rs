@@ -4,9 +4,9 @@ use dbcrypt_core::Checksum;
 use dbcrypt_core::startup::checks;
 use dbcrypt_core::state::{catalog, keys};
 
-use crate::plan::Subject;
 use crate::plan::columns::EncryptedColumn;
 use crate::plan::intent::{Intent, Rotation};
+use crate::plan::{Destroys, Subject};
 use crate::report::{Concern, Obstacle};
 use crate::run::Run;
 use crate::{Error, run};
@@ -18,13 +18,19 @@ pub(super) async fn fit_the_database(
 ) -> Result<Vec<Concern>, Error> {
     let db = run.db;
     let Some(keyring) = &subject.keyring else { return are_not_needed(run, subject).await };
-    let mut outcome = match subject.intent {
-        Intent::Purge { .. } => keys::check_held(&subject.records, keyring),
-        _ if subject.intent.seals() => keys::check(&subject.records, keyring),
-        _ => return Ok(Vec::new()),
+    let effects = subject.effects;
+    let mut outcome = match () {
+        () if effects.seals => keys::check(&subject.records, keyring),
+        () if effects.retires || effects.destroys != Destroys::Nothing => {
+            keys::check_held(&subject.records, keyring)
+        }
+        () => return Ok(Vec::new()),
     };
     // After a rename every value fails to open, and none is lost. Relabelling is the cure.
-    if outcome.is_ok() && subject.uses_registry && !matches!(subject.intent, Intent::Relabel { .. })
+    if outcome.is_ok()
+        && effects.changes_values()
+        && subject.uses_registry
+        && !matches!(subject.intent, Intent::Relabel { .. })
     {
         let recorded = if subject.is_installed { catalog::load(db).await? } else { Vec::new() };
         outcome = checks::of_operation(db, &recorded, keyring).await;
@@ -39,16 +45,16 @@ pub(super) async fn fit_the_database(
 
 /// Without a key, an operation passes as long as no value needs one.
 async fn are_not_needed(run: &Run<'_>, subject: &Subject<'_>) -> Result<Vec<Concern>, Error> {
-    let needs_key = |column: &EncryptedColumn| match subject.intent {
-        Intent::Encrypt(_) => column.has_value_sql(),
-        _ => column.looks_encrypted_sql(run.db),
+    let needs_key = |column: &EncryptedColumn| match subject.effects.adopts {
+        true => column.has_value_sql(),
+        false => column.looks_encrypted_sql(run.db),
     };
     for table in
         subject.tables.iter().filter(|table| subject.lacks_its_key() && table.is_readable())
     {
         if table.any(run.db, needs_key).await? {
-            return Ok(match (&subject.intent, run::required_keys(run.settings)) {
-                (Intent::Purge { .. }, _) => vec![Obstacle::NoKeyForPurge.refuse()],
+            return Ok(match (subject.effects.destroys, run::required_keys(run.settings)) {
+                (Destroys::Values, _) => vec![Obstacle::NoKeyForPurge.refuse()],
                 (_, Err(Error::Core(unset))) => vec![Obstacle::Keys(unset).refuse()],
                 _ => {
                     return Err(Obstacle::Overtaken { what: "the configured keys" }.into());

@@ -1,7 +1,7 @@
 //! Checks that the owner of each bound column can be read.
 
 use crate::Error;
-use crate::plan::Subject;
+use crate::plan::{Reads, Subject};
 use crate::report::{Concern, Obstacle, Unfit};
 use crate::run::Run;
 
@@ -10,7 +10,7 @@ pub(super) async fn are_plain_columns(
     subject: &Subject<'_>,
 ) -> Result<Vec<Concern>, Error> {
     let mut concerns = Vec::new();
-    for (planned, own) in subject.columns().filter(|_| subject.intent.reads_owners()) {
+    for (planned, own) in subject.columns().filter(|_| subject.effects.reads == Reads::Owners) {
         let Some(binding) = &own.entry.binding else { continue };
         concerns.extend(match planned.table.column(&binding.owner) {
             None => Some(

@@ -6,7 +6,6 @@ use dbcrypt_core::state::catalog::Entry;
 
 use super::purge::Forecast;
 use crate::plan::Subject;
-use crate::plan::intent::Intent;
 use crate::report::Doubt;
 use crate::run::Run;
 
@@ -61,11 +60,11 @@ impl<'a> Plan<'a> {
     /// Starts the report with the keys and the columns.
     pub fn announce(&self, run: &Run<'_>) {
         let mut report = run.report();
-        report.key = self.first_key().filter(|_| self.intent.seals());
+        report.key = self.write_key();
         report.keyring = self.held_keys();
         for (_, column) in self
             .columns()
-            .filter(|_| self.intent.pages() && !matches!(self.intent, Intent::Retire(_)))
+            .filter(|_| self.effects.pages() && (self.effects.seals || !self.effects.retires))
         {
             report.column(&column.name);
         }

@@ -8,9 +8,9 @@ use dbcrypt_core::{Cause, Checksum};
 
 use super::cascade::Reach;
 use super::dependents;
+use crate::plan::Destroys;
 use crate::plan::changes::{Fate, Fates, Task, Verdict};
 use crate::plan::columns::EncryptedColumn;
-use crate::plan::intent::Intent;
 use crate::plan::{PlannedTable, Subject};
 use crate::report::{Concern, Obstacle};
 use crate::run::Run;
@@ -38,7 +38,7 @@ pub(super) async fn forecast(
     run: &Run<'_>,
     subject: &Subject<'_>,
 ) -> Result<Option<(Forecast, Vec<Concern>)>, Error> {
-    if !matches!(subject.intent, Intent::Purge { .. }) || subject.lacks_its_key() {
+    if subject.effects.destroys != Destroys::Values || subject.lacks_its_key() {
         return Ok(None);
     }
     let (db, mut concerns, mut losses, mut doomed) = (run.db, Vec::new(), Vec::new(), Vec::new());

@@ -10,7 +10,7 @@ use dbcrypt_core::{ColumnName, registry};
 
 use crate::plan::columns::{Columns, SkippedColumn};
 use crate::plan::intent::{Intent, Request};
-use crate::plan::{PlannedTable, Subject};
+use crate::plan::{NeedsKeys, PlannedTable, Subject};
 use crate::report::{Concern, Doubt, Obstacle, Skip, Suggestion, Unfit, retrying};
 use crate::run::Run;
 use crate::{Error, PurgeAction, run};
@@ -20,13 +20,15 @@ pub(super) async fn select<'a>(
     request: Request<'a>,
 ) -> Result<(Subject<'a>, Vec<Concern>), Error> {
     let db = run.db;
-    let keyring = match request.intent {
-        Intent::Guard | Intent::Forget(_) | Intent::Purge { all: true, .. } => None,
-        Intent::Verify { .. } => Some(run::required_keys(run.settings)?),
-        _ => run::keys(run.settings)?,
+    let keyring = match request.effects.needs_keys {
+        NeedsKeys::Never => None,
+        NeedsKeys::Always => Some(run::required_keys(run.settings)?),
+        NeedsKeys::Optionally | NeedsKeys::ForValues => run::keys(run.settings)?,
     };
     let mut subject = Subject {
         intent: request.intent,
+        effects: request.effects,
+        is_dry_run: run.settings.dry_run,
         keyring,
         with_kept_keys: None,
         ignored: run.settings.ignored()?,
@@ -99,7 +101,7 @@ async fn fill(
         }
     }
 
-    let binds = matches!(subject.intent, Intent::Bind(_));
+    let binds = subject.effects.reassigns;
     let is_wanted = |entry: &Entry| {
         names.is_empty() && (!binds || entry.binding.is_some()) || wanted.contains(&entry.name)
     };
@@ -116,15 +118,15 @@ async fn fill(
         if encrypted.columns.is_empty() {
             continue;
         }
-        if let Some(why) = encrypted.hidden().filter(|_| subject.intent.reports_gaps()) {
+        if let Some(why) = encrypted.hidden().filter(|_| subject.effects.reports_gaps) {
             subject.gaps.push(Doubt::unexamined(encrypted.table.short_name(), why));
-            if !encrypted.is_readable() {
+            if !encrypted.is_readable() && subject.effects.pages() {
                 continue;
             }
         }
-        let surroundings = match subject.intent {
-            Intent::Verify { .. } | Intent::Retire(_) | Intent::Forget(_) => Default::default(),
-            _ => db.dependents().of(db, &encrypted.table).await?,
+        let surroundings = match subject.effects.changes_values() || subject.effects.guards {
+            true => db.dependents().of(db, &encrypted.table).await?,
+            false => Default::default(),
         };
         let bystanders = others.into_iter().map(|other| other.column).collect();
         let mut planned = PlannedTable { encrypted, bystanders, owners, surroundings };
@@ -140,7 +142,7 @@ async fn fill(
     let hidden = subject
         .skipped
         .iter()
-        .filter(|skipped| skipped.why.hides_values() && subject.intent.reports_gaps());
+        .filter(|skipped| skipped.why.hides_values() && subject.effects.reports_gaps);
     subject.gaps.extend(hidden.map(|skipped| Doubt::unexamined(&skipped.name, skipped.why)));
     Ok(concerns)
 }

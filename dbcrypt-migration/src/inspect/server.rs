@@ -5,7 +5,7 @@ use dbcrypt_core::database::Failure;
 use crate::Error;
 use crate::plan::Subject;
 use crate::plan::columns::EncryptedColumn;
-use crate::plan::intent::{Intent, RotationMode};
+use crate::plan::intent::RotationMode;
 use crate::report::{Concern, Obstacle};
 use crate::run::Run;
 
@@ -29,10 +29,11 @@ pub(super) async fn text_is_utf8(
     run: &Run<'_>,
     subject: &Subject<'_>,
 ) -> Result<Vec<Concern>, Error> {
-    let db = run.db;
+    let (db, effects) = (run.db, subject.effects);
     // Ciphertext is ASCII, which only SQLite's UTF-16 spells otherwise.
-    let matters =
-        matches!(subject.intent, Intent::Encrypt(_) | Intent::Decrypt) || db.is_embedded();
+    let matters = effects.adopts
+        || effects.reveals
+        || db.is_embedded() && (effects.pages() || effects.writes());
     let Some((encoding, remedy)) = db.server().foreign_encoding(db).await?.filter(|_| matters)
     else {
         return Ok(Vec::new());

@@ -14,16 +14,17 @@ pub(super) async fn are_in_sight(
     run: &Run<'_>,
     subject: &Subject<'_>,
 ) -> Result<Vec<Concern>, Error> {
-    let (intent, mut concerns) = (&subject.intent, Vec::new());
-    let must_see_all = intent.changes_values() && !intent.reports_gaps();
+    let (effects, mut concerns) = (subject.effects, Vec::new());
+    let must_see_all = effects.changes_values() && !effects.reports_gaps;
     for SkippedColumn { name, why, .. } in &subject.skipped {
-        concerns.push(match (why, intent) {
-            (_, Intent::Retire(_) | Intent::Forget(_)) => continue,
-            _ if why.hides_values() && intent.reports_gaps() => continue,
+        concerns.push(match why {
+            // The proof has its own words for each such column.
+            _ if effects.retires && !effects.seals => continue,
+            _ if why.hides_values() && effects.reports_gaps => continue,
             _ if why.hides_values() && must_see_all => {
                 Obstacle::OutOfSight { name: name.to_string(), why: why.to_string() }.refuse()
             }
-            (Skip::Shown(what), Intent::Encrypt(_)) => {
+            Skip::Shown(what) if effects.adopts => {
                 Obstacle::UnreachableChild { column: name.clone(), what }.refuse()
             }
             _ => Obstacle::Skipped { column: name.clone(), why: *why }.warn(),
@@ -43,13 +44,12 @@ pub(super) async fn can_be_rewritten(
     run: &Run<'_>,
     subject: &Subject<'_>,
 ) -> Result<Vec<Concern>, Error> {
-    let (db, intent, mut concerns) = (run.db, &subject.intent, Vec::new());
-    let adds_to_catalog =
-        matches!(intent, Intent::Encrypt(_) | Intent::Relabel { .. } | Intent::Register { .. });
+    let (db, effects, mut concerns) = (run.db, subject.effects, Vec::new());
+    let adds_to_catalog = effects.catalogs && !effects.reveals;
     for planned in subject
         .tables
         .iter()
-        .filter(|table| table.is_readable() && (intent.pages() || adds_to_catalog))
+        .filter(|table| table.is_readable() && (effects.pages() || adds_to_catalog))
     {
         let (table, name) = (&planned.table, planned.table.short_name());
         let has_values = async || planned.any(db, EncryptedColumn::has_value_sql).await;
@@ -61,7 +61,7 @@ pub(super) async fn can_be_rewritten(
         {
             concerns.push(Obstacle::NoPrimaryKey { table: name.clone() }.refuse());
         }
-        if !table.transactional && intent.changes_values() {
+        if !table.transactional && effects.changes_values() {
             concerns.push(
                 Obstacle::NotTransactional { table: name, quoted: table.quoted.clone() }
                     .refuse_if(has_values().await?),
@@ -85,11 +85,8 @@ pub(super) async fn columns_are_fit(
     subject: &Subject<'_>,
 ) -> Result<Vec<Concern>, Error> {
     let (db, mut concerns) = (run.db, Vec::new());
-    let foreign_keys = if matches!(subject.intent, Intent::Encrypt(_)) {
-        db.schema().foreign_keys(db).await?
-    } else {
-        Vec::new()
-    };
+    let foreign_keys =
+        if subject.effects.adopts { db.schema().foreign_keys(db).await? } else { Vec::new() };
     for (planned, own) in subject.columns() {
         let (table, column) = (&planned.table, &own.column);
         let is_plain = column.holds_values() && !column.generated && column.primary == 0;

@@ -26,8 +26,7 @@ pub(super) async fn survive_utf8(
     subject: &Subject<'_>,
 ) -> Result<Vec<Concern>, Error> {
     let mut concerns = Vec::new();
-    for (planned, own) in subject.columns().filter(|_| matches!(subject.intent, Intent::Encrypt(_)))
-    {
+    for (planned, own) in subject.columns().filter(|_| subject.effects.adopts) {
         if let Some(is_lost) = run.db.values().is_lost_in_utf8(&own.column)
             && run.db.any(&planned.table.source, &is_lost).await?
         {
@@ -47,11 +46,11 @@ pub(super) async fn survive_affinity(
             continue;
         };
         let (column, declared) = (own.name.clone(), own.column.declared.clone());
-        match (&subject.intent, changes::task(db, subject, &planned.table, own)) {
-            (Intent::Encrypt(_), _) => {
+        match changes::task(db, subject, &planned.table, own) {
+            _ if subject.effects.adopts => {
                 concerns.push(Obstacle::NumericColumn { column, declared }.warn())
             }
-            (Intent::Decrypt, Some(task)) => {
+            Some(task) if subject.effects.reveals => {
                 let altered = AtomicU64::new(0);
                 let count = |_: Row<'_>, verdicts: &[Verdict]| {
                     let is_altered = matches!(verdicts, [Verdict::Set(Cell::Text(text))] if affinity.alters(text));

@@ -19,10 +19,10 @@ const NARROW: u64 = 4096;
 const MOST_GROWTH: u64 = 8;
 
 pub(super) async fn suffice(run: &Run<'_>, subject: &Subject<'_>) -> Result<Vec<Concern>, Error> {
-    let encrypts = matches!(subject.intent, Intent::Encrypt(_));
-    let grows = |own: &&EncryptedColumn| match subject.intent {
-        Intent::Rotate(_) => own.entry.padding.is_some() && !own.entry.former_paddings.is_empty(),
-        _ => encrypts || matches!(subject.intent, Intent::Bind(_)),
+    let encrypts = subject.effects.adopts;
+    let grows = |own: &&EncryptedColumn| {
+        let is_padded_anew = own.entry.padding.is_some() && !own.entry.former_paddings.is_empty();
+        encrypts || subject.effects.reassigns || subject.effects.seals && is_padded_anew
     };
     let (db, mut concerns, mut names, mut statements) =
         (run.db, Vec::new(), Vec::new(), Vec::new());

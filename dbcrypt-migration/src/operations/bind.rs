@@ -6,8 +6,23 @@ use super::Operation;
 use super::methods::{operation, options};
 use crate::inspect::Plan;
 use crate::plan::intent::{Intent, Request, ToBind};
+use crate::plan::{Destroys, Effects, NeedsKeys, Reads};
 use crate::run::{Run, Settings};
 use crate::{Error, apply};
+
+const EFFECTS: Effects = Effects {
+    needs_keys: NeedsKeys::ForValues,
+    reads: Reads::Owners,
+    seals: true,
+    adopts: false,
+    reassigns: true,
+    reveals: false,
+    destroys: Destroys::Nothing,
+    retires: false,
+    catalogs: false,
+    guards: false,
+    reports_gaps: false,
+};
 
 /// Binds the values that have no owner yet to the owner of their row, in columns that are declared
 /// `bound_to`. A value of another owner is reported, and stays as it is.
@@ -44,7 +59,11 @@ impl Operation for BindValues {
     }
 
     fn request(&self) -> Result<Request<'_>, Error> {
-        Ok(Request { intent: Intent::Bind(ToBind::Unbound), columns: &self.columns })
+        Ok(Request {
+            intent: Intent::Bind(ToBind::Unbound),
+            effects: EFFECTS,
+            columns: &self.columns,
+        })
     }
 }
 
@@ -90,7 +109,11 @@ impl Operation for RebindValues {
     fn request(&self) -> Result<Request<'_>, Error> {
         let which =
             self.owners.as_ref().map_or(ToBind::AllMoved, |(from, to)| ToBind::Moved { from, to });
-        Ok(Request { intent: Intent::Bind(which), columns: std::slice::from_ref(&self.column) })
+        Ok(Request {
+            intent: Intent::Bind(which),
+            effects: EFFECTS,
+            columns: std::slice::from_ref(&self.column),
+        })
     }
 
     async fn apply(&self, run: &Run<'_>, plan: &mut Plan<'_>) -> Result<(), Error> {

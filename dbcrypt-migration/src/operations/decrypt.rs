@@ -10,9 +10,24 @@ use super::Operation;
 use super::methods::{operation, options};
 use crate::inspect::Plan;
 use crate::plan::intent::{Intent, Request};
+use crate::plan::{Destroys, Effects, NeedsKeys, Reads};
 use crate::report::retrying;
 use crate::run::{Run, Settings};
 use crate::{EncryptColumns, Error, apply, run};
+
+const EFFECTS: Effects = Effects {
+    needs_keys: NeedsKeys::ForValues,
+    reads: Reads::Owners,
+    seals: false,
+    adopts: false,
+    reassigns: false,
+    reveals: true,
+    destroys: Destroys::Nothing,
+    retires: false,
+    catalogs: true,
+    guards: true,
+    reports_gaps: false,
+};
 
 /// Decrypts columns in place, removes their guards, and takes them out of the catalog.
 ///
@@ -52,7 +67,7 @@ impl Operation for DecryptColumns {
     }
 
     fn request(&self) -> Result<Request<'_>, Error> {
-        Ok(Request { intent: Intent::Decrypt, columns: &self.columns })
+        Ok(Request { intent: Intent::Decrypt, effects: EFFECTS, columns: &self.columns })
     }
 
     async fn apply(&self, run: &Run<'_>, plan: &mut Plan<'_>) -> Result<(), Error> {

@@ -10,6 +10,7 @@ use crate::inspect::Plan;
 use crate::plan::changes::Import;
 use crate::plan::foreign::Format;
 use crate::plan::intent::{Encryption, Intent, Request};
+use crate::plan::{Destroys, Effects, NeedsKeys, Reads};
 use crate::report::retrying;
 use crate::run::Run;
 use crate::run::Settings;
@@ -17,6 +18,20 @@ use crate::{DecryptColumns, Error, run};
 use std::fmt;
 use std::sync::{Arc, Mutex};
 use zeroize::Zeroizing;
+
+const EFFECTS: Effects = Effects {
+    needs_keys: NeedsKeys::ForValues,
+    reads: Reads::Owners,
+    seals: true,
+    adopts: true,
+    reassigns: false,
+    reveals: false,
+    destroys: Destroys::Nothing,
+    retires: false,
+    catalogs: true,
+    guards: false,
+    reports_gaps: false,
+};
 
 /// Encrypts the existing values of columns under the first key, and adds the columns to the
 /// catalog. Values that are encrypted already stay as they are, so it can be run again.
@@ -161,7 +176,11 @@ impl Operation for EncryptColumns {
                     alter: self.alter,
                     import,
                 };
-                Ok(Request { intent: Intent::Encrypt(encryption), columns: &self.columns })
+                Ok(Request {
+                    intent: Intent::Encrypt(encryption),
+                    effects: EFFECTS,
+                    columns: &self.columns,
+                })
             }
         }
     }

@@ -8,9 +8,24 @@ use super::Operation;
 use super::methods::{operation, options};
 use crate::inspect::Plan;
 use crate::plan::intent::{Intent, Request};
+use crate::plan::{Destroys, Effects, NeedsKeys, Reads};
 use crate::report::retrying;
 use crate::run::{Run, Settings};
 use crate::{Error, Loss};
+
+const EFFECTS: Effects = Effects {
+    needs_keys: NeedsKeys::Never,
+    reads: Reads::Summaries,
+    seals: false,
+    adopts: false,
+    reassigns: false,
+    reveals: false,
+    destroys: Destroys::KeptKey,
+    retires: false,
+    catalogs: false,
+    guards: false,
+    reports_gaps: true,
+};
 
 /// Wipes the copy of a retired key that the database keeps, so that the current key no longer leads
 /// to it. [`RecoverValues`](crate::RecoverValues) then cannot save its values. It needs no key.
@@ -38,11 +53,13 @@ impl Operation for ForgetKey {
     }
 
     fn request(&self) -> Result<Request<'_>, Error> {
-        Ok(Request { intent: Intent::Forget(self.key), columns: &[] })
+        Ok(Request { intent: Intent::Forget(self.key), effects: EFFECTS, columns: &[] })
     }
 
     async fn preview(&self, run: &Run<'_>, plan: &Plan<'_>) -> Result<(), Error> {
-        for (planned, own) in plan.columns().collect::<Vec<_>>() {
+        for (planned, own) in
+            plan.columns().filter(|(_, own)| own.column.readable).collect::<Vec<_>>()
+        {
             let counted = counts::take(run.db, &planned.table.source, &own.column).await?.encrypted;
             let values = counted
                 .iter()

@@ -7,10 +7,25 @@ use super::Operation;
 use super::methods::{operation, options};
 use crate::inspect::Plan;
 use crate::plan::intent::{Intent, Request};
+use crate::plan::{Destroys, Effects, NeedsKeys, Reads};
 use crate::plan::{PlannedTable, guards};
 use crate::report::Doubt;
 use crate::run::{Run, Settings};
 use crate::{Error, apply, run};
+
+const EFFECTS: Effects = Effects {
+    needs_keys: NeedsKeys::Never,
+    reads: Reads::Summaries,
+    seals: false,
+    adopts: false,
+    reassigns: false,
+    reveals: false,
+    destroys: Destroys::Nothing,
+    retires: false,
+    catalogs: false,
+    guards: true,
+    reports_gaps: false,
+};
 
 /// Makes the database refuse, in encrypted columns, any new value that is not under an active key.
 /// That closes `col_expr`, raw SQL and other programs. As a migration, `down` undoes it.
@@ -75,7 +90,7 @@ impl Operation for GuardColumns {
     }
 
     fn request(&self) -> Result<Request<'_>, Error> {
-        Ok(Request { intent: Intent::Guard, columns: &self.columns })
+        Ok(Request { intent: Intent::Guard, effects: EFFECTS, columns: &self.columns })
     }
 
     async fn preview(&self, run: &Run<'_>, plan: &Plan<'_>) -> Result<(), Error> {

@@ -95,7 +95,7 @@ async fn steps(operation: &dyn Operation, run: &Run<'_>) -> Result<(), Error> {
         return operation.preview(run, &plan).await;
     }
     let footprint =
-        if plan.intent.writes() { Some(Footprint::leave(run, &mut plan).await?) } else { None };
+        if plan.effects.writes() { Some(Footprint::leave(run, &mut plan).await?) } else { None };
     let outcome = operation.apply(run, &mut plan).await;
     let fell_short = outcome.is_err() || !run.report().is_clean();
     if !fell_short {

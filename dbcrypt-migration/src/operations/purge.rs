@@ -8,6 +8,7 @@ use super::Operation;
 use super::methods::{operation, options};
 use crate::inspect::Plan;
 use crate::plan::intent::{Intent, Request};
+use crate::plan::{Destroys, Effects, NeedsKeys, Reads};
 use crate::report::retrying;
 use crate::run::{Run, Settings};
 use crate::wait::instances;
@@ -78,6 +79,19 @@ impl Operation for PurgeUnreadable {
     fn request(&self) -> Result<Request<'_>, Error> {
         Ok(Request {
             intent: Intent::Purge { all: self.all, choices: &self.choices },
+            effects: Effects {
+                needs_keys: if self.all { NeedsKeys::Never } else { NeedsKeys::ForValues },
+                reads: Reads::Values,
+                seals: false,
+                adopts: false,
+                reassigns: false,
+                reveals: false,
+                destroys: Destroys::Values,
+                retires: false,
+                catalogs: false,
+                guards: false,
+                reports_gaps: false,
+            },
             columns: &[],
         })
     }

@@ -6,7 +6,22 @@ use super::Operation;
 use super::methods::{operation, options};
 use crate::Error;
 use crate::plan::intent::{Intent, Request};
+use crate::plan::{Destroys, Effects, NeedsKeys, Reads};
 use crate::run::Settings;
+
+const EFFECTS: Effects = Effects {
+    needs_keys: NeedsKeys::ForValues,
+    reads: Reads::Values,
+    seals: true,
+    adopts: false,
+    reassigns: false,
+    reveals: false,
+    destroys: Destroys::Nothing,
+    retires: false,
+    catalogs: false,
+    guards: false,
+    reports_gaps: true,
+};
 
 /// Re-encrypts, under the first key, the values that are under a retired key which is still kept,
 /// such as rows restored from a backup. It needs only the current keys.
@@ -35,6 +50,6 @@ impl Operation for RecoverValues {
     }
 
     fn request(&self) -> Result<Request<'_>, Error> {
-        Ok(Request { intent: Intent::Recover, columns: &[] })
+        Ok(Request { intent: Intent::Recover, effects: EFFECTS, columns: &[] })
     }
 }

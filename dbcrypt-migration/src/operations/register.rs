@@ -9,9 +9,24 @@ use super::methods::{operation, options};
 use crate::Error;
 use crate::inspect::Plan;
 use crate::plan::intent::{Intent, Request};
+use crate::plan::{Destroys, Effects, NeedsKeys, Reads};
 use crate::report::retrying;
 use crate::run::{Run, Settings};
 use dbcrypt_core::state::counts;
+
+const EFFECTS: Effects = Effects {
+    needs_keys: NeedsKeys::Optionally,
+    reads: Reads::Summaries,
+    seals: false,
+    adopts: false,
+    reassigns: false,
+    reveals: false,
+    destroys: Destroys::Nothing,
+    retires: false,
+    catalogs: true,
+    guards: false,
+    reports_gaps: false,
+};
 
 /// Adds a column that no entity declares, such as an archive copy, to the catalog, so that
 /// rotations cover it. If keys are configured, the label is tried on its values first.
@@ -46,6 +61,7 @@ impl Operation for RegisterColumn {
     fn request(&self) -> Result<Request<'_>, Error> {
         Ok(Request {
             intent: Intent::Register { label: &self.label },
+            effects: EFFECTS,
             columns: std::slice::from_ref(&self.column),
         })
     }

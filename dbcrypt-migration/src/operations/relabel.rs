@@ -9,9 +9,24 @@ use super::Operation;
 use super::methods::{operation, options};
 use crate::inspect::Plan;
 use crate::plan::intent::{Intent, Request};
+use crate::plan::{Destroys, Effects, NeedsKeys, Reads};
 use crate::report::retrying;
 use crate::run::{Run, Settings};
 use crate::{Error, apply};
+
+const EFFECTS: Effects = Effects {
+    needs_keys: NeedsKeys::ForValues,
+    reads: Reads::Values,
+    seals: true,
+    adopts: false,
+    reassigns: false,
+    reveals: false,
+    destroys: Destroys::Nothing,
+    retires: false,
+    catalogs: true,
+    guards: true,
+    reports_gaps: false,
+};
 
 /// Re-encrypts the values of a column that are under another label, and adds the column to the
 /// catalog. It heals a rename, a column that is split between two labels, and copied rows. No
@@ -50,6 +65,7 @@ impl Operation for RelabelColumn {
     fn request(&self) -> Result<Request<'_>, Error> {
         Ok(Request {
             intent: Intent::Relabel { from: &self.from },
+            effects: EFFECTS,
             columns: std::slice::from_ref(&self.column),
         })
     }

@@ -8,12 +8,27 @@ use super::Operation;
 use super::methods::{operation, options};
 use crate::inspect::Plan;
 use crate::plan::intent::{Intent, Request};
+use crate::plan::{Destroys, Effects, NeedsKeys, Reads};
 use crate::prove::{Closing, Evidence};
 use crate::report::retrying;
 use crate::run::{Run, Settings};
 use crate::wait::instances;
 use crate::{Error, apply, prove};
 use dbcrypt_core::state::keys;
+
+const EFFECTS: Effects = Effects {
+    needs_keys: NeedsKeys::Optionally,
+    reads: Reads::Values,
+    seals: false,
+    adopts: false,
+    reassigns: false,
+    reveals: false,
+    destroys: Destroys::Nothing,
+    retires: true,
+    catalogs: false,
+    guards: false,
+    reports_gaps: true,
+};
 
 /// Retires a key that no value and no instance uses, so that applications start without it. The key
 /// itself is not needed; if it is configured, it is kept for a while.
@@ -74,7 +89,7 @@ impl Operation for RetireKey {
     }
 
     fn request(&self) -> Result<Request<'_>, Error> {
-        Ok(Request { intent: Intent::Retire(self.key), columns: &[] })
+        Ok(Request { intent: Intent::Retire(self.key), effects: EFFECTS, columns: &[] })
     }
 
     async fn apply(&self, run: &Run<'_>, plan: &mut Plan<'_>) -> Result<(), Error> {

@@ -11,12 +11,27 @@ use crate::apply::Verification;
 use crate::inspect::Plan;
 use crate::plan::columns::EncryptedColumn;
 use crate::plan::intent::{Intent, Request, Rotation, RotationMode};
+use crate::plan::{Destroys, Effects, NeedsKeys, Reads};
 use crate::prove::{Closing, Evidence, Examination};
 use crate::report::{Doubt, retrying};
 use crate::run::{Run, Settings};
 use crate::wait::instances;
 use crate::{Error, apply, prove};
 use std::sync::{Mutex, PoisonError};
+
+const EFFECTS: Effects = Effects {
+    needs_keys: NeedsKeys::ForValues,
+    reads: Reads::Values,
+    seals: true,
+    adopts: false,
+    reassigns: false,
+    reveals: false,
+    destroys: Destroys::Nothing,
+    retires: true,
+    catalogs: false,
+    guards: false,
+    reports_gaps: true,
+};
 
 /// How often values that only the scan saw, because they came so late, are picked up.
 const LATE_ROUNDS: u32 = 3;
@@ -96,9 +111,9 @@ impl Operation for RotateKeys {
                 replacing,
                 names_old_keys: self.names_old_keys,
                 repairs: self.repairs,
-                is_dry_run: self.settings.dry_run,
                 met: Mutex::default(),
             }),
+            effects: EFFECTS,
             columns: &[],
         })
     }
@@ -155,7 +170,7 @@ impl RotateKeys {
         let db = run.db;
         let closing = retrying!(db, async {
             let lock = state::lock(db).await?;
-            let closing = Closing::close(&lock, &old_keys(plan)).await?;
+            let closing = Closing::close(&lock, &plan.retiring()).await?;
             lock.commit().await.map(|()| closing).map_err(Error::from)
         })?;
         retrying!(db, instances::await_again(run, plan))?;
@@ -174,7 +189,7 @@ impl RotateKeys {
         let db = lock.db();
         let attempt = async {
             apply::record(&lock, plan).await?;
-            let closing = Closing::close(&lock, &old_keys(plan)).await?;
+            let closing = Closing::close(&lock, &plan.retiring()).await?;
             instances::check_again(db, plan).await?;
             apply::exclude_writers(
                 db,
@@ -214,18 +229,14 @@ async fn examine(
     plan: &Plan<'_>,
     verification: &Verification,
 ) -> Result<Examination, Error> {
-    prove::examine(run, db, &old_keys(plan), Evidence::Read(plan, verification)).await
-}
-
-fn old_keys(plan: &Plan<'_>) -> Vec<Checksum> {
-    plan.held_keys().into_iter().skip(1).collect()
+    prove::examine(run, db, &plan.retiring(), Evidence::Read(plan, verification)).await
 }
 
 /// The old keys that have written here, and those that have not.
 fn old_keys_by_use(plan: &Plan<'_>) -> (Vec<Checksum>, Vec<Checksum>) {
     let Intent::Rotate(rotation) = &plan.intent else { return Default::default() };
     let met = rotation.met.lock().unwrap_or_else(PoisonError::into_inner);
-    old_keys(plan).into_iter().partition(|key| {
+    plan.retiring().into_iter().partition(|key| {
         met.contains(key) || plan.records.iter().any(|record| record.checksum == *key)
     })
 }

@@ -13,12 +13,30 @@ use dbcrypt_core::{Checksum, Keyring, StatementError, escape};
 use sea_orm::DatabaseConnection;
 
 use super::methods::options;
-use crate::plan::columns::Columns;
+use crate::inspect::{Plan, inspect};
 use crate::plan::guards;
+use crate::plan::intent::{Intent, Request};
+use crate::plan::{Destroys, Effects, NeedsKeys, Reads};
 use crate::prove::Evidence;
 use crate::report::advice;
 use crate::run::{Run, Settings};
-use crate::{ColumnStatus, Error, Instance, KeyStatus, KeyVerdict, StatusReport, prove, run};
+use crate::{
+    ColumnStatus, Error, Instance, KeyStatus, KeyVerdict, ObstacleReport, StatusReport, prove, run,
+};
+
+const EFFECTS: Effects = Effects {
+    needs_keys: NeedsKeys::Optionally,
+    reads: Reads::Summaries,
+    seals: false,
+    adopts: false,
+    reassigns: false,
+    reveals: false,
+    destroys: Destroys::Nothing,
+    retires: false,
+    catalogs: false,
+    guards: false,
+    reports_gaps: true,
+};
 
 /// A key that was retired longer ago, and is neither kept nor configured, is not searched for.
 const RECENT: TimeDelta = TimeDelta::days(30);
@@ -44,7 +62,12 @@ impl Status {
     /// Takes the counts.
     pub async fn run(&self, db: &DatabaseConnection) -> Result<StatusReport, Error> {
         let db = Db::from(db);
-        self.take(db).await.map_err(|error| error.scrubbed(db))
+        let run = Run::new(db, &self.settings, "status").await?;
+        let status = async {
+            let request = Request { intent: Intent::Status, effects: EFFECTS, columns: &[] };
+            self.take(&run, &inspect(&run, request).await?).await
+        };
+        Box::pin(status).await.map_err(|error| error.scrubbed(db))
     }
 
     /// Repeats the search that retired a key, with what was then given up left out.
@@ -81,18 +104,13 @@ impl Status {
         })
     }
 
-    async fn take(&self, db: Db<'_>) -> Result<StatusReport, Error> {
-        let keyring = run::keys(&self.settings)?;
-        let configured = keyring.as_ref().map(Keyring::checksums).unwrap_or_default();
-        let (records, leases) = match state::is_installed(db).await? {
-            true => (keys::load(db).await?, leases::live(db).await?),
-            false => Default::default(),
-        };
+    async fn take(&self, run: &Run<'_>, plan: &Plan<'_>) -> Result<StatusReport, Error> {
+        let (db, configured, records) = (run.db, plan.held_keys(), &plan.records);
+        let leases = if plan.is_installed { leases::live(db).await? } else { Vec::new() };
         let leases: Vec<_> = leases.into_iter().filter(|lease| lease.replaced.is_none()).collect();
         let newest =
             records.iter().rfind(|record| record.is_active()).map(|record| record.checksum);
         let current_key = configured.first().copied().or(newest);
-        let plan = Columns::load(db, &self.settings).await?;
         let mut notes: Vec<_> = plan
             .skipped
             .iter()
@@ -100,6 +118,10 @@ impl Status {
             .collect();
         let mut complete = !plan.skipped.iter().any(|skipped| skipped.why.hides_values());
         let (mut columns, harmless_notes) = (Vec::new(), if complete { notes.len() } else { 0 });
+        let obstacles = run.report().obstacles.clone();
+        let is_news =
+            |obstacle: &&ObstacleReport| !["skipped", "standby"].contains(&&*obstacle.code);
+        notes.extend(obstacles.iter().filter(is_news).map(|obstacle| obstacle.message.clone()));
         let mut has_guards = BTreeMap::new();
         for unit in &plan.tables {
             let schema = &unit.table.name.schema;
@@ -224,7 +246,7 @@ impl Status {
         let mut keys: Vec<_> = known.into_iter().map(status).collect();
         let warnings: Vec<_> =
             notes[harmless_notes..].iter().map(|note| escape::line(note)).collect();
-        let is_standby = db.server().deployment(db).await?.is_standby;
+        let is_standby = run.deployment.is_standby;
         if is_standby {
             notes.push("this server is a standby, and may lag behind the primary".into());
         }
@@ -258,7 +280,8 @@ impl Status {
             started_at: state::time(lease.started_at),
             expires_at: state::time(lease.expires_at),
         });
-        let start_refusal = keyring.and_then(|keyring| start_refusal(&records, &keyring, &columns));
+        let start_refusal =
+            plan.keyring.as_ref().and_then(|keyring| start_refusal(records, keyring, &columns));
         let mut status = StatusReport {
             start_refusal,
             attention: Vec::new(),
@@ -267,6 +290,7 @@ impl Status {
             keys,
             instances: instances.collect(),
             notes,
+            obstacles,
         };
         status.attention = [advice::attention(&status), warnings].concat();
         for index in 0..status.keys.len() {

@@ -6,8 +6,23 @@ use super::Operation;
 use super::methods::{operation, options};
 use crate::inspect::Plan;
 use crate::plan::intent::{Intent, Request};
+use crate::plan::{Destroys, Effects, NeedsKeys, Reads};
 use crate::run::{Run, Settings};
 use crate::{Error, apply};
+
+const EFFECTS: Effects = Effects {
+    needs_keys: NeedsKeys::Always,
+    reads: Reads::Owners,
+    seals: false,
+    adopts: false,
+    reassigns: false,
+    reveals: false,
+    destroys: Destroys::Nothing,
+    retires: false,
+    catalogs: false,
+    guards: false,
+    reports_gaps: true,
+};
 
 /// Decrypts every value of every encrypted column, and fails if one does not decrypt, is
 /// plaintext, or is not bound to the owner of its row.
@@ -41,6 +56,7 @@ impl Operation for Verify {
     fn request(&self) -> Result<Request<'_>, Error> {
         Ok(Request {
             intent: Intent::Verify { is_tolerant: self.tolerant },
+            effects: EFFECTS,
             columns: &self.columns,
         })
     }

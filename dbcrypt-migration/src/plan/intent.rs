@@ -6,15 +6,18 @@ use std::sync::Mutex;
 use dbcrypt_core::Checksum;
 use dbcrypt_core::cipher::envelope::Padding;
 
+use super::Effects;
 use super::changes::Import;
 
 /// What an operation hands to the inspection.
 pub(crate) struct Request<'a> {
     pub intent: Intent<'a>,
+    pub effects: Effects,
     /// `TABLE.COLUMN`s. None means every encrypted column.
     pub columns: &'a [String],
 }
 
+/// The operation, with its own arguments.
 pub(crate) enum Intent<'a> {
     Encrypt(Encryption<'a>),
     Decrypt,
@@ -28,6 +31,7 @@ pub(crate) enum Intent<'a> {
     Forget(Checksum),
     Guard,
     Register { label: &'a str },
+    Status,
 }
 
 /// Which values are to get their row's owner.
@@ -59,7 +63,6 @@ pub(crate) struct Rotation {
     pub names_old_keys: bool,
     /// Whether values that were encrypted twice are to lose a layer.
     pub repairs: bool,
-    pub is_dry_run: bool,
     /// The keys that some value was found under.
     pub met: Mutex<BTreeSet<Checksum>>,
 }
@@ -73,53 +76,8 @@ pub(crate) enum RotationMode {
 }
 
 impl Intent<'_> {
-    /// Whether it encrypts values under the first key.
-    pub fn seals(&self) -> bool {
-        matches!(
-            self,
-            Self::Encrypt(_)
-                | Self::Rotate(_)
-                | Self::Relabel { .. }
-                | Self::Recover
-                | Self::Bind(_)
-        )
-    }
-
-    /// Whether it compares bound values with their row's owner, or binds them to it.
-    pub fn reads_owners(&self) -> bool {
-        matches!(self, Self::Encrypt(_) | Self::Decrypt | Self::Bind(_) | Self::Verify { .. })
-    }
-
-    /// Whether it changes or removes values.
-    pub fn changes_values(&self) -> bool {
-        self.seals() || matches!(self, Self::Decrypt | Self::Purge { .. })
-    }
-
-    /// Whether it goes through the rows.
-    pub fn pages(&self) -> bool {
-        self.changes_values() || matches!(self, Self::Verify { .. } | Self::Retire(_))
-    }
-
-    /// Whether it does what it can if some values are out of sight, and then says so. The others
-    /// refuse.
-    pub fn reports_gaps(&self) -> bool {
-        matches!(
-            self,
-            Self::Rotate(_)
-                | Self::Verify { .. }
-                | Self::Retire(_)
-                | Self::Recover
-                | Self::Forget(_)
-        )
-    }
-
     pub fn rotation_mode(&self) -> Option<RotationMode> {
         if let Self::Rotate(rotation) = self { Some(rotation.mode) } else { None }
-    }
-
-    /// Whether it writes to the state tables before it starts.
-    pub fn writes(&self) -> bool {
-        !matches!(self, Self::Verify { .. })
     }
 }
 

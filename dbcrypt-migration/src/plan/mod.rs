@@ -3,9 +3,11 @@
 
 pub mod changes;
 pub mod columns;
+mod effects;
 pub mod foreign;
 pub mod guards;
 pub mod intent;
 mod subject;
 
+pub(crate) use effects::{Destroys, Effects, NeedsKeys, Reads};
 pub(crate) use subject::{PlannedTable, Subject};

@@ -7,14 +7,16 @@ use dbcrypt_core::state::keys;
 use dbcrypt_core::{Checksum, ColumnName, Keyring};
 
 use super::columns::{EncryptedColumn, EncryptedTable, SkippedColumn};
-use super::guards;
 use super::intent::Intent;
+use super::{Effects, NeedsKeys, guards};
 use crate::PurgeAction;
 use crate::report::Doubt;
 
 /// A request, matched to the database.
 pub(crate) struct Subject<'a> {
     pub intent: Intent<'a>,
+    pub effects: Effects,
+    pub is_dry_run: bool,
     /// `None` if none is configured, or the operation uses none.
     pub keyring: Option<Keyring>,
     /// `keyring`, followed by the kept keys that it opens.
@@ -86,17 +88,22 @@ impl Subject<'_> {
         self.tables.iter().flat_map(|table| table.columns.iter().map(move |column| (table, column)))
     }
 
-    /// Migrations are replayed on empty databases, where there may be no key and nothing to do.
+    /// Whether it has no key, and so can only pass where no value needs one.
     pub fn lacks_its_key(&self) -> bool {
-        let needs_none = matches!(
-            self.intent,
-            Intent::Purge { all: true, .. }
-                | Intent::Retire(_)
-                | Intent::Forget(_)
-                | Intent::Guard
-                | Intent::Register { .. }
-        );
-        self.keyring.is_none() && !needs_none
+        self.keyring.is_none() && self.effects.needs_keys == NeedsKeys::ForValues
+    }
+
+    /// The keys that it is to retire.
+    pub fn retiring(&self) -> Vec<Checksum> {
+        match self.intent {
+            Intent::Retire(key) => vec![key],
+            _ => self.held_keys().into_iter().skip(1).filter(|_| self.effects.retires).collect(),
+        }
+    }
+
+    /// The key that it encrypts under.
+    pub fn write_key(&self) -> Option<Checksum> {
+        self.first_key().filter(|_| self.effects.seals)
     }
 
     pub fn folds(&self, column: &EncryptedColumn) -> bool {

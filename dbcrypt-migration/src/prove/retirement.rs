@@ -85,7 +85,7 @@ impl Closing {
         let db = lock.db();
         instances::check_again(db, plan).await?;
         let (now, mut doubts) = (keys::load(db).await?, Vec::new());
-        if let Some(key) = plan.first_key().filter(|_| plan.intent.seals())
+        if let Some(key) = plan.write_key()
             && !keys::is_open(db, key).await?
         {
             return Err(Obstacle::KeyClosed { key }.into());

@@ -28,6 +28,8 @@ pub struct StatusReport {
     pub instances: Vec<Instance>,
     /// What was not counted, what is wrong with a column, and why a retired key is not proven.
     pub notes: Vec<String>,
+    /// What the inspection warns of, as codes with fields.
+    pub obstacles: Vec<super::ObstacleReport>,
 }
 
 /// The values of one column.

@@ -7,9 +7,9 @@ use dbcrypt_core::database::Db;
 use dbcrypt_core::startup::scope;
 use dbcrypt_core::state::leases::{self, Lease, Replaced, Usage};
 
-use crate::plan::Subject;
 use crate::plan::columns::EncryptedColumn;
-use crate::plan::intent::{Intent, RotationMode};
+use crate::plan::intent::RotationMode;
+use crate::plan::{Destroys, Subject};
 use crate::report::{Concern, Obstacle};
 use crate::run::Run;
 use crate::{Error, Phase};
@@ -22,34 +22,71 @@ fn objection(subject: &Subject<'_>, lease: &Lease, is_own: bool) -> Option<Strin
             .find(|(_, own)| lease.usage(&own.entry.name).is_some_and(|usage| test(usage, own)))?;
         Some(&column.name)
     };
-    let (old, mode) = (lease.write_key, subject.intent.rotation_mode());
-    match (&subject.intent, subject.first_key()) {
-        _ if subject.lacks_its_key() || mode == Some(RotationMode::Rehearsal) => None,
-        (Intent::Rotate(_), Some(key)) if lease.replaced.is_some() && old != key => Some(format!("has only just left key {old}; run this again")),
-        (Intent::Retire(key), _) if lease.replaced.is_some() && old == *key => Some(format!("has only just left key {old}; run this again")),
-        _ if lease.replaced.is_some() => None,
-        _ if mode == Some(RotationMode::Atomic) && !is_own => Some("is running; stop it, or rotate online".into()),
-        (intent, Some(key)) if intent.seals() && !lease.keys.contains(&key) => Some(format!("lacks key {key}; add it to that instance's keys first")),
-        (Intent::Rotate(_), Some(key)) if old != key => Some(format!("still writes with key {old}; make {key} its first key")),
-        (Intent::Rotate(_), _) => column(|usage, own| usage.searchable != own.entry.searchable).map(|name| ("searchable", name))
-            .or_else(|| column(|usage, own| [usage.padding, usage.written_padding] != [own.entry.padding; 2]).map(|name| ("pad", name)))
-            .map(|(option, name)| format!("has another `{option}` setting for {name}; finish the deploy first")),
-        (Intent::Bind(_), _) => column(|usage, own| usage.binding.is_none() && own.entry.binding.is_some())
-            .map(|name| format!("does not bind {name} yet; finish the deploy first")),
-        (intent, _) if intent.seals() => column(|usage, own| !usage.reads_bound_values && (own.entry.binding.is_some() || own.entry.padding.is_some()))
-            .map(|name| format!("is of a release that cannot read padded or bound values, as {name} would have; upgrade it first")),
-        (Intent::Retire(key), _) if old == *key => Some(format!("still writes with key {key}")),
-        (Intent::Decrypt, _) if !is_own => column(|usage, _| !usage.accept_plaintext)
-            .map(|name| format!("could not read {name} as plaintext; stop it, or deploy the field with #[encrypted(write_plaintext)]")),
-        (Intent::Purge { .. }, _) if !is_own => {
-            let held = lease.keys.iter().find(|key| !subject.held_keys().contains(key))?;
-            Some(format!("is running with key {held}, so that key is not lost; rotate from that instance, or stop it"))
-        }
-        _ => None,
+    let (effects, old, mode) = (subject.effects, lease.write_key, subject.intent.rotation_mode());
+    let write_key = subject.write_key();
+    if subject.lacks_its_key() || mode == Some(RotationMode::Rehearsal) {
+        return None;
     }
+    // A rotation leaves every key but its own, whether it holds them or not.
+    let is_left =
+        effects.retires && write_key.map_or(subject.retiring() == [old], |key| key != old);
+    if lease.replaced.is_some() {
+        return is_left.then(|| format!("has only just left key {old}; run this again"));
+    }
+    if mode == Some(RotationMode::Atomic) && !is_own {
+        return Some("is running; stop it, or rotate online".into());
+    }
+    if let Some(key) = write_key.filter(|key| !lease.keys.contains(key)) {
+        return Some(format!("lacks key {key}; add it to that instance's keys first"));
+    }
+    if is_left {
+        let remedy = write_key.map(|key| format!("; make {key} its first key")).unwrap_or_default();
+        return Some(format!("still writes with key {old}{remedy}"));
+    }
+    if effects.retires && effects.seals {
+        let searchable = column(|usage, own| usage.searchable != own.entry.searchable);
+        let pad =
+            column(|usage, own| [usage.padding, usage.written_padding] != [own.entry.padding; 2]);
+        if let Some((option, name)) =
+            searchable.map(|name| ("searchable", name)).or(pad.map(|name| ("pad", name)))
+        {
+            return Some(format!(
+                "has another `{option}` setting for {name}; finish the deploy first"
+            ));
+        }
+    }
+    if effects.reassigns
+        && let Some(name) =
+            column(|usage, own| usage.binding.is_none() && own.entry.binding.is_some())
+    {
+        return Some(format!("does not bind {name} yet; finish the deploy first"));
+    }
+    if effects.seals
+        && let Some(name) = column(|usage, own| {
+            !usage.reads_bound_values
+                && (own.entry.binding.is_some() || own.entry.padding.is_some())
+        })
+    {
+        return Some(format!(
+            "is of a release that cannot read padded or bound values, as {name} would have; upgrade it first"
+        ));
+    }
+    if effects.reveals
+        && !is_own
+        && let Some(name) = column(|usage, _| !usage.accept_plaintext)
+    {
+        return Some(format!(
+            "could not read {name} as plaintext; stop it, or deploy the field with #[encrypted(write_plaintext)]"
+        ));
+    }
+    let held = lease.keys.iter().find(|key| !subject.held_keys().contains(key));
+    held.filter(|_| effects.destroys == Destroys::Values && !is_own).map(|held| {
+        format!("is running with key {held}, so that key is not lost; rotate from that instance, or stop it")
+    })
 }
 
-/// The leases that count. A program that calls `init` again has not yet started to write.
+/// The leases that count. This process's own lease from an earlier `init` does not, since a program
+/// that calls `init` again has not yet started to write.
 pub(crate) async fn live(db: Db<'_>) -> Result<Vec<Lease>, Error> {
     let (mut leases, process) = (leases::live(db).await?, scope::process()?);
     leases.retain(|lease| lease.process != process || lease.replaced != Some(Replaced::ByStart));

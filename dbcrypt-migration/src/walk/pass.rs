@@ -68,7 +68,7 @@ impl<'a> Pass<'a> {
         tasks: impl IntoIterator<Item = &'a Task<'a>>,
         shared: bool,
     ) -> Self {
-        let key = plan.first_key().filter(|_| plan.intent.seals());
+        let key = plan.write_key();
         let like_for_like = matches!(plan.intent, Intent::Rotate(_))
             && table.columns.iter().all(|own| !own.entry.padding.is_some());
         let mut pass = Self::reading(&table.table, tasks);

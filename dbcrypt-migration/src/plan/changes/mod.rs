@@ -137,7 +137,11 @@ pub(crate) fn task<'a>(
         Intent::Verify { is_tolerant } => {
             verify::task(column, keyring, subject.uses_registry, *is_tolerant)
         }
-        Intent::Forget(_) | Intent::Purge { .. } | Intent::Guard | Intent::Register { .. } => {
+        Intent::Forget(_)
+        | Intent::Purge { .. }
+        | Intent::Guard
+        | Intent::Register { .. }
+        | Intent::Status => {
             return None;
         }
     };

@@ -24,6 +24,7 @@ pub(super) fn task<'a>(
     let old_keys =
         subject.with_kept_keys.as_ref().filter(|_| rotation.repairs).unwrap_or(keyring).checksums();
     let layers = Layers::new(subject, column, old_keys.into_iter().skip(1).collect());
+    let is_dry_run = subject.is_dry_run;
     let meet = |key| rotation.met.lock().unwrap_or_else(PoisonError::into_inner).insert(key);
     let task = Task::new(column, move |cell, _| {
         let stored = cell.bytes().unwrap_or_default();
@@ -53,7 +54,7 @@ pub(super) fn task<'a>(
                     );
                 }
                 // The outer layer moves first, like any value.
-                None if is_current || rotation.is_dry_run => {
+                None if is_current || is_dry_run => {
                     return Verdict::Fault(FaultCause::EncryptedTwice, Some(inner));
                 }
                 None => {}

@@ -1,0 +1,72 @@
+//! What an operation may do. The checks follow from this, and not from which operation it is.
+
+/// It has no `Default`, so each operation has to answer every question.
+#[derive(Clone, Copy)]
+pub(crate) struct Effects {
+    pub needs_keys: NeedsKeys,
+    pub reads: Reads,
+    /// It encrypts values under the first key.
+    pub seals: bool,
+    /// It turns plaintext, or another tool's ciphertext, into our values.
+    pub adopts: bool,
+    /// It gives values the owner that their row has now.
+    pub reassigns: bool,
+    /// It stores plaintext.
+    pub reveals: bool,
+    pub destroys: Destroys,
+    /// It retires keys, on a proof.
+    pub retires: bool,
+    /// It adds, changes or removes its columns' entries in the catalog.
+    pub catalogs: bool,
+    /// It adds or removes triggers.
+    pub guards: bool,
+    /// If some values are out of sight, it does what it can and says so. Otherwise it refuses.
+    pub reports_gaps: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum NeedsKeys {
+    /// It does not even load them.
+    Never,
+    /// It uses them if they are configured.
+    Optionally,
+    /// Migrations are replayed on empty databases, where there may be no key and nothing to do.
+    ForValues,
+    Always,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Reads {
+    /// The schema, and at most counts or samples of values.
+    Summaries,
+    /// Each value, by paging through the rows.
+    Values,
+    /// Each value, and its row's owner.
+    Owners,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Destroys {
+    Nothing,
+    Values,
+    KeptKey,
+}
+
+impl Effects {
+    pub fn changes_values(self) -> bool {
+        self.seals || self.reveals || self.destroys == Destroys::Values
+    }
+
+    /// Whether it changes anything but the audit trail. If so, it holds a lease while it runs.
+    pub fn writes(self) -> bool {
+        self.changes_values()
+            || self.destroys != Destroys::Nothing
+            || self.retires
+            || self.catalogs
+            || self.guards
+    }
+
+    pub fn pages(self) -> bool {
+        self.reads >= Reads::Values
+    }
+}
