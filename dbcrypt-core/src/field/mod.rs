@@ -43,9 +43,10 @@ pub use types::Encryptable;
 use crate::ColumnName;
 use crate::cipher::envelope::Padding;
 use crate::cipher::format::Storage;
-use crate::state::catalog::{Binding, Entry, StoredAs};
+use crate::state::catalog::{Entry, StoredAs};
 use crate::state::declarations::Declaration;
 use crate::state::leases::Usage;
+use crate::state::{Binding, Options};
 
 /// What the attributes of a field say.
 #[doc(hidden)]
@@ -171,12 +172,17 @@ impl Field {
 
     #[doc(hidden)]
     pub fn entry(&self) -> Entry {
-        Entry {
-            accept_plaintext: self.accepts_plaintext(),
-            stored_as: Some(self.resolved().stored_as),
+        let options = Options {
+            label: self.label().into(),
+            searchable: self.spec.searchable,
             padding: self.padding(),
             binding: self.binding(),
-            ..Entry::new(self.name().clone(), self.label().into(), self.spec.searchable)
+            accept_plaintext: self.accepts_plaintext(),
+            ..Options::default()
+        };
+        Entry {
+            stored_as: Some(self.resolved().stored_as),
+            ..Entry::new(self.name().clone(), options)
         }
     }
 

@@ -107,7 +107,8 @@ async fn record_column(
     others: &[Lease],
 ) -> Result<(), Error> {
     let db = lock.db();
-    let mut entry = Entry { padding, ..same_column[0].entry() };
+    let mut entry = same_column[0].entry();
+    entry.options.padding = padding;
     let is_oddly_padded = entry.searchable && findings.oddly_padded.contains(&entry.name);
     let former = known.map_or(Padding::NONE, |known| known.padding);
     entry.former_paddings = known
@@ -120,7 +121,7 @@ async fn record_column(
     let unique = entry.searchable
         && (same_column.iter().any(|field| field.is_unique())
             || column.is_some_and(|column| column.unique));
-    entry.accept_plaintext = same_column.iter().any(|field| field.accepts_plaintext());
+    entry.options.accept_plaintext = same_column.iter().any(|field| field.accepts_plaintext());
     entry.never_attached = db.is_embedded()
         && column.is_none()
         && known.is_none_or(|known| known.never_attached)

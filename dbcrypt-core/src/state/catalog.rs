@@ -2,11 +2,11 @@
 
 use std::collections::BTreeSet;
 use std::fmt;
+use std::ops::Deref;
 
 use sea_orm::{DbErr, Value};
-use serde::{Deserialize, Serialize};
 
-use super::Lock;
+use super::{Binding, Lock, Options};
 use crate::cipher::envelope::{Form, Padding};
 use crate::cipher::format::{Kind, Storage};
 use crate::database::Db;
@@ -17,9 +17,7 @@ pub(super) const WHERE_NAME: &str = "WHERE schema_name = ? AND table_name = ? AN
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Entry {
     pub name: ColumnName,
-    pub label: String,
-    pub searchable: bool,
-    pub accept_plaintext: bool,
+    pub options: Options,
     /// `None` until a program with the field has started.
     pub stored_as: Option<StoredAs>,
     /// Whether values of the other kind remain, after `searchable` was switched.
@@ -27,19 +25,16 @@ pub struct Entry {
     pub pin: Option<Pin>,
     /// Whether it is in a SQLite file that no program had attached when it started here.
     pub never_attached: bool,
-    /// What values are written with.
-    pub padding: Padding,
-    /// What values may have instead, until a rotation.
+    /// The other paddings that values may have, until a rotation.
     pub former_paddings: BTreeSet<Padding>,
-    pub binding: Option<Binding>,
 }
 
-/// That a column's values belong to their row's owner.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Binding {
-    /// The column that holds the owner.
-    pub owner: String,
-    pub accepts_unbound: bool,
+impl Deref for Entry {
+    type Target = Options;
+
+    fn deref(&self) -> &Options {
+        &self.options
+    }
 }
 
 /// As much of a field's type as bulk operations need.
@@ -98,19 +93,15 @@ impl Pin {
 }
 
 impl Entry {
-    pub fn new(name: ColumnName, label: String, searchable: bool) -> Self {
+    pub fn new(name: ColumnName, options: Options) -> Self {
         Self {
             name,
-            label,
-            searchable,
-            accept_plaintext: false,
+            options,
             stored_as: None,
             pending: false,
             pin: None,
             never_attached: false,
-            padding: Padding::NONE,
             former_paddings: BTreeSet::new(),
-            binding: None,
         }
     }
 
@@ -166,9 +157,9 @@ impl Entry {
             .into_iter()
             .find(|known| has(known.as_str()));
         self.never_attached = has("never attached");
-        self.padding = paddings("pad ").next().unwrap_or_default();
+        self.options.padding = paddings("pad ").next().unwrap_or_default();
         self.former_paddings = paddings("was ").collect();
-        self.binding = owner
+        self.options.binding = owner
             .map(|owner| Binding { owner: owner.into(), accepts_unbound: has("accepts unbound") });
         // The first release's rotation pins a column as if nothing were padded.
         if matches!(self.pin, Some(Pin::Key(_, padding)) if !self.paddings().any(|own| own == padding))
@@ -193,11 +184,12 @@ pub async fn load(db: Db<'_>) -> Result<Vec<Entry>, DbErr> {
     let query = "SELECT schema_name, table_name, column_name, label, searchable, accept_plaintext, stored_as, pending, pin
         FROM dbcrypt_columns ORDER BY 1, 2, 3";
     let entry = |(schema, table, column, label, searchable, accept, details, pending, pin): Row| {
+        let (searchable, accept_plaintext) = (searchable != 0, accept != 0);
+        let options = Options { label, searchable, accept_plaintext, ..Options::default() };
         let entry = Entry {
-            accept_plaintext: accept != 0,
             pending: pending != 0,
             pin: pin.as_deref().map(Pin::parse),
-            ..Entry::new(name(&schema, &table, &column), label, searchable != 0)
+            ..Entry::new(name(&schema, &table, &column), options)
         };
         entry.with_details(&details.unwrap_or_default())
     };

@@ -7,9 +7,8 @@ use std::time::Duration;
 use sea_orm::{DbErr, Value};
 use serde::{Deserialize, Serialize};
 
-use super::Lock;
-use super::catalog::Binding;
 use super::lease_files::DatabaseFile;
+use super::{Binding, Lock};
 use crate::cipher::envelope::Padding;
 use crate::database::Db;
 use crate::{Checksum, ColumnName};

@@ -13,11 +13,13 @@ pub mod keys;
 pub(crate) mod lease_files;
 pub mod leases;
 mod lock;
+mod options;
 pub mod samples;
 
 use sea_orm::{DatabaseTransaction, DbErr};
 
 pub use lock::{Lock, lock, lock_at};
+pub use options::{Binding, Options};
 
 use crate::Error;
 use crate::database::Db;

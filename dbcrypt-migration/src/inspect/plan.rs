@@ -52,7 +52,7 @@ impl<'a> Plan<'a> {
         {
             if let Some(known) = catalog.iter().find(|known| known.name == column.entry.name) {
                 (column.entry.pin, column.entry.pending) = (known.pin, known.pending);
-                column.entry.padding = known.padding;
+                column.entry.options.padding = known.padding;
             }
         }
     }

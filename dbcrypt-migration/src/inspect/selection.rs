@@ -4,8 +4,8 @@ use dbcrypt_core::cipher::ColumnCipher;
 use dbcrypt_core::cipher::envelope::Padding;
 use dbcrypt_core::cipher::format::Kind;
 use dbcrypt_core::database::{Absence, Column, Db, Table, TableName};
-use dbcrypt_core::state::catalog::{self, Binding, Entry};
-use dbcrypt_core::state::{self, counts, declarations, kept, keys, samples};
+use dbcrypt_core::state::catalog::{self, Entry};
+use dbcrypt_core::state::{self, Options, counts, declarations, kept, keys, samples};
 use dbcrypt_core::{ColumnName, registry};
 
 use crate::plan::columns::{Columns, SkippedColumn};
@@ -228,15 +228,11 @@ async fn named(
             all.skipped.remove(index).entry
         }
         (Intent::Encrypt(encryption), None) => {
-            let label = encryption.label.map_or_else(|| own.default_label(), Into::into);
-            let binding = encryption
-                .bound_to
-                .map(|owner| Binding { owner: owner.into(), accepts_unbound: false });
-            Entry {
-                padding: encryption.padding,
-                binding,
-                ..Entry::new(own, label, encryption.searchable)
+            let mut options = encryption.options.clone();
+            if options.label.is_empty() {
+                options.label = own.default_label();
             }
+            Entry::new(own, options)
         }
         (Intent::Register { label }, None) => {
             as_found(db, all, (&table, &column), (*label).into(), label).await?
@@ -249,7 +245,9 @@ async fn named(
                 .find(|old| old.why == Skip::Absent(Absence::Missing) && old.entry.label == *from);
             match before {
                 Some(old) => {
-                    Entry { label: own.default_label(), name: own, pin: None, ..old.entry.clone() }
+                    let options =
+                        Options { label: own.default_label(), ..old.entry.options.clone() };
+                    Entry { name: own, options, pin: None, ..old.entry.clone() }
                 }
                 None => as_found(db, all, (&table, &column), own.default_label(), from).await?,
             }
@@ -288,11 +286,9 @@ async fn as_found(
         all.entries().filter(|source| source.label == from).map(|source| source.padding);
     let padding = is_padded.then(|| sizes.find(|size| size.is_some()).unwrap_or(Padding::of(32)));
     // A column that nothing encrypts may well hold plaintext too, and that must not block rotation.
-    Ok(Entry {
-        accept_plaintext: counts.plaintext > 0,
-        padding: padding.unwrap_or_default(),
-        ..Entry::new(table.name_of(&column.name), label, searchable)
-    })
+    let (accept_plaintext, padding) = (counts.plaintext > 0, padding.unwrap_or_default());
+    let options = Options { label, searchable, padding, accept_plaintext, ..Options::default() };
+    Ok(Entry::new(table.name_of(&column.name), options))
 }
 
 /// Adds a purge's action for one column to `chosen`.

@@ -1,11 +1,11 @@
 //! Checks that the tables can be seen and rewritten, and that the columns suit the request.
 
 use dbcrypt_core::database::ForeignKey;
-use dbcrypt_core::state;
+use dbcrypt_core::state::{self, Options};
 
 use crate::Error;
 use crate::plan::columns::{EncryptedColumn, SkippedColumn};
-use crate::plan::intent::{Encryption, Intent};
+use crate::plan::intent::Intent;
 use crate::plan::{PlannedTable, Subject};
 use crate::report::{Concern, Obstacle, Skip, Unfit};
 use crate::run::Run;
@@ -92,7 +92,7 @@ pub(super) async fn columns_are_fit(
         let is_plain = column.holds_values() && !column.generated && column.primary == 0;
         let (verb, why) = match &subject.intent {
             Intent::Encrypt(encryption) => {
-                ("encrypt", for_encryption(encryption, planned, own, &foreign_keys))
+                ("encrypt", for_encryption(&encryption.options, planned, own, &foreign_keys))
             }
             Intent::Bind(_) => ("bind", own.entry.binding.is_none().then_some(Unfit::NotBound)),
             Intent::Relabel { from } if *from == own.entry.label => {
@@ -113,7 +113,7 @@ pub(super) async fn columns_are_fit(
 }
 
 fn for_encryption(
-    encryption: &Encryption<'_>,
+    asked: &Options,
     planned: &PlannedTable,
     own: &EncryptedColumn,
     foreign_keys: &[ForeignKey],
@@ -134,19 +134,17 @@ fn for_encryption(
         () if column.generated => Unfit::Generated,
         () if column.is_object_id => Unfit::LargeObject,
         () if planned.owners.iter().any(|owner| is_named(owner)) => Unfit::Owner,
-        () if encryption.padding.is_some() && encryption.padding != entry.padding => {
-            Unfit::DeclaredPadding
-        }
-        () if encryption
-            .bound_to
-            .is_some_and(|owner| entry.binding.as_ref().is_none_or(|own| own.owner != owner)) =>
+        () if asked.padding.is_some() && asked.padding != entry.padding => Unfit::DeclaredPadding,
+        () if asked.binding.as_ref().is_some_and(|asked| {
+            entry.binding.as_ref().is_none_or(|own| own.owner != asked.owner)
+        }) =>
         {
             Unfit::DeclaredOwner
         }
-        () if encryption.label.is_some_and(|label| label != entry.label) => {
+        () if !asked.label.is_empty() && asked.label != entry.label => {
             Unfit::DeclaredLabel(entry.label.clone())
         }
-        () if encryption.searchable && !entry.searchable => Unfit::NotSearchable,
+        () if asked.searchable && !entry.searchable => Unfit::NotSearchable,
         () => return None,
     })
 }

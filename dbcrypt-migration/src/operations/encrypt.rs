@@ -2,6 +2,7 @@
 
 use async_trait::async_trait;
 use dbcrypt_core::cipher::envelope::Padding;
+use dbcrypt_core::state::{Binding, Options};
 
 use super::Operation;
 use super::methods::{operation, options};
@@ -167,15 +168,18 @@ impl Operation for EncryptColumns {
                 let ImportOptions { format, known } = self.import.clone();
                 let import =
                     format.map(|format| Import { format, known, wrapped: Mutex::default() });
-                let encryption = Encryption {
-                    label,
+                let options = Options {
+                    label: label.unwrap_or_default().into(),
                     searchable: self.searchable,
-                    lowercase: self.lowercase,
                     padding: self.pad.map_or(Padding::NONE, Padding::of),
-                    bound_to: self.bound_to.as_deref(),
-                    alter: self.alter,
-                    import,
+                    binding: self
+                        .bound_to
+                        .clone()
+                        .map(|owner| Binding { owner, accepts_unbound: false }),
+                    ..Options::default()
                 };
+                let encryption =
+                    Encryption { options, lowercase: self.lowercase, alter: self.alter, import };
                 Ok(Request {
                     intent: Intent::Encrypt(encryption),
                     effects: EFFECTS,

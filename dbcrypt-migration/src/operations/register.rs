@@ -2,7 +2,7 @@
 
 use async_trait::async_trait;
 use dbcrypt_core::state;
-use dbcrypt_core::state::catalog::{self, Entry};
+use dbcrypt_core::state::catalog;
 
 use super::Operation;
 use super::methods::{operation, options};
@@ -71,11 +71,9 @@ impl Operation for RegisterColumn {
         let Some((table, own)) = plan.columns().next() else { return Ok(()) };
         let has_plaintext =
             counts::take(run.db, &table.table.with_children, &own.column).await?.plaintext > 0;
-        let entry = Entry {
-            label: self.label.clone(),
-            accept_plaintext: own.entry.accept_plaintext || has_plaintext,
-            ..own.entry.clone()
-        };
+        let mut entry = own.entry.clone();
+        entry.options.label.clone_from(&self.label);
+        entry.options.accept_plaintext |= has_plaintext;
         retrying!(run.db, async {
             let lock = state::lock(run.db).await?;
             catalog::save(&lock, &entry).await?;

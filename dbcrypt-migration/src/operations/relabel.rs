@@ -3,7 +3,7 @@
 use async_trait::async_trait;
 use dbcrypt_core::database::Db;
 use dbcrypt_core::state;
-use dbcrypt_core::state::catalog::{self, Entry};
+use dbcrypt_core::state::catalog;
 
 use super::Operation;
 use super::methods::{operation, options};
@@ -89,13 +89,14 @@ impl Operation for RelabelColumn {
 async fn record_label(db: Db<'_>, plan: &Plan<'_>) -> Result<(), Error> {
     let lock = state::lock(db).await?;
     let db = lock.db();
-    for known in catalog::load(db).await? {
+    for mut known in catalog::load(db).await? {
         let own = plan
             .columns()
             .map(|(_, own)| &own.entry)
             .find(|own| own.name == known.name && own.label != known.label);
         if let Some(own) = own {
-            catalog::save(&lock, &Entry { label: own.label.clone(), ..known }).await?;
+            known.options.label.clone_from(&own.label);
+            catalog::save(&lock, &known).await?;
         }
     }
     Ok(lock.commit().await?)

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Mutex;
 
 use dbcrypt_core::Checksum;
-use dbcrypt_core::cipher::envelope::Padding;
+use dbcrypt_core::state::Options;
 
 use super::Effects;
 use super::changes::Import;
@@ -19,7 +19,7 @@ pub(crate) struct Request<'a> {
 
 /// The operation, with its own arguments.
 pub(crate) enum Intent<'a> {
-    Encrypt(Encryption<'a>),
+    Encrypt(Encryption),
     Decrypt,
     Bind(ToBind<'a>),
     Rotate(Rotation),
@@ -45,12 +45,10 @@ pub(crate) enum ToBind<'a> {
     AllMoved,
 }
 
-pub(crate) struct Encryption<'a> {
-    pub label: Option<&'a str>,
-    pub searchable: bool,
+pub(crate) struct Encryption {
+    /// For columns that no entity declares yet. An empty label stands for the column's default.
+    pub options: Options,
     pub lowercase: bool,
-    pub padding: Padding,
-    pub bound_to: Option<&'a str>,
     /// Whether it may change the columns' types.
     pub alter: bool,
     pub import: Option<Import>,

@@ -1,0 +1,65 @@
+//! The options that decide how a column's values are stored.
+
+use std::collections::BTreeSet;
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use crate::cipher::envelope::Padding;
+
+/// A field declares them, an operator can ask for them, and the catalog records them.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Options {
+    pub label: String,
+    pub searchable: bool,
+    /// What values are written with.
+    pub padding: Padding,
+    pub binding: Option<Binding>,
+    pub accept_plaintext: bool,
+    /// The options that a reader must understand before it touches the column. It is for later
+    /// releases: this one understands none beyond the fields above.
+    pub requires: BTreeSet<String>,
+    /// What a later release has added.
+    #[serde(flatten)]
+    pub rest: serde_json::Map<String, serde_json::Value>,
+}
+
+/// That a column's values belong to their row's owner.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Binding {
+    /// The column that holds the owner.
+    pub owner: String,
+    pub accepts_unbound: bool,
+}
+
+impl Options {
+    /// Whether storing values by these options could give away what `earlier` protects.
+    pub fn weaken(&self, earlier: &Self) -> bool {
+        let keeps = |before: &Binding| {
+            self.binding.as_ref().is_some_and(|own| {
+                own.owner == before.owner && (before.accepts_unbound || !own.accepts_unbound)
+            })
+        };
+        self.label != earlier.label
+            || self.searchable && !earlier.searchable
+            || self.padding < earlier.padding
+            || !earlier.binding.as_ref().is_none_or(keeps)
+    }
+}
+
+/// As the attribute spells them.
+impl fmt::Display for Options {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "label = {:?}", self.label)?;
+        f.write_str(if self.searchable { ", searchable" } else { "" })?;
+        self.padding.bytes().map_or(Ok(()), |bytes| write!(f, ", pad = {bytes}"))?;
+        self.binding.as_ref().map_or(Ok(()), |Binding { owner, accepts_unbound }| {
+            write!(
+                f,
+                ", bound_to = {owner:?}{}",
+                if *accepts_unbound { ", accept_unbound" } else { "" }
+            )
+        })
+    }
+}
