@@ -25,9 +25,9 @@ pub mod migration {
     pub use dbcrypt_migration::{
         AuditEntry, BindValues, ColumnReport, ColumnStatus, CreateStateTables, DecryptColumns,
         EncryptColumns, Error, Fault, FaultCause, Finding, ForgetKey, GuardColumns, Instance,
-        KeptKey, KeyStatus, KeyVerdict, Loss, ObstacleReport, Phase, Progress, PurgeAction,
-        PurgeUnreadable, RebindValues, RecoverValues, RegisterColumn, RelabelColumn, Report,
-        RetireKey, RotateKeys, Status, StatusReport, TableReport, Verify, audit,
+        KeptKey, KeyStatus, KeyVerdict, Loss, ObstacleReport, Phase, Preview, Progress,
+        PurgeAction, PurgeUnreadable, RebindValues, RecoverValues, RegisterColumn, RelabelColumn,
+        Report, RetireKey, RotateKeys, Status, StatusReport, TableReport, Verify, audit,
     };
 }
 

@@ -2,9 +2,9 @@
 
 use dbcrypt::__private::Count;
 use dbcrypt::migration::{
-    self, BindValues, DecryptColumns, EncryptColumns, Error, ForgetKey, GuardColumns, PurgeAction,
-    PurgeUnreadable, RebindValues, RecoverValues, RegisterColumn, RelabelColumn, Report, RetireKey,
-    RotateKeys, Status, Verify,
+    self, BindValues, DecryptColumns, EncryptColumns, Error, ForgetKey, GuardColumns, Preview,
+    PurgeAction, PurgeUnreadable, RebindValues, RecoverValues, RegisterColumn, RelabelColumn,
+    Report, RetireKey, RotateKeys, Status, Verify,
 };
 use dbcrypt::{Checksum, ColumnName, Key, Keyring};
 
@@ -26,17 +26,22 @@ fn names(columns: &[ColumnName]) -> impl Iterator<Item = String> {
     columns.iter().map(ToString::to_string)
 }
 
-/// Runs an operation with progress and Ctrl-C, and with `$pace` if given. The operation is dropped
+/// Runs an operation or a preview, with progress and Ctrl-C. It is dropped
 /// before the report is shown, which clears the bar.
 macro_rules! watch {
-    ($operation:expr, $db:expr $(, $pace:expr)?) => {{
-        let operation = $operation.catalog_only().on_progress(progress::observer()).stop_when(terminal::stop_flag()?);
-        $(
-            let operation = $pace.batch_size.into_iter().fold(operation, |operation, rows| operation.batch_size(rows));
-            let operation = $pace.rate_limit.into_iter().fold(operation, |operation, rows| operation.rate_limit(rows));
-            let operation = $pace.jobs.into_iter().fold(operation, |operation, jobs| operation.jobs(jobs));
-        )?
-        operation.run($db).await
+    ($operation:expr $(, $db:expr)?) => {{
+        let operation = $operation.on_progress(progress::observer()).stop_when(terminal::stop_flag()?);
+        operation.run($($db)?).await
+    }};
+}
+
+macro_rules! paced {
+    ($operation:expr, $pace:expr) => {{
+        let operation =
+            $pace.batch_size.into_iter().fold($operation, |own, rows| own.batch_size(rows));
+        let operation =
+            $pace.rate_limit.into_iter().fold(operation, |own, rows| own.rate_limit(rows));
+        $pace.jobs.into_iter().fold(operation, |own, jobs| own.jobs(jobs))
     }};
 }
 
@@ -82,7 +87,7 @@ pub async fn status(global: &Global, check: bool) -> Result<(), Failure> {
 
 pub async fn verify(global: &Global, pace: &Pace) -> Result<(), Failure> {
     let db = connect::open(global, pace.jobs).await?;
-    conclude(global, watch!(Verify::new(), &db, pace))
+    conclude(global, watch!(paced!(Verify::new().catalog_only(), pace), &db))
 }
 
 pub async fn audit(global: &Global, limit: u32) -> Result<(), Failure> {
@@ -98,34 +103,28 @@ macro_rules! rewrite {
             terminal::require_consent_possible(global)?;
         }
         let db = connect::open(global, $arguments.pace.jobs).await?;
+        let operation = paced!($operation.catalog_only(), $arguments.pace);
         let operation =
-            global.allow.iter().fold($operation, |operation, name| operation.allow(name));
-        if dry_run {
-            return conclude(global, watch!(operation.dry_run(), &db, $arguments.pace));
+            global.allow.iter().fold(operation, |operation, name| operation.allow(name));
+        if dry_run || global.yes {
+            return conclude(global, watch!(when(dry_run, operation, |own| own.dry_run()), &db));
         }
-        if !global.yes {
-            let preview = operation
-                .clone()
-                .catalog_only()
-                .dry_run_for_prompt()
-                .on_progress(progress::observer())
-                .run(&db)
-                .await;
-            ask(global, preview, &$question)?;
-        }
-        conclude(global, watch!(operation, &db, $arguments.pace))
+        let preview = operation.on_progress(progress::observer()).preview(&db).await?;
+        confirm_and_run(global, preview, &$question).await
     }};
 }
 
-/// Shows a dry run, and asks. One that falls short may still be worth doing in part.
-fn ask(global: &Global, preview: Result<Report, Error>, question: &str) -> Result<(), Failure> {
-    let report = match preview {
-        Ok(report) => report,
-        Err(Error::Incomplete(report)) => *report,
-        Err(error) => return Err(error.into()),
-    };
-    terminal::tell(&report);
-    terminal::confirm(global, &format!("{}\n{question}", display::stakes(&report)))
+/// Shows a preview, asks, and runs just what it showed.
+async fn confirm_and_run(
+    global: &Global,
+    preview: Preview<'_>,
+    question: &str,
+) -> Result<(), Failure> {
+    // Dropping the preview's observer clears its bar.
+    let preview = preview.on_progress(|_| ());
+    terminal::tell(preview.report());
+    terminal::confirm(global, &format!("{}\n{question}", display::stakes(preview.report())))?;
+    conclude(global, watch!(preview))
 }
 
 fn keys_from_flags(old: &str, new: &str) -> Result<Keyring, Failure> {
@@ -170,7 +169,7 @@ pub async fn retire(global: &Global, checksum: &str, retiring: &Retiring) -> Res
         .fold(RetireKey::new(checksum.parse().map_err(Failure::usage)?), RetireKey::ignore);
     let retire = retiring.keep_for.into_iter().fold(retire, RetireKey::keep_for);
     let db = connect::open(global, None).await?;
-    conclude(global, watch!(global.allow.iter().fold(retire, RetireKey::allow), &db))
+    conclude(global, watch!(global.allow.iter().fold(retire.catalog_only(), RetireKey::allow), &db))
 }
 
 pub async fn recover(global: &Global, arguments: &Recover) -> Result<(), Failure> {
@@ -182,17 +181,19 @@ pub async fn recover(global: &Global, arguments: &Recover) -> Result<(), Failure
 /// It asks on a terminal. Elsewhere it goes ahead, unless values would be beyond recovery.
 pub async fn forget(global: &Global, checksum: &str, dry_run: bool) -> Result<(), Failure> {
     let forget = ForgetKey::new(checksum.parse().map_err(Failure::usage)?);
+    let forget = global.allow.iter().fold(forget, ForgetKey::allow);
     let db = connect::open(global, None).await?;
     if dry_run {
         return conclude(global, forget.dry_run().run(&db).await);
     }
-    if !global.yes {
-        let preview = forget.clone().dry_run().run(&db).await?;
-        if !preview.losses.is_empty() || terminal::require_consent_possible(global).is_ok() {
-            ask(global, Ok(preview), "Destroy this key for good?")?;
-        }
+    if global.yes {
+        return conclude(global, forget.run(&db).await);
     }
-    conclude(global, forget.run(&db).await)
+    let preview = forget.preview(&db).await?;
+    if preview.report().losses.is_empty() && terminal::require_consent_possible(global).is_err() {
+        return conclude(global, preview.run().await);
+    }
+    confirm_and_run(global, preview, "Destroy this key for good?").await
 }
 
 pub async fn register(global: &Global, column: &ColumnName, label: &str) -> Result<(), Failure> {
@@ -274,22 +275,21 @@ pub async fn purge(global: &Global, arguments: &Purge) -> Result<(), Failure> {
         purge = names(columns).fold(purge, |purge, column| purge.action(column, action));
     }
     let db = connect::open(global, None).await?;
-    let preview = if arguments.dry_run {
-        purge.clone().dry_run()
-    } else {
-        purge.clone().dry_run_for_prompt()
-    };
-    match preview.run(&db).await {
-        Ok(preview) if !arguments.dry_run => ask(global, Ok(preview), "Remove these for good?")?,
-        outcome => return conclude(global, outcome),
+    if arguments.dry_run {
+        return conclude(global, purge.dry_run().run(&db).await);
     }
-    conclude(global, watch!(purge, &db))
+    let preview = purge.preview(&db).await?;
+    if !preview.is_complete() {
+        return conclude(global, Err(Error::Incomplete(preview.report().clone().into())));
+    }
+    confirm_and_run(global, preview, "Remove these for good?").await
 }
 
 pub async fn guard(global: &Global, arguments: &Guard) -> Result<(), Failure> {
     let db = connect::open(global, None).await?;
     let guard = names(&arguments.columns)
         .fold(GuardColumns::new(NAME).catalog_only(), GuardColumns::column);
+    let guard = global.allow.iter().fold(guard, GuardColumns::allow);
     let guard = when(
         arguments.dry_run,
         when(arguments.remove, guard, GuardColumns::remove),

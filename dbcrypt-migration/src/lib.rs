@@ -1,7 +1,8 @@
 //! Key rotation and the other bulk operations of `dbcrypt`. Depend on that crate, not on this one.
 //!
-//! Every operation takes the same steps: `inspect` turns its request into a plan, the `engine`
-//! previews or applies that plan, and `proof` decides whether a key may go.
+//! Every operation takes the same steps: `inspect` turns its request into a plan, `apply` carries
+//! that out under a lease, and `prove` decides whether a key may go. A folder imports only from those
+//! before it: `report`, `run`, `plan`, `walk`, `wait`, `inspect`, `apply`, `prove`, `operations`.
 
 mod apply;
 #[cfg(feature = "import")]
@@ -16,6 +17,7 @@ mod wait;
 mod walk;
 
 pub use dbcrypt_core::state::audit::AuditEntry;
+pub use operations::Preview;
 pub use operations::bind::{BindValues, RebindValues};
 pub use operations::decrypt::DecryptColumns;
 pub use operations::encrypt::EncryptColumns;

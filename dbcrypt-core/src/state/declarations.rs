@@ -88,7 +88,21 @@ pub async fn of_catalog(
 
 /// Stores what `change` makes of them, and returns whether this role could.
 pub async fn update(lock: &Lock, change: impl FnOnce(&mut Declarations)) -> Result<bool, DbErr> {
-    let db = lock.db();
+    store(lock.db(), change).await
+}
+
+/// Records columns' types before `encrypt` alters them. It takes no state lock, since the transaction
+/// lasts as long as the `ALTER`, and applications could not start meanwhile.
+pub async fn record_former_types(db: Db<'_>, types: &[(&ColumnName, &str)]) -> Result<(), DbErr> {
+    let change = |all: &mut Declarations| {
+        for &(name, former) in types {
+            all.entry(name.clone()).or_default().former_type = Some(former.into());
+        }
+    };
+    store(db, change).await.map(drop)
+}
+
+async fn store(db: Db<'_>, change: impl FnOnce(&mut Declarations)) -> Result<bool, DbErr> {
     let Some(known) = load(db).await? else { return Ok(false) };
     let mut all = known.clone();
     change(&mut all);

@@ -13,6 +13,7 @@ pub mod keys;
 pub(crate) mod lease_files;
 pub mod leases;
 mod lock;
+pub mod operations;
 mod options;
 pub mod samples;
 

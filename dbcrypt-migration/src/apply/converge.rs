@@ -6,22 +6,22 @@ use dbcrypt_core::database::{Db, Table};
 use dbcrypt_core::state::catalog::{self, Pin};
 use dbcrypt_core::state::counts;
 
+use super::Job;
 use crate::Error;
 use crate::inspect::Plan;
-use crate::plan::changes::Task;
+use crate::plan::changes::{self, Task};
 use crate::plan::columns::EncryptedColumn;
 use crate::plan::intent::Intent;
-use crate::plan::{PlannedTable, changes};
 use crate::report::{Doubt, retrying};
 use crate::run::Run;
-use crate::wait::instances;
-use crate::wait::writers;
-use crate::walk::{Pass, Tally};
+use crate::wait::{instances, writers};
+use crate::walk::{Conversion, Pass, Tally};
 
 /// If values still turn up in the old form after this many rounds, something keeps writing them.
 const ROUNDS: u32 = 4;
 
-/// What reading every value of a plan has shown. Only the engine makes one.
+/// What reading every value of a plan has shown. Only this file makes one, so a preview
+/// cannot pass for it.
 #[must_use]
 pub(crate) struct Verification {
     /// Values that are not as they should be. The report lists them.
@@ -37,63 +37,6 @@ impl Verification {
     pub fn doubts(&self) -> &[Doubt] {
         &self.doubts
     }
-}
-
-/// The tasks for one table.
-struct Conversion<'a> {
-    planned: &'a PlannedTable,
-    /// Each with the pin it has to move to, if it has to be rewritten in one transaction.
-    tasks: Vec<(Task<'a>, Option<Pin>)>,
-}
-
-impl<'a> Conversion<'a> {
-    fn all(db: Db<'_>, plan: &'a Plan<'_>) -> Vec<Self> {
-        let conversion = |planned: &'a PlannedTable| {
-            let tasks = planned
-                .columns
-                .iter()
-                .filter_map(|column| changes::task(db, plan, &planned.table, column));
-            Self { planned, tasks: tasks.map(|task| (task, None)).collect() }
-        };
-        plan.tables.iter().map(conversion).collect()
-    }
-
-    fn tasks(&self, wanted: impl Fn(Option<Pin>) -> bool) -> Vec<&Task<'_>> {
-        self.tasks.iter().filter(|(_, pin)| wanted(*pin)).map(|(task, _)| task).collect()
-    }
-
-    /// Reads every value, and reports what is good and what fails. With `as_changes` it also
-    /// reports what would change.
-    async fn check(&self, run: &Run<'_>, db: Db<'_>, as_changes: bool) -> Result<Tally, Error> {
-        let pass = Pass::reading(&self.planned.table, self.tasks(|_| true));
-        let tally = pass.tally(run, db).await?;
-        tally.report_checks(run, db, &pass).await?;
-        if as_changes {
-            tally.report_changes(run, &pass);
-        }
-        Ok(tally)
-    }
-}
-
-/// Counts what applying the plan would change.
-pub(crate) async fn preview(run: &Run<'_>, plan: &Plan<'_>) -> Result<Verification, Error> {
-    let mut failed = 0;
-    for conversion in Conversion::all(run.db, plan) {
-        failed += conversion.check(run, run.db, true).await?.failed();
-    }
-    Ok(Verification { failed, doubts: plan.gaps().to_vec() })
-}
-
-/// The same for columns that cannot be read as text until they are altered.
-pub(crate) async fn preview_by_count(run: &Run<'_>, plan: &Plan<'_>) -> Result<(), Error> {
-    let db = run.db;
-    for (planned, column) in plan.columns().collect::<Vec<_>>() {
-        let condition = column.needs_encrypting_sql(db, plan.keyring.as_ref());
-        let values =
-            db.count(db.sql(format!("{} WHERE {condition}", planned.table.source))).await?;
-        run.report().column(&column.name).changed = values;
-    }
-    Ok(())
 }
 
 /// Reads every value, of which none should be left to change.
@@ -120,19 +63,19 @@ fn left_over(conversion: &Conversion<'_>, tally: &Tally) -> Option<Doubt> {
 pub(crate) async fn rewrite(
     run: &Run<'_>,
     db: Db<'_>,
-    plan: &Plan<'_>,
+    job: &Job<'_>,
 ) -> Result<Verification, Error> {
     run.pace.set_alone(db.is_embedded() && retrying!(db, instances::live(db))?.is_empty());
-    let mut conversions = Conversion::all(db, plan);
+    let mut conversions = Conversion::all(db, job);
     for Conversion { planned, tasks } in &mut conversions {
         let early: Vec<_> = planned
             .columns
             .iter()
-            .filter_map(|column| changes::early_task(plan, &planned.table, column))
+            .filter_map(|column| changes::early_task(job, &planned.table, column))
             .collect();
-        write(run, db, Pass::writing(plan, planned, &early, false)).await?;
+        write(run, db, job.pass(planned, &early, false)).await?;
         for (task, pin) in tasks {
-            *pin = retrying!(db, new_pin(db, plan, task.column))?;
+            *pin = retrying!(db, new_pin(db, job, task.column))?;
         }
     }
     // An inheriting table follows its parent's pin, so they all move together.
@@ -144,16 +87,16 @@ pub(crate) async fn rewrite(
     }
     let mut stuck = BTreeMap::new();
     for (root, family) in families {
-        stuck.extend(retrying!(db, switch(run, db, plan, &family))?.map(|doubt| (root, doubt)));
+        stuck.extend(retrying!(db, switch(run, db, job, &family))?.map(|doubt| (root, doubt)));
     }
     for conversion in &mut conversions {
         if stuck.contains_key(&conversion.planned.root) {
             conversion.tasks.retain(|(_, pin)| pin.is_none());
         }
         let unpinned = conversion.tasks(|pin| pin.is_none());
-        write(run, db, Pass::writing(plan, conversion.planned, unpinned, true)).await?;
+        write(run, db, job.pass(conversion.planned, unpinned, true)).await?;
     }
-    let mut verification = settle(run, db, plan, &conversions).await?;
+    let mut verification = settle(run, db, job, &conversions).await?;
     verification.doubts.extend(stuck.into_values());
     Ok(verification)
 }
@@ -162,9 +105,9 @@ pub(crate) async fn rewrite(
 pub(crate) async fn rewrite_again(
     run: &Run<'_>,
     db: Db<'_>,
-    plan: &Plan<'_>,
+    job: &Job<'_>,
 ) -> Result<Verification, Error> {
-    settle(run, db, plan, &Conversion::all(db, plan)).await
+    settle(run, db, job, &Conversion::all(db, job)).await
 }
 
 async fn write(run: &Run<'_>, db: Db<'_>, pass: Pass<'_>) -> Result<(), Error> {
@@ -177,10 +120,10 @@ async fn write(run: &Run<'_>, db: Db<'_>, pass: Pass<'_>) -> Result<(), Error> {
 async fn settle(
     run: &Run<'_>,
     db: Db<'_>,
-    plan: &Plan<'_>,
+    job: &Job<'_>,
     conversions: &[Conversion<'_>],
 ) -> Result<Verification, Error> {
-    let mut verification = Verification { failed: 0, doubts: plan.gaps().to_vec() };
+    let mut verification = Verification { failed: 0, doubts: job.gaps().to_vec() };
     let mut unsettled: Vec<_> = conversions.iter().collect();
     for round in 1..=ROUNDS {
         let tables: Vec<_> = unsettled.iter().map(|conversion| &conversion.planned.table).collect();
@@ -194,12 +137,8 @@ async fn settle(
                 verification.doubts.extend(left_over(conversion, &tally));
             } else {
                 // What turns up in a pinned column after its switch came by another way than dbcrypt.
-                write(
-                    run,
-                    db,
-                    Pass::writing(plan, conversion.planned, conversion.tasks(|_| true), false),
-                )
-                .await?;
+                write(run, db, job.pass(conversion.planned, conversion.tasks(|_| true), false))
+                    .await?;
                 unsettled.push(conversion);
             }
         }
@@ -213,14 +152,14 @@ async fn settle(
 /// The pin that a unique searchable column has to move to, along with all its values.
 async fn new_pin(
     db: Db<'_>,
-    plan: &Plan<'_>,
+    job: &Job<'_>,
     column: &EncryptedColumn,
 ) -> Result<Option<Pin>, Error> {
-    let Some(wanted) = plan.first_key().map(|key| column.pin(key)).filter(|_| column.is_pinned())
+    let Some(wanted) = job.first_key().map(|key| column.pin(key)).filter(|_| column.is_pinned())
     else {
         return Ok(None);
     };
-    Ok(match (&plan.intent, column.entry.pin) {
+    Ok(match (&job.intent, column.entry.pin) {
         (Intent::Decrypt, _) => Some(Pin::Plaintext),
         (Intent::Encrypt(_), pin) => Some(wanted).filter(|wanted| pin != Some(*wanted)),
         (_, Some(Pin::Plaintext)) => None,
@@ -230,7 +169,7 @@ async fn new_pin(
         (_, Some(Pin::Blocked) | None) => {
             let mut plaintext = 0;
             for (planned, same) in
-                plan.columns().filter(|(_, same)| same.entry.name == column.entry.name)
+                job.columns().filter(|(_, same)| same.entry.name == column.entry.name)
             {
                 plaintext += counts::take(db, &planned.table.source, &same.column).await?.plaintext;
             }
@@ -255,7 +194,7 @@ pub(crate) async fn exclude_writers(db: Db<'_>, tables: &[&Table]) -> Result<(),
 async fn switch(
     run: &Run<'_>,
     outer: Db<'_>,
-    plan: &Plan<'_>,
+    job: &Job<'_>,
     family: &[&Conversion<'_>],
 ) -> Result<Option<Doubt>, Error> {
     let transaction = outer.begin().await?;
@@ -272,8 +211,7 @@ async fn switch(
                 catalog::set_pin(db, name, *pin).await?;
             }
         }
-        let pass =
-            Pass::writing(plan, conversion.planned, conversion.tasks(|pin| pin.is_some()), false);
+        let pass = job.pass(conversion.planned, conversion.tasks(|pin| pin.is_some()), false);
         let stuck = |task: &Task<'_>, why| {
             Some(Doubt::NotSwitched { column: task.column.name.clone(), why })
         };
@@ -296,6 +234,7 @@ async fn switch(
         }
         done.push((pass, tally));
     }
+    job.check_lease(db).await?;
     run.committing(outer);
     transaction.commit().await?;
     done.iter().for_each(|(pass, tally)| tally.report_changes(run, pass));

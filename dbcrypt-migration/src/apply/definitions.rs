@@ -1,26 +1,37 @@
-//! Changes to a plan's tables themselves: column types and guards.
+//! Changes to a job's tables themselves: column types and guards.
 
 use dbcrypt_core::database::{Column, Db, Table, TableName};
+use dbcrypt_core::state::declarations;
 
+use super::Job;
 use crate::Error;
-use crate::inspect::Plan;
 use crate::plan::columns::EncryptedColumn;
 use crate::plan::{PlannedTable, guards};
 use crate::report::Obstacle;
 use crate::report::retrying;
 use crate::run::Run;
 
-/// Runs the statements that make the plan's columns wide enough.
-pub(crate) async fn alter(run: &Run<'_>, plan: &Plan<'_>) -> Result<(), Error> {
-    run.db.altering().run(run.db, plan.alterations()).await?;
-    plan.alterations().iter().for_each(|statement| run.note(format!("ran: {statement}")));
-    Ok(())
+/// Runs the statements that make the columns wide enough, and records the types that those hide.
+pub(crate) async fn alter(run: &Run<'_>, job: &Job<'_>) -> Result<(), Error> {
+    let hidden = job.columns().map(|(_, own)| own).filter(|own| !own.column.holds_values());
+    let types: Vec<_> = hidden.map(|own| (&own.entry.name, own.column.declared.as_str())).collect();
+    let (outer, transaction) = (run.db, run.db.begin().await?);
+    let db = Db::from(&transaction);
+    job.check_lease(db).await?;
+    declarations::record_former_types(db, &types).await?;
+    if db.altering().is_transactional() {
+        db.altering().run(db, job.alterations()).await?;
+        return Ok(transaction.commit().await?);
+    }
+    // The record goes first, since it is true whether the `ALTER` follows or not.
+    transaction.commit().await?;
+    Ok(outer.altering().run(outer, job.alterations()).await?)
 }
 
-/// Gives each of the plan's columns that is `wanted` a guard of today's making, and checks it.
+/// Gives each of the job's columns that is `wanted` the guard that this release makes, and checks it.
 pub(crate) async fn guard(
     run: &Run<'_>,
-    plan: &Plan<'_>,
+    job: &Job<'_>,
     wanted: impl Fn(&PlannedTable, &EncryptedColumn) -> bool,
 ) -> Result<(), Error> {
     let db = run.db;
@@ -29,11 +40,12 @@ pub(crate) async fn guard(
         name: "dbcrypt_keys".into(),
         why: "this role may not read it".into(),
     })?;
-    for (planned, own) in plan.columns().collect::<Vec<_>>() {
+    for (planned, own) in job.columns().collect::<Vec<_>>() {
         let (table, column) = (&planned.table, &own.column);
         if !wanted(planned, own) {
             continue;
         }
+        retrying!(db, job.check_lease(db))?;
         retrying!(db, replace(db, table, column, Some(&keys)))?;
         let installed = db.dependents().triggers(db, table).await?;
         if !guards::are_complete(&guards::of(table, &installed, Some(column))) {
@@ -43,9 +55,10 @@ pub(crate) async fn guard(
     Ok(())
 }
 
-/// Removes the guards of the plan's columns.
-pub(crate) async fn unguard(run: &Run<'_>, plan: &Plan<'_>) -> Result<(), Error> {
-    for (planned, own) in plan.columns().collect::<Vec<_>>() {
+/// Removes the guards of the job's columns.
+pub(crate) async fn unguard(run: &Run<'_>, job: &Job<'_>) -> Result<(), Error> {
+    for (planned, own) in job.columns().collect::<Vec<_>>() {
+        retrying!(run.db, job.check_lease(run.db))?;
         retrying!(run.db, replace(run.db, &planned.table, &own.column, None))?;
     }
     Ok(())

@@ -2,28 +2,30 @@
 //! it then touches none.
 
 use dbcrypt_core::database::Db;
-use dbcrypt_core::startup::scope;
-use dbcrypt_core::startup::{Tables, reconcile};
-use dbcrypt_core::state::catalog::{self, Entry, Pin};
+use dbcrypt_core::state::catalog::{self, Entry};
+use dbcrypt_core::state::declarations::{self, Declarations};
+use dbcrypt_core::state::operations::{self, Lease};
 use dbcrypt_core::state::{self, Lock, audit, keys, leases};
-use serde_json::json;
 
 use crate::Error;
 use crate::inspect::Plan;
-use crate::plan::intent::{Intent, RotationMode};
 use crate::report::retrying;
-use crate::run::Run;
 
-pub(crate) struct Footprint {
+#[derive(Default)]
+pub(super) struct Footprint {
     /// The state tables that did not exist.
     created: Vec<&'static str>,
     before: State,
     after: State,
+    /// Whether another operation was running, which may rely on what this one records.
+    is_shared: bool,
 }
 
+#[derive(Clone, Default)]
 struct State {
     keys: Vec<keys::Record>,
     catalog: Vec<Entry>,
+    declarations: Declarations,
     leases: Vec<String>,
     starts: u64,
 }
@@ -33,6 +35,7 @@ impl State {
         Ok(Self {
             keys: keys::load(db).await?,
             catalog: catalog::load(db).await?,
+            declarations: declarations::load(db).await?.unwrap_or_default(),
             leases: leases::live(db).await?.into_iter().map(|lease| lease.id).collect(),
             starts: audit::starts(db).await?,
         })
@@ -45,69 +48,39 @@ impl State {
     }
 }
 
-/// Records the write key and the columns, so that no rotation can miss them. Call it under the
-/// state lock.
-pub(crate) async fn record(lock: &Lock, plan: &mut Plan<'_>) -> Result<(), Error> {
-    let db = lock.db();
-    let Some(keyring) = plan.keyring.as_ref().filter(|_| plan.effects.seals) else {
-        return Ok(());
-    };
-    keys::admit(lock, keyring).await?;
-    // Until a relabelling is through, the catalog may be the only record of the old label.
-    if plan.uses_registry && !matches!(plan.intent, Intent::Relabel { .. }) {
-        let tables = Tables::of_registry(db).await?;
-        reconcile::record(lock, &tables, &Default::default(), keyring, &scope::process()?).await?;
-    }
-    let mut recorded = catalog::load(db).await?;
-    for entry in plan.columns().map(|(_, column)| column.entry.clone()).collect::<Vec<_>>() {
-        if !recorded.iter().any(|known| known.name == entry.name) {
-            catalog::save(lock, &entry).await?;
-            recorded.push(entry);
-        }
-    }
-    // A rotation moves a pin along with its column's values, and these have none.
-    let is_absent = |entry: &&Entry| {
-        plan.skipped.iter().any(|skipped| skipped.name == entry.name && !skipped.why.hides_values())
-    };
-    for entry in
-        recorded.iter().filter(is_absent).filter(|_| matches!(plan.intent, Intent::Rotate(_)))
-    {
-        let wanted = Pin::Key(keyring.first().checksum(), entry.padding);
-        if matches!(entry.pin, Some(pin @ Pin::Key(..)) if pin != wanted) {
-            catalog::set_pin(db, &entry.name, Some(wanted)).await?;
-        }
-    }
-    plan.take_pins(&recorded);
-    Ok(())
-}
-
 impl Footprint {
-    /// Creates the state tables if need be, and records the start.
-    pub async fn leave(run: &Run<'_>, plan: &mut Plan<'_>) -> Result<Self, Error> {
-        let (db, mut created) = (run.db, Vec::new());
-        for table in state::TABLES.into_iter().filter(|_| !plan.is_installed) {
+    /// Creates the state tables if need be.
+    pub async fn install(db: Db<'_>, plan: &Plan<'_>) -> Result<Self, Error> {
+        let mut created = Vec::new();
+        let all = state::TABLES.into_iter().chain([declarations::TABLE]);
+        for table in all.filter(|_| !plan.is_installed) {
             if !retrying!(db, db.schema().exists(db, table))? {
                 created.push(table);
             }
         }
         retrying!(db, state::install(db))?;
-        let (operation, details) = (
-            run.report().operation,
-            json!({ "name": run.settings.name, "key": plan.first_key(), "allowed": run.settings.allowed }),
-        );
-        let (before, after) = retrying!(db, async {
-            let lock = state::lock(db).await?;
-            let db = lock.db();
-            let before = State::load(db).await?;
-            audit::record(db, operation, "started", &details).await?;
-            // An atomic rotation records its key in its own transaction.
-            if plan.intent.rotation_mode() != Some(RotationMode::Atomic) {
-                record(&lock, plan).await?;
-            }
-            let after = State::load(db).await?;
-            lock.commit().await.map(|()| (before, after)).map_err(Error::from)
-        })?;
-        Ok(Self { created, before, after })
+        // On MySQL, making a table would commit the caller's transaction.
+        let may_create =
+            !db.is_transaction() || !plan.is_installed || !plan.alterations().is_empty();
+        if plan.effects.catalogs && !plan.effects.reveals && may_create {
+            retrying!(db, declarations::install(db))?;
+        }
+        Ok(Self { created, ..Self::default() })
+    }
+
+    /// Notes the state to go back to.
+    pub async fn mark(&mut self, lock: &Lock, own: &Lease) -> Result<(), Error> {
+        self.before = State::load(lock.db()).await?;
+        self.after = self.before.clone();
+        self.is_shared |=
+            operations::all(lock.db()).await?.iter().any(|other| other.id != own.id());
+        Ok(())
+    }
+
+    /// Notes what the operation has recorded since, under the same lock.
+    pub async fn extend(&mut self, lock: &Lock) -> Result<(), Error> {
+        self.after = State::load(lock.db()).await?;
+        Ok(())
     }
 
     /// Puts the state tables back as they were, unless someone else may rely on them by now.
@@ -115,7 +88,7 @@ impl Footprint {
         let (before, lock) = (&self.before, state::lock(db).await?);
         let db = lock.db();
         let now = State::load(db).await?;
-        if !now.follows(&self.after) {
+        if self.is_shared || !now.follows(&self.after) {
             return Ok(lock.commit().await?);
         }
         for entry in &now.catalog {
@@ -137,10 +110,11 @@ impl Footprint {
         if before.keys.is_empty()
             && before.catalog.is_empty()
             && before.leases.is_empty()
-            && before.starts == 0
+            && now.declarations.values().all(|declaration| declaration.former_type.is_none())
+            && before.starts == 1
         {
             for table in self.created.iter().rev() {
-                db.run(&format!("DROP TABLE {table}")).await?;
+                db.run(&format!("DROP TABLE IF EXISTS {table}")).await?;
             }
         }
         Ok(lock.commit().await?)

@@ -1,15 +1,18 @@
-//! Applies a purge, and measures how far it reached by counting before and after.
+//! Applies a purge, measures how far it reached, and holds that to its forecast.
+
+use std::collections::HashSet;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use dbcrypt_core::database::{Db, OnDelete};
+use dbcrypt_core::plural::Count;
 
-use super::{Verification, verify};
-use crate::inspect::Plan;
+use super::{Job, Verification, verify};
 use crate::inspect::cascade::Reach;
-use crate::plan::changes;
-use crate::report::Obstacle;
+use crate::inspect::{Forecast, fingerprint};
+use crate::plan::changes::{self, Verdict};
+use crate::report::{MORE_THAN_SHOWN, Obstacle};
 use crate::run::Run;
-use crate::walk::Pass;
-use crate::{Error, TableReport};
+use crate::{Error, Report, TableReport};
 
 struct Measure {
     /// For each table: its rows, and the NULLs in foreign keys that a delete sets to NULL.
@@ -17,24 +20,35 @@ struct Measure {
     violations: Vec<(String, u64)>,
 }
 
-/// `db` is a transaction that sees one snapshot, so that the counts show its doing alone.
+/// `db` is a transaction that sees one snapshot, so that other writers do not affect the counts.
+/// After an error the caller has to roll it back.
 pub(crate) async fn purge(
     run: &Run<'_>,
     db: Db<'_>,
-    plan: &Plan<'_>,
-    reach: &Reach,
+    job: &Job<'_>,
+    forecast: &Forecast,
 ) -> Result<Verification, Error> {
     if let Some(why) = db.rewriting().begin_deletes(db).await? {
         return Err(Obstacle::ForeignKeysOff { why }.into());
     }
+    let (reach, unforeseen) = (&forecast.reach, &AtomicU64::new(0));
     let before = measure(db, reach).await?;
-    for planned in reach.children_first(&plan.tables) {
-        let tasks: Vec<_> = planned
-            .columns
-            .iter()
-            .filter_map(|column| changes::task(db, plan, &planned.table, column))
+    for planned in reach.children_first(&job.tables) {
+        let tasks =
+            planned.columns.iter().filter_map(|own| changes::task(db, job, &planned.table, own));
+        let tasks: Vec<_> = tasks
+            .map(|task| {
+                task.observed(move |cell, verdict| {
+                    let is_foreseen = |doomed: &HashSet<u64>| doomed.contains(&fingerprint(cell));
+                    if matches!(verdict, Verdict::Null | Verdict::DeleteRow)
+                        && !forecast.doomed.as_ref().is_none_or(is_foreseen)
+                    {
+                        unforeseen.fetch_add(1, Ordering::Relaxed);
+                    }
+                })
+            })
             .collect();
-        let pass = Pass::writing(plan, planned, &tasks, false);
+        let pass = job.pass(planned, &tasks, false);
         pass.tally(run, db).await?.report_changes(run, &pass);
     }
     let after = measure(db, reach).await?;
@@ -55,7 +69,31 @@ pub(crate) async fn purge(
         },
     );
     run.report().tables = reports.filter(|report| report.deleted + report.detached > 0).collect();
-    verify(run, db, plan).await
+    let excess = excess(forecast, &run.report(), unforeseen.load(Ordering::Relaxed));
+    match excess {
+        Some(excess) if run.settings.allows(MORE_THAN_SHOWN) => run.accept(excess.report(false)),
+        Some(excess) => return Err(excess.into()),
+        None => {}
+    }
+    verify(run, db, job).await
+}
+
+/// What the purge has done beyond its forecast.
+fn excess(forecast: &Forecast, done: &Report, unforeseen: u64) -> Option<Obstacle> {
+    let (mut shown, mut now) = (Vec::new(), Vec::new());
+    let foreseen: u64 = forecast.losses.iter().map(|loss| loss.values).sum();
+    if let more @ 1.. = unforeseen.max(done.changed().saturating_sub(foreseen)) {
+        shown.push(format!("{} to lose", Count(foreseen, "value")));
+        now.push(format!("{} that it did not show", Count(more, "value")));
+    }
+    for table in done.tables.iter().filter(|_| forecast.is_exact) {
+        let expected = forecast.tables.iter().find(|expected| expected.table == table.table);
+        if expected.is_none_or(|own| table.deleted > own.deleted || table.detached > own.detached) {
+            shown.extend(expected.map(TableReport::forecast));
+            now.push(table.forecast());
+        }
+    }
+    (!now.is_empty()).then_some(Obstacle::NotAsShown { shown, now })
 }
 
 async fn measure(db: Db<'_>, reach: &Reach) -> Result<Measure, Error> {

@@ -1,15 +1,15 @@
 //! Checks of the keyring.
 
-use dbcrypt_core::Checksum;
 use dbcrypt_core::startup::checks;
-use dbcrypt_core::state::{catalog, keys};
+use dbcrypt_core::state::{counts, keys};
+use dbcrypt_core::{Cause, Checksum};
 
 use crate::plan::columns::EncryptedColumn;
 use crate::plan::intent::{Intent, Rotation};
 use crate::plan::{Destroys, Subject};
 use crate::report::{Concern, Obstacle};
 use crate::run::Run;
-use crate::{Error, run};
+use crate::{Error, Loss, run};
 
 /// The checks of `init`, as far as they bear on the operation.
 pub(super) async fn fit_the_database(
@@ -32,7 +32,7 @@ pub(super) async fn fit_the_database(
         && subject.uses_registry
         && !matches!(subject.intent, Intent::Relabel { .. })
     {
-        let recorded = if subject.is_installed { catalog::load(db).await? } else { Vec::new() };
+        let recorded: Vec<_> = subject.recorded.values().cloned().collect();
         outcome = checks::of_operation(db, &recorded, keyring).await;
     }
     match outcome {
@@ -134,4 +134,29 @@ pub(super) async fn are_kept(_: &Run<'_>, subject: &Subject<'_>) -> Result<Vec<C
         }
         Some(_) => Vec::new(),
     })
+}
+
+/// The values that only the kept key can still save, if that is to be destroyed.
+pub(super) async fn needing_kept_key(
+    run: &Run<'_>,
+    subject: &Subject<'_>,
+) -> Result<Vec<Loss>, Error> {
+    let (Intent::Forget(checksum), mut losses) = (&subject.intent, Vec::new()) else {
+        return Ok(Vec::new());
+    };
+    for (planned, own) in
+        subject.columns().filter(|(_, own)| own.column.readable).collect::<Vec<_>>()
+    {
+        let counted = counts::take(run.db, &planned.table.source, &own.column).await?.encrypted;
+        let under_it = counted.iter().filter(|(header, _)| header.checksum == *checksum);
+        if let values @ 1.. = under_it.map(|(_, values)| values).sum() {
+            losses.push(Loss {
+                column: own.name.clone(),
+                checksum: *checksum,
+                cause: Cause::UnknownKey,
+                values,
+            });
+        }
+    }
+    Ok(losses)
 }

@@ -10,8 +10,10 @@ mod duplicates;
 mod folding;
 mod import;
 mod keys;
+mod outline;
 mod owners;
 mod plan;
+mod preview;
 mod purge;
 mod selection;
 mod server;
@@ -19,14 +21,17 @@ mod tables;
 mod values;
 mod widths;
 
+pub(crate) use outline::Outline;
 pub(crate) use plan::Plan;
+pub(crate) use preview::{preview, preview_by_count};
+pub(crate) use purge::{Forecast, fingerprint};
 
 use crate::Error;
 use crate::plan::Subject;
 use crate::plan::intent::{Encryption, Intent, Request};
 use crate::report::{Concern, Obstacle, refusal, retrying};
 use crate::run::Run;
-use crate::wait::instances;
+use crate::wait::{instances, rivals};
 
 pub(crate) async fn inspect<'a>(run: &Run<'_>, request: Request<'a>) -> Result<Plan<'a>, Error> {
     let db = run.db;
@@ -69,9 +74,13 @@ pub(crate) async fn inspect<'a>(run: &Run<'_>, request: Request<'a>) -> Result<P
             concerns.extend(more);
         }
     }
+    let losses = retrying!(db, keys::needing_kept_key(run, &subject))?;
+    let alters =
+        concerns.iter().any(|concern| matches!(concern.obstacle, Obstacle::NeedsAlter { .. }));
+    concerns.extend(retrying!(db, rivals::are_absent(run, &subject, alters))?);
     check!(instances::can_follow);
     let alterations = weigh(run, &subject, concerns)?;
-    Ok(Plan::new(subject, alterations, purge))
+    Ok(Plan::new(subject, alterations, purge, losses))
 }
 
 /// Reports the warnings and what was allowed, and fails with all that is left. Returns the

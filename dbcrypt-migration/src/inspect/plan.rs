@@ -1,10 +1,13 @@
 //! What an inspection hands to the later steps.
 
+use std::collections::BTreeMap;
 use std::ops::Deref;
 
+use dbcrypt_core::ColumnName;
 use dbcrypt_core::state::catalog::Entry;
 
 use super::purge::Forecast;
+use crate::Loss;
 use crate::plan::Subject;
 use crate::report::Doubt;
 use crate::run::Run;
@@ -14,6 +17,7 @@ pub(crate) struct Plan<'a> {
     subject: Subject<'a>,
     alterations: Vec<String>,
     purge: Option<Forecast>,
+    losses: Vec<Loss>,
 }
 
 impl<'a> Deref for Plan<'a> {
@@ -29,8 +33,9 @@ impl<'a> Plan<'a> {
         subject: Subject<'a>,
         alterations: Vec<String>,
         purge: Option<Forecast>,
+        losses: Vec<Loss>,
     ) -> Self {
-        Self { subject, alterations, purge }
+        Self { subject, alterations, purge, losses }
     }
 
     /// The statements that have to run before any value can change.
@@ -42,15 +47,20 @@ impl<'a> Plan<'a> {
         &self.subject.gaps
     }
 
+    /// The values that it makes unreadable for good.
+    pub fn losses(&self) -> &[Loss] {
+        self.purge.as_ref().map_or(&self.losses, |forecast| &forecast.losses)
+    }
+
     pub fn purge_forecast(&self) -> Option<&Forecast> {
         self.purge.as_ref()
     }
 
     /// Learns the pins and paddings that recording the columns has given them.
-    pub fn take_pins(&mut self, catalog: &[Entry]) {
+    pub fn take_pins(&mut self, catalog: &BTreeMap<ColumnName, Entry>) {
         for column in self.subject.tables.iter_mut().flat_map(|table| &mut table.encrypted.columns)
         {
-            if let Some(known) = catalog.iter().find(|known| known.name == column.entry.name) {
+            if let Some(known) = catalog.get(&column.entry.name) {
                 (column.entry.pin, column.entry.pending) = (known.pin, known.pending);
                 column.entry.options.padding = known.padding;
             }

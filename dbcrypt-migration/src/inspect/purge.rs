@@ -1,10 +1,11 @@
 //! Works out what a purge would remove, by reading alone.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::sync::{Mutex, PoisonError};
 
 use dbcrypt_core::database::{Cell, ForeignKey, Row, TableName};
 use dbcrypt_core::{Cause, Checksum};
+use sha2::{Digest, Sha256};
 
 use super::cascade::Reach;
 use super::dependents;
@@ -19,10 +20,28 @@ use crate::{Error, Loss, TableReport};
 
 pub(crate) struct Forecast {
     pub losses: Vec<Loss>,
+    /// The fingerprint of each value to remove. It is `None` if they are all to go.
+    pub doomed: Option<HashSet<u64>>,
+    /// Whether `tables` has all that will change. Triggers, for one, are not counted.
+    pub is_exact: bool,
     pub tables: Vec<TableReport>,
     /// Every key that is not held, and that is active or has values.
     pub given_up: Vec<Checksum>,
     pub reach: Reach,
+}
+
+impl Forecast {
+    /// It changes if other values are to go, even if they are as many.
+    pub fn fingerprint(&self) -> Option<u64> {
+        let doomed = self.doomed.as_ref().filter(|doomed| !doomed.is_empty())?;
+        Some(doomed.iter().fold(0, |sum, one| sum ^ one))
+    }
+}
+
+/// Tells a stored value from the others.
+pub(crate) fn fingerprint(stored: &Cell) -> u64 {
+    let digest = Sha256::digest(stored.bytes().unwrap_or_default());
+    digest.first_chunk().copied().map_or(0, u64::from_be_bytes)
 }
 
 /// The values of one column, by fate.
@@ -32,6 +51,7 @@ struct Survey<'a> {
     recoverable: u64,
     lost: Vec<(Checksum, Cause, u64)>,
     mislabelled: BTreeMap<&'a str, u64>,
+    fingerprints: Vec<u64>,
 }
 
 pub(super) async fn forecast(
@@ -42,10 +62,12 @@ pub(super) async fn forecast(
         return Ok(None);
     }
     let (db, mut concerns, mut losses, mut doomed) = (run.db, Vec::new(), Vec::new(), Vec::new());
+    let mut fingerprints = HashSet::new();
     for planned in &subject.tables {
         let (surveys, keys) = survey(run, subject, planned).await?;
         for (own, survey) in planned.columns.iter().zip(surveys) {
             concerns.extend(survey.concerns(own));
+            fingerprints.extend(survey.fingerprints);
             losses.extend(survey.lost.into_iter().map(|(checksum, cause, values)| Loss {
                 column: own.name.clone(),
                 checksum,
@@ -58,6 +80,7 @@ pub(super) async fn forecast(
     let deletes = doomed.iter().any(|(_, keys)| !keys.is_empty());
     let reach = Reach::of(db, &subject.tables).await?;
     let effects = reach.effects(db, doomed).await?;
+    let counted = concerns.len();
     let describe = |key: &ForeignKey| describe(key, &reach);
     concerns.extend(
         effects
@@ -84,6 +107,9 @@ pub(super) async fn forecast(
         concerns.extend(dependents::firing(table, &db.dependents().of(db, table).await?, true));
     }
 
+    let is_exact =
+        concerns.len() == counted && !subject.tables.iter().any(PlannedTable::may_alter_values);
+
     let active =
         subject.records.iter().filter(|record| record.is_active()).map(|record| record.checksum);
     let mut given_up: Vec<_> = active
@@ -92,7 +118,11 @@ pub(super) async fn forecast(
         .collect();
     given_up.sort();
     given_up.dedup();
-    Ok(Some((Forecast { losses, tables: effects.tables, given_up, reach }, concerns)))
+    let doomed = subject.keyring.as_ref().map(|_| fingerprints);
+    Ok(Some((
+        Forecast { losses, doomed, is_exact, tables: effects.tables, given_up, reach },
+        concerns,
+    )))
 }
 
 /// Also returns the keys of the rows that would be deleted.
@@ -108,7 +138,11 @@ async fn survey<'a>(
         let fates = Fates::new(subject, own);
         tasks.push(Task::new(own, move |cell, _| {
             let fate = fates.of(cell);
-            survey.lock().unwrap_or_else(PoisonError::into_inner).add(fate);
+            let mut survey = survey.lock().unwrap_or_else(PoisonError::into_inner);
+            survey.add(fate);
+            if matches!(fate, Fate::Lost(..)) && subject.keyring.is_some() {
+                survey.fingerprints.push(fingerprint(cell));
+            }
             fates.verdict(fate)
         }));
     }

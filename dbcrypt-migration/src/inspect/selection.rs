@@ -1,5 +1,7 @@
 //! Finds the keys and the columns that a request means.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use dbcrypt_core::cipher::ColumnCipher;
 use dbcrypt_core::cipher::envelope::Padding;
 use dbcrypt_core::cipher::format::Kind;
@@ -37,7 +39,8 @@ pub(super) async fn select<'a>(
         gaps: Vec::new(),
         labels: Vec::new(),
         records: Vec::new(),
-        folded: Vec::new(),
+        recorded: BTreeMap::new(),
+        folded: BTreeSet::new(),
         is_installed: retrying!(db, state::is_installed(db))?,
         uses_registry: !run.settings.catalog_only,
         choices: Vec::new(),
@@ -51,7 +54,7 @@ async fn fill(
     subject: &mut Subject<'_>,
     names: &[String],
 ) -> Result<Vec<Concern>, Error> {
-    let (db, mut concerns, mut wanted) = (run.db, Vec::new(), Vec::new());
+    let (db, mut concerns, mut wanted) = (run.db, Vec::new(), BTreeSet::new());
     let mut all = Columns::load(db, run.settings).await?;
     let recorded = if subject.is_installed { catalog::load(db).await? } else { Vec::new() };
     if subject.is_installed {
@@ -67,6 +70,7 @@ async fn fill(
         .chain(all.entries())
         .flat_map(|entry| [entry.label.clone(), entry.name.default_label()])
         .collect();
+    subject.recorded = recorded.into_iter().map(|entry| (entry.name.clone(), entry)).collect();
     subject.labels.sort();
     subject.labels.dedup();
     if matches!(subject.intent, Intent::Verify { .. }) && subject.labels.is_empty() {
@@ -75,7 +79,7 @@ async fn fill(
 
     for name in names {
         match named(db, &subject.intent, &mut all, &name.parse()?).await? {
-            Ok(entry) => wanted.push(entry),
+            Ok(entry) => _ = wanted.insert(entry),
             Err(concern) => concerns.push(concern),
         }
     }

@@ -4,7 +4,7 @@ use async_trait::async_trait;
 
 use super::Operation;
 use super::methods::{operation, options};
-use crate::inspect::Plan;
+use crate::apply::Job;
 use crate::plan::intent::{Intent, Request, ToBind};
 use crate::plan::{Destroys, Effects, NeedsKeys, Reads};
 use crate::run::{Run, Settings};
@@ -116,12 +116,12 @@ impl Operation for RebindValues {
         })
     }
 
-    async fn apply(&self, run: &Run<'_>, plan: &mut Plan<'_>) -> Result<(), Error> {
+    async fn apply(&self, run: &Run<'_>, job: &mut Job<'_>) -> Result<(), Error> {
         run.note(match &self.owners {
             Some((from, to)) => format!("asked to rebind from owner {from} to owner {to}"),
             None => "asked to rebind every value that is in another owner's row".into(),
         });
-        run.doubt(apply::rewrite(run, run.db, plan).await?.doubts());
+        run.doubt(apply::rewrite(run, run.db, job).await?.doubts());
         Ok(())
     }
 }

@@ -3,12 +3,12 @@
 use async_trait::async_trait;
 use dbcrypt_core::startup::scope;
 use dbcrypt_core::state::leases::{self, Lease};
-use dbcrypt_core::state::{self, catalog, declarations};
+use dbcrypt_core::state::{catalog, declarations};
 use sea_orm::DbErr;
 
 use super::Operation;
 use super::methods::{operation, options};
-use crate::inspect::Plan;
+use crate::apply::Job;
 use crate::plan::intent::{Intent, Request};
 use crate::plan::{Destroys, Effects, NeedsKeys, Reads};
 use crate::report::retrying;
@@ -70,35 +70,35 @@ impl Operation for DecryptColumns {
         Ok(Request { intent: Intent::Decrypt, effects: EFFECTS, columns: &self.columns })
     }
 
-    async fn apply(&self, run: &Run<'_>, plan: &mut Plan<'_>) -> Result<(), Error> {
+    async fn apply(&self, run: &Run<'_>, job: &mut Job<'_>) -> Result<(), Error> {
         let guarded =
-            plan.columns().filter(|(table, own)| !table.guards(Some(&own.column)).is_empty());
+            job.columns().filter(|(table, own)| !table.guards(Some(&own.column)).is_empty());
         let guarded: Vec<_> = guarded.map(|(_, own)| own.name.clone()).collect();
         let outcome = async {
-            apply::unguard(run, plan).await?;
-            apply::rewrite(run, run.db, plan).await
+            apply::unguard(run, job).await?;
+            apply::rewrite(run, run.db, job).await
         }
         .await;
         let is_complete = outcome.as_ref().is_ok_and(apply::Verification::is_complete);
         if is_complete || run.has_committed() {
             guarded.iter().for_each(|name| run.note(format!("removed the guard of {name}")));
         } else {
-            apply::guard(run, plan, |_, own| guarded.contains(&own.name)).await?;
+            apply::guard(run, job, |_, own| guarded.contains(&own.name)).await?;
         }
         run.doubt(outcome?.doubts());
         if is_complete {
-            retrying!(run.db, forget(run, plan))?;
+            retrying!(run.db, forget(run, job))?;
         }
         Ok(())
     }
 }
 
 /// Takes the columns out of the catalog, unless an instance may still encrypt into one.
-async fn forget(run: &Run<'_>, plan: &Plan<'_>) -> Result<(), Error> {
-    let lock = state::lock(run.db).await?;
+async fn forget(run: &Run<'_>, job: &Job<'_>) -> Result<(), Error> {
+    let lock = job.lock(run.db).await?;
     let db = lock.db();
     let others = leases::of_others(db, &scope::process()?).await?;
-    for name in plan.columns().flat_map(|(_, column)| column.names()).collect::<Vec<_>>() {
+    for name in job.columns().flat_map(|(_, column)| column.names()).collect::<Vec<_>>() {
         let encrypts =
             |lease: &&Lease| lease.usage(name).is_some_and(|usage| !usage.write_plaintext);
         if let Some(lease) = others.iter().find(encrypts) {

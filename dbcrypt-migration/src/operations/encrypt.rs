@@ -7,7 +7,7 @@ use dbcrypt_core::state::{Binding, Options};
 use super::Operation;
 use super::methods::{operation, options};
 use crate::apply;
-use crate::inspect::Plan;
+use crate::apply::Job;
 use crate::plan::changes::Import;
 use crate::plan::foreign::Format;
 use crate::plan::intent::{Encryption, Intent, Request};
@@ -189,13 +189,16 @@ impl Operation for EncryptColumns {
         }
     }
 
-    async fn apply(&self, run: &Run<'_>, plan: &mut Plan<'_>) -> Result<(), Error> {
+    async fn apply(&self, run: &Run<'_>, job: &mut Job<'_>) -> Result<(), Error> {
         let db = run.db;
-        run.doubt(apply::rewrite(run, db, plan).await?.doubts());
+        run.doubt(apply::rewrite(run, db, job).await?.doubts());
+        if run.report().is_clean() {
+            retrying!(db, apply::record_folding(db, job))?;
+        }
         // Also if this run changed nothing, since an earlier one may have been killed at its end.
         if run.report().verified() > 0 {
             let mut tables = Vec::new();
-            for planned in &plan.tables {
+            for planned in &job.tables {
                 tables.push((
                     &planned.table,
                     planned.columns.iter().map(|own| &own.column).collect(),

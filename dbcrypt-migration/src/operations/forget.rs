@@ -1,17 +1,18 @@
 //! Destroys a kept key.
 
 use async_trait::async_trait;
-use dbcrypt_core::state::{self, counts, kept, keys};
-use dbcrypt_core::{Cause, Checksum};
+use dbcrypt_core::Checksum;
+use dbcrypt_core::state::{kept, keys};
 
 use super::Operation;
 use super::methods::{operation, options};
+use crate::Error;
+use crate::apply::Job;
 use crate::inspect::Plan;
 use crate::plan::intent::{Intent, Request};
 use crate::plan::{Destroys, Effects, NeedsKeys, Reads};
 use crate::report::retrying;
 use crate::run::{Run, Settings};
-use crate::{Error, Loss};
 
 const EFFECTS: Effects = Effects {
     needs_keys: NeedsKeys::Never,
@@ -36,7 +37,7 @@ pub struct ForgetKey {
     key: Checksum,
 }
 
-options!(ForgetKey: dry_run);
+options!(ForgetKey: dry_run, allow);
 operation!(ForgetKey);
 
 impl ForgetKey {
@@ -56,33 +57,21 @@ impl Operation for ForgetKey {
         Ok(Request { intent: Intent::Forget(self.key), effects: EFFECTS, columns: &[] })
     }
 
-    async fn preview(&self, run: &Run<'_>, plan: &Plan<'_>) -> Result<(), Error> {
-        for (planned, own) in
-            plan.columns().filter(|(_, own)| own.column.readable).collect::<Vec<_>>()
-        {
-            let counted = counts::take(run.db, &planned.table.source, &own.column).await?.encrypted;
-            let values = counted
-                .iter()
-                .filter(|(header, _)| header.checksum == self.key)
-                .map(|(_, values)| values)
-                .sum();
-            if values > 0 {
-                run.report().losses.push(Loss {
-                    column: own.name.clone(),
-                    checksum: self.key,
-                    cause: Cause::UnknownKey,
-                    values,
-                });
-                run.note(format!("values of key {} remain, which `dbcrypt recover` can save only while it is kept", self.key));
-            }
+    async fn read(&self, run: &Run<'_>, plan: &Plan<'_>) -> Result<(), Error> {
+        run.report().losses = plan.losses().to_vec();
+        if !plan.losses().is_empty() {
+            run.note(format!(
+                "values of key {} remain, which `dbcrypt recover` can save only while it is kept",
+                self.key
+            ));
         }
         Ok(())
     }
 
-    async fn apply(&self, run: &Run<'_>, plan: &mut Plan<'_>) -> Result<(), Error> {
-        self.preview(run, plan).await?;
+    async fn apply(&self, run: &Run<'_>, job: &mut Job<'_>) -> Result<(), Error> {
+        self.read(run, job).await?;
         retrying!(run.db, async {
-            let lock = state::lock(run.db).await?;
+            let lock = job.lock(run.db).await?;
             let db = lock.db();
             if let Some(record) =
                 keys::load(db).await?.iter().find(|record| record.checksum == self.key)
@@ -90,7 +79,7 @@ impl Operation for ForgetKey {
                 kept::wipe(&lock, record).await?;
             }
             run.committing(run.db);
-            lock.commit().await
+            Ok::<_, Error>(lock.commit().await?)
         })?;
         run.report().forgotten = vec![self.key];
         Ok(())

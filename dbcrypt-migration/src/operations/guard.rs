@@ -5,6 +5,7 @@ use dbcrypt_core::database::Db;
 
 use super::Operation;
 use super::methods::{operation, options};
+use crate::apply::Job;
 use crate::inspect::Plan;
 use crate::plan::intent::{Intent, Request};
 use crate::plan::{Destroys, Effects, NeedsKeys, Reads};
@@ -37,7 +38,7 @@ pub struct GuardColumns {
     remove: bool,
 }
 
-options!(GuardColumns: keys, dry_run);
+options!(GuardColumns: keys, dry_run, allow);
 operation!(GuardColumns, down: |this, db| {
     run::as_migration(Self { remove: !this.remove, ..this.clone() }.run_on(db).await)
 });
@@ -93,23 +94,23 @@ impl Operation for GuardColumns {
         Ok(Request { intent: Intent::Guard, effects: EFFECTS, columns: &self.columns })
     }
 
-    async fn preview(&self, run: &Run<'_>, plan: &Plan<'_>) -> Result<(), Error> {
+    async fn read(&self, run: &Run<'_>, plan: &Plan<'_>) -> Result<(), Error> {
         self.report(run, plan, "would be");
         Ok(())
     }
 
-    async fn apply(&self, run: &Run<'_>, plan: &mut Plan<'_>) -> Result<(), Error> {
+    async fn apply(&self, run: &Run<'_>, job: &mut Job<'_>) -> Result<(), Error> {
         let outcome = match self.remove {
-            true => apply::unguard(run, plan).await,
-            false => apply::guard(run, plan, |table, _| Self::is_possible(run.db, table)).await,
+            true => apply::unguard(run, job).await,
+            false => apply::guard(run, job, |table, _| Self::is_possible(run.db, table)).await,
         };
         // Whatever triggers were made need the state tables.
-        for table in &plan.tables {
+        for table in &job.tables {
             let now = run.db.dependents().triggers(run.db, &table.table).await;
             if now.map_or(true, |now| now.iter().any(guards::is_guard)) {
                 run.committing(run.db);
             }
         }
-        outcome.map(|()| self.report(run, plan, "is"))
+        outcome.map(|()| self.report(run, job, "is"))
     }
 }

@@ -91,7 +91,7 @@ macro_rules! options {
 }
 pub(crate) use options;
 
-/// Gives an `Operation` its `run` method and, if `down` is given, makes it a migration.
+/// Gives an `Operation` its `run` and `preview` methods and, if `down` is given, makes it a migration.
 macro_rules! operation {
     ($type:ty) => {
         impl $type {
@@ -103,11 +103,22 @@ macro_rules! operation {
                 self.run_on(db.into()).await
             }
 
+            /// Makes all the checks and counts, and changes nothing. The result can be shown, and
+            /// then run.
+            pub async fn preview<'a>(
+                &self,
+                db: &'a sea_orm::DatabaseConnection,
+            ) -> Result<$crate::Preview<'a>, $crate::Error> {
+                let mut operation = self.clone();
+                let settings = std::mem::take(&mut operation.settings);
+                $crate::Preview::of(Box::new(operation), settings, db).await
+            }
+
             pub(crate) async fn run_on(
                 &self,
                 db: dbcrypt_core::database::Db<'_>,
             ) -> Result<$crate::Report, $crate::Error> {
-                $crate::operations::perform(self, &self.settings, db).await
+                $crate::operations::steps::perform(self, &self.settings, db, None).await
             }
         }
     };

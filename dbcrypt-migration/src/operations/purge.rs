@@ -6,12 +6,13 @@ use sea_orm::{DbErr, IsolationLevel};
 
 use super::Operation;
 use super::methods::{operation, options};
-use crate::inspect::Plan;
+use crate::apply::Job;
+use crate::inspect::{self, Plan};
 use crate::plan::intent::{Intent, Request};
 use crate::plan::{Destroys, Effects, NeedsKeys, Reads};
-use crate::report::retrying;
+use crate::report::{Doubt, Obstacle, retrying};
 use crate::run::{Run, Settings};
-use crate::wait::instances;
+use crate::wait::{instances, writers};
 use crate::{Error, PurgeAction, apply, prove};
 
 /// Removes, in one transaction, the values that no configured key opens, and retires the keys that
@@ -48,19 +49,20 @@ impl PurgeUnreadable {
         self
     }
 
-    async fn in_one_transaction(&self, run: &Run<'_>, plan: &Plan<'_>) -> Result<(), Error> {
-        let Some(forecast) = plan.purge_forecast() else { return Ok(()) };
+    async fn in_one_transaction(&self, run: &Run<'_>, job: &Job<'_>) -> Result<(), Error> {
+        let Some(forecast) = job.purge_forecast() else { return Ok(()) };
         run.report().forget_changes();
         let lock = state::lock_at(run.db, IsolationLevel::RepeatableRead).await?;
         let db = lock.db();
-        instances::check_again(db, plan).await?;
-        let verification = apply::purge(run, db, plan, &forecast.reach).await?;
+        job.check_lease(db).await?;
+        instances::check_again(db, job).await?;
+        let verification = apply::purge(run, db, job, forecast).await?;
         if !verification.is_complete() {
             run.doubt(verification.doubts());
             run.report().forget_changes();
             return Ok(lock.rollback().await?);
         }
-        let retired = prove::give_up(&lock, plan).await?;
+        let retired = prove::give_up(&lock, job).await?;
         run.committing(run.db);
         lock.commit().await?;
         let mut report = run.report();
@@ -96,8 +98,8 @@ impl Operation for PurgeUnreadable {
         })
     }
 
-    async fn preview(&self, run: &Run<'_>, plan: &Plan<'_>) -> Result<(), Error> {
-        run.doubt(apply::preview(run, plan).await?.doubts());
+    async fn read(&self, run: &Run<'_>, plan: &Plan<'_>) -> Result<(), Error> {
+        run.doubt(&inspect::preview(run, plan).await?);
         if let Some(forecast) = plan.purge_forecast() {
             let mut report = run.report();
             (report.losses, report.given_up, report.tables) =
@@ -106,8 +108,15 @@ impl Operation for PurgeUnreadable {
         Ok(())
     }
 
-    async fn apply(&self, run: &Run<'_>, plan: &mut Plan<'_>) -> Result<(), Error> {
-        retrying!(run.db, self.in_one_transaction(run, plan))
+    async fn apply(&self, run: &Run<'_>, job: &mut Job<'_>) -> Result<(), Error> {
+        // An open transaction may hold values under a key that is about to be given up.
+        let tables: Vec<_> = job.tables.iter().map(|planned| &planned.table).collect();
+        if let Some(Doubt::OpenTransaction { transaction }) =
+            writers::await_writers(run, run.db, &tables).await?.pop()
+        {
+            return Err(Obstacle::OpenWriter { transaction }.into());
+        }
+        retrying!(run.db, self.in_one_transaction(run, job))
             .inspect_err(|_| run.report().forget_changes())
     }
 }

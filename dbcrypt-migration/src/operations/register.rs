@@ -1,12 +1,12 @@
 //! Adds a stray column to the catalog.
 
 use async_trait::async_trait;
-use dbcrypt_core::state;
 use dbcrypt_core::state::catalog;
 
 use super::Operation;
 use super::methods::{operation, options};
 use crate::Error;
+use crate::apply::Job;
 use crate::inspect::Plan;
 use crate::plan::intent::{Intent, Request};
 use crate::plan::{Destroys, Effects, NeedsKeys, Reads};
@@ -66,19 +66,27 @@ impl Operation for RegisterColumn {
         })
     }
 
-    async fn apply(&self, run: &Run<'_>, plan: &mut Plan<'_>) -> Result<(), Error> {
+    async fn read(&self, run: &Run<'_>, _: &Plan<'_>) -> Result<(), Error> {
+        run.note(format!(
+            "{} would be in the catalog, with the label {:?}",
+            self.column, self.label
+        ));
+        Ok(())
+    }
+
+    async fn apply(&self, run: &Run<'_>, job: &mut Job<'_>) -> Result<(), Error> {
         // Any further columns inherit this one.
-        let Some((table, own)) = plan.columns().next() else { return Ok(()) };
+        let Some((table, own)) = job.columns().next() else { return Ok(()) };
         let has_plaintext =
             counts::take(run.db, &table.table.with_children, &own.column).await?.plaintext > 0;
         let mut entry = own.entry.clone();
         entry.options.label.clone_from(&self.label);
         entry.options.accept_plaintext |= has_plaintext;
         retrying!(run.db, async {
-            let lock = state::lock(run.db).await?;
+            let lock = job.lock(run.db).await?;
             catalog::save(&lock, &entry).await?;
             run.committing(run.db);
-            lock.commit().await
+            Ok::<_, Error>(lock.commit().await?)
         })?;
         run.note(format!("{} is in the catalog, with the label {:?}", entry.name, entry.label));
         Ok(())

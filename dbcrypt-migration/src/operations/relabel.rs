@@ -2,12 +2,11 @@
 
 use async_trait::async_trait;
 use dbcrypt_core::database::Db;
-use dbcrypt_core::state;
 use dbcrypt_core::state::catalog;
 
 use super::Operation;
 use super::methods::{operation, options};
-use crate::inspect::Plan;
+use crate::apply::Job;
 use crate::plan::intent::{Intent, Request};
 use crate::plan::{Destroys, Effects, NeedsKeys, Reads};
 use crate::report::retrying;
@@ -70,27 +69,27 @@ impl Operation for RelabelColumn {
         })
     }
 
-    async fn apply(&self, run: &Run<'_>, plan: &mut Plan<'_>) -> Result<(), Error> {
+    async fn apply(&self, run: &Run<'_>, job: &mut Job<'_>) -> Result<(), Error> {
         // A guard from before the column was renamed fails every write to its table.
-        apply::guard(run, plan, |table, _| !table.guards(None).is_empty()).await?;
-        let verification = apply::rewrite(run, run.db, plan).await?;
+        apply::guard(run, job, |table, _| !table.guards(None).is_empty()).await?;
+        let verification = apply::rewrite(run, run.db, job).await?;
         run.doubt(verification.doubts());
         if run.report().changed() == 0 {
             run.note(format!("no value was under the label {:?}", self.from));
         }
         if verification.is_complete() {
-            retrying!(run.db, record_label(run.db, plan))?;
+            retrying!(run.db, record_label(run.db, job))?;
         }
         Ok(())
     }
 }
 
 /// The catalog may still have the label from before the field changed.
-async fn record_label(db: Db<'_>, plan: &Plan<'_>) -> Result<(), Error> {
-    let lock = state::lock(db).await?;
+async fn record_label(db: Db<'_>, job: &Job<'_>) -> Result<(), Error> {
+    let lock = job.lock(db).await?;
     let db = lock.db();
     for mut known in catalog::load(db).await? {
-        let own = plan
+        let own = job
             .columns()
             .map(|(_, own)| &own.entry)
             .find(|own| own.name == known.name && own.label != known.label);

@@ -6,7 +6,8 @@ use dbcrypt_core::{Checksum, state};
 
 use super::Operation;
 use super::methods::{operation, options};
-use crate::inspect::Plan;
+use crate::apply::Job;
+use crate::inspect::{self, Plan};
 use crate::plan::intent::{Intent, Request};
 use crate::plan::{Destroys, Effects, NeedsKeys, Reads};
 use crate::prove::{Closing, Evidence};
@@ -48,13 +49,13 @@ impl RetireKey {
         Self { settings: Settings::default(), key }
     }
 
-    async fn close(&self, db: Db<'_>, plan: &Plan<'_>) -> Result<Closing, Error> {
-        let lock = state::lock(db).await?;
+    async fn close(&self, db: Db<'_>, job: &Job<'_>) -> Result<Closing, Error> {
+        let lock = job.lock(db).await?;
         // A key that is not recorded has no row to close.
-        if let Some(keyring) = plan
+        if let Some(keyring) = job
             .keyring
             .as_ref()
-            .filter(|_| !plan.records.iter().any(|record| record.checksum == self.key))
+            .filter(|_| !job.records.iter().any(|record| record.checksum == self.key))
         {
             keys::record(&lock, keyring, self.key).await?;
         }
@@ -66,16 +67,16 @@ impl RetireKey {
     async fn prove_and_retire(
         &self,
         run: &Run<'_>,
-        plan: &Plan<'_>,
+        job: &Job<'_>,
         closing: &Closing,
     ) -> Result<(), Error> {
         let db = run.db;
-        retrying!(db, instances::await_again(run, plan))?;
-        let verification = apply::verify(run, db, plan).await?;
+        retrying!(db, instances::await_again(run, job))?;
+        let verification = apply::verify(run, db, job).await?;
         let examination =
-            prove::examine(run, db, &[self.key], Evidence::Read(plan, &verification)).await?;
+            prove::examine(run, db, &[self.key], Evidence::Read(job, &verification)).await?;
         match examination.proof() {
-            Some(proof) => closing.conclude(run, plan, &proof, &[]).await?,
+            Some(proof) => closing.conclude(run, job, &proof, &[]).await?,
             None => run.doubt(examination.doubts()),
         }
         Ok(())
@@ -92,9 +93,16 @@ impl Operation for RetireKey {
         Ok(Request { intent: Intent::Retire(self.key), effects: EFFECTS, columns: &[] })
     }
 
-    async fn apply(&self, run: &Run<'_>, plan: &mut Plan<'_>) -> Result<(), Error> {
-        let closing = retrying!(run.db, self.close(run.db, plan))?;
-        let outcome = self.prove_and_retire(run, plan, &closing).await;
+    async fn read(&self, run: &Run<'_>, plan: &Plan<'_>) -> Result<(), Error> {
+        run.doubt(&inspect::preview(run, plan).await?);
+        run.doubt(&prove::foresee(run, plan).await?);
+        run.note(format!("key {} would be retired", self.key));
+        Ok(())
+    }
+
+    async fn apply(&self, run: &Run<'_>, job: &mut Job<'_>) -> Result<(), Error> {
+        let closing = retrying!(run.db, self.close(run.db, job))?;
+        let outcome = self.prove_and_retire(run, job, &closing).await;
         if run.report().retired.is_empty() {
             // The key stays in use, so writers without a lease must not be kept from it.
             retrying!(run.db, async {

@@ -1,17 +1,19 @@
 //! Brings every value under the first key, proves it, and retires the other keys.
 
 use async_trait::async_trait;
+use dbcrypt_core::Checksum;
 use dbcrypt_core::database::Db;
 use dbcrypt_core::state::catalog::{self, Entry};
-use dbcrypt_core::{Checksum, state};
+use dbcrypt_core::state::{self, operations};
 
 use super::Operation;
 use super::methods::{operation, options};
+use crate::apply::Job;
 use crate::apply::Verification;
-use crate::inspect::Plan;
+use crate::inspect::{self, Plan};
 use crate::plan::columns::EncryptedColumn;
 use crate::plan::intent::{Intent, Request, Rotation, RotationMode};
-use crate::plan::{Destroys, Effects, NeedsKeys, Reads};
+use crate::plan::{Claim, Destroys, Effects, NeedsKeys, Reads};
 use crate::prove::{Closing, Evidence, Examination};
 use crate::report::{Doubt, retrying};
 use crate::run::{Run, Settings};
@@ -118,34 +120,34 @@ impl Operation for RotateKeys {
         })
     }
 
-    async fn preview(&self, run: &Run<'_>, plan: &Plan<'_>) -> Result<(), Error> {
-        let verification = apply::preview(run, plan).await?;
-        run.doubt(examine(run, run.db, plan, &verification).await?.doubts());
+    async fn read(&self, run: &Run<'_>, plan: &Plan<'_>) -> Result<(), Error> {
+        run.doubt(&inspect::preview(run, plan).await?);
+        run.doubt(&prove::foresee(run, plan).await?);
         let (used, unused) = old_keys_by_use(plan);
         used.iter().for_each(|key| run.note(format!("key {key} would be retired")));
         note_unused(run, &unused);
         Ok(())
     }
 
-    async fn apply(&self, run: &Run<'_>, plan: &mut Plan<'_>) -> Result<(), Error> {
+    async fn apply(&self, run: &Run<'_>, job: &mut Job<'_>) -> Result<(), Error> {
         let db = run.db;
         let (closing, mut verification) = match self.mode {
-            RotationMode::Atomic => match self.all_at_once(run, plan).await? {
-                Some(closing) => (closing, apply::rewrite_again(run, db, plan).await?),
+            RotationMode::Atomic => match self.all_at_once(run, job).await? {
+                Some(closing) => (closing, apply::rewrite_again(run, db, job).await?),
                 None => return Ok(()),
             },
-            _ => self.batch_by_batch(run, plan).await?,
+            _ => self.batch_by_batch(run, job).await?,
         };
         for round in 1..=LATE_ROUNDS {
-            let examination = examine(run, db, plan, &verification).await?;
+            let examination = examine(run, db, job, &verification).await?;
             let doubts = examination.doubts();
             if let Some(proof) = examination.proof() {
-                let (used, unused) = old_keys_by_use(plan);
-                retrying!(db, tidy_up(db, plan))?;
-                closing.conclude(run, plan, &proof, &used).await?;
+                let (used, unused) = old_keys_by_use(job);
+                retrying!(db, tidy_up(run, job))?;
+                closing.conclude(run, job, &proof, &used).await?;
                 note_unused(run, &unused);
             } else if round < LATE_ROUNDS && doubts.iter().any(Doubt::is_late_value) {
-                verification = apply::rewrite_again(run, db, plan).await?;
+                verification = apply::rewrite_again(run, db, job).await?;
                 continue;
             } else if verification.is_complete()
                 && doubts.iter().all(|doubt| matches!(doubt, Doubt::IdleSnapshot { .. }))
@@ -165,16 +167,16 @@ impl RotateKeys {
     async fn batch_by_batch(
         &self,
         run: &Run<'_>,
-        plan: &Plan<'_>,
+        job: &Job<'_>,
     ) -> Result<(Closing, Verification), Error> {
         let db = run.db;
         let closing = retrying!(db, async {
-            let lock = state::lock(db).await?;
-            let closing = Closing::close(&lock, &plan.retiring()).await?;
+            let lock = job.lock(db).await?;
+            let closing = Closing::close(&lock, &job.retiring()).await?;
             lock.commit().await.map(|()| closing).map_err(Error::from)
         })?;
-        retrying!(db, instances::await_again(run, plan))?;
-        Ok((closing, apply::rewrite(run, db, plan).await?))
+        retrying!(db, instances::await_again(run, job))?;
+        Ok((closing, apply::rewrite(run, db, job).await?))
     }
 
     /// Commits only if a proof holds inside the transaction. Others could read the old values until
@@ -182,22 +184,22 @@ impl RotateKeys {
     async fn all_at_once(
         &self,
         run: &Run<'_>,
-        plan: &mut Plan<'_>,
+        job: &mut Job<'_>,
     ) -> Result<Option<Closing>, Error> {
         // The state lock also keeps applications from starting.
-        let lock = retrying!(run.db, state::lock(run.db))?;
+        let lock = retrying!(run.db, job.lock(run.db))?;
         let db = lock.db();
         let attempt = async {
-            apply::record(&lock, plan).await?;
-            let closing = Closing::close(&lock, &plan.retiring()).await?;
-            instances::check_again(db, plan).await?;
+            apply::record(&lock, job).await?;
+            let closing = Closing::close(&lock, &job.retiring()).await?;
+            instances::check_again(db, job).await?;
             apply::exclude_writers(
                 db,
-                &plan.tables.iter().map(|planned| &planned.table).collect::<Vec<_>>(),
+                &job.tables.iter().map(|planned| &planned.table).collect::<Vec<_>>(),
             )
             .await?;
-            let verification = apply::rewrite(run, db, plan).await?;
-            let examination = examine(run, db, plan, &verification).await?;
+            let verification = apply::rewrite(run, db, job).await?;
+            let examination = examine(run, db, job, &verification).await?;
             // What is in doubt about the server is no reason to leave values under the old key.
             let may_commit = verification.is_complete()
                 && examination.doubts().iter().all(|doubt| doubt.name().is_some());
@@ -249,10 +251,10 @@ fn note_unused(run: &Run<'_>, unused: &[Checksum]) {
 }
 
 /// Every value is now of its column's kind, and no range of a table is left to do.
-async fn tidy_up(db: Db<'_>, plan: &Plan<'_>) -> Result<(), Error> {
-    let lock = state::lock(db).await?;
+async fn tidy_up(run: &Run<'_>, job: &Job<'_>) -> Result<(), Error> {
+    let lock = state::lock(run.db).await?;
     let db = lock.db();
-    instances::check_again(db, plan).await?;
+    instances::check_again(db, job).await?;
     for entry in catalog::load(db).await? {
         // A program may have switched it since.
         let is_rotated = |own: &EncryptedColumn| {
@@ -260,7 +262,7 @@ async fn tidy_up(db: Db<'_>, plan: &Plan<'_>) -> Result<(), Error> {
                 && (own.entry.searchable, own.entry.padding) == (entry.searchable, entry.padding)
         };
         if (entry.pending || !entry.former_paddings.is_empty())
-            && plan.columns().any(|(_, own)| is_rotated(own))
+            && job.columns().any(|(_, own)| is_rotated(own))
         {
             catalog::save(
                 &lock,
@@ -270,8 +272,17 @@ async fn tidy_up(db: Db<'_>, plan: &Plan<'_>) -> Result<(), Error> {
         }
     }
     // By key, for `sql_safe_updates`.
-    for job in db.query::<String>("SELECT DISTINCT job FROM dbcrypt_work", vec![]).await? {
-        db.execute("DELETE FROM dbcrypt_work WHERE job = ?", vec![job.into()]).await?;
+    let passes = "SELECT DISTINCT job FROM dbcrypt_work WHERE job <> ?";
+    for pass in db.query::<String>(passes, vec![operations::JOB.into()]).await? {
+        db.execute("DELETE FROM dbcrypt_work WHERE job = ?", vec![pass.into()]).await?;
+    }
+    // Another run of this rotation has nothing left to write. If it was killed, its lease would
+    // only hold up the next operation.
+    let own = Claim::of(run.operation(), job, false);
+    for other in operations::all(db).await? {
+        if other.id != job.lease().id() && own.is_same_work(&Claim::parse(&other.claim)) {
+            other.end(db).await?;
+        }
     }
     Ok(lock.commit().await?)
 }

@@ -21,7 +21,7 @@ use crate::prove::Evidence;
 use crate::report::advice;
 use crate::run::{Run, Settings};
 use crate::{
-    ColumnStatus, Error, Instance, KeyStatus, KeyVerdict, ObstacleReport, StatusReport, prove, run,
+    ColumnStatus, Error, Instance, KeyStatus, KeyVerdict, ObstacleReport, StatusReport, prove,
 };
 
 const EFFECTS: Effects = Effects {

@@ -4,11 +4,10 @@ use async_trait::async_trait;
 
 use super::Operation;
 use super::methods::{operation, options};
-use crate::inspect::Plan;
+use crate::Error;
 use crate::plan::intent::{Intent, Request};
 use crate::plan::{Destroys, Effects, NeedsKeys, Reads};
-use crate::run::{Run, Settings};
-use crate::{Error, apply};
+use crate::run::Settings;
 
 const EFFECTS: Effects = Effects {
     needs_keys: NeedsKeys::Always,
@@ -59,10 +58,5 @@ impl Operation for Verify {
             effects: EFFECTS,
             columns: &self.columns,
         })
-    }
-
-    async fn apply(&self, run: &Run<'_>, plan: &mut Plan<'_>) -> Result<(), Error> {
-        run.doubt(apply::verify(run, run.db, plan).await?.doubts());
-        Ok(())
     }
 }

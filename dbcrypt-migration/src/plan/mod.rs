@@ -2,6 +2,7 @@
 //! become of each value. Nothing here writes.
 
 pub mod changes;
+mod claim;
 pub mod columns;
 mod effects;
 pub mod foreign;
@@ -9,5 +10,6 @@ pub mod guards;
 pub mod intent;
 mod subject;
 
+pub(crate) use claim::Claim;
 pub(crate) use effects::{Destroys, Effects, NeedsKeys, Reads};
 pub(crate) use subject::{PlannedTable, Subject};

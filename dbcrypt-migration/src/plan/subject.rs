@@ -1,8 +1,10 @@
 //! A request, matched to the database.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Deref;
 
 use dbcrypt_core::database::{Column, Dependent, DependentKind, Surroundings};
+use dbcrypt_core::state::catalog::Entry;
 use dbcrypt_core::state::keys;
 use dbcrypt_core::{Checksum, ColumnName, Keyring};
 
@@ -29,9 +31,11 @@ pub(crate) struct Subject<'a> {
     /// Every label that values of this database are known to have had.
     pub labels: Vec<String>,
     pub records: Vec<keys::Record>,
+    /// The catalog, as it was stored.
+    pub recorded: BTreeMap<ColumnName, Entry>,
     pub ignored: Vec<ColumnName>,
     /// The entries whose values an encryption folds to lower case.
-    pub folded: Vec<ColumnName>,
+    pub folded: BTreeSet<ColumnName>,
     pub is_installed: bool,
     pub uses_registry: bool,
     /// What a purge was told to do with these entries' columns.

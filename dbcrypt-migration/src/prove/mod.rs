@@ -20,7 +20,6 @@ use crate::Error;
 use crate::apply::Verification;
 use crate::inspect::Plan;
 use crate::plan::columns::{Columns, EncryptedColumn};
-use crate::plan::intent::Intent;
 use crate::report::{Doubt, retrying};
 use crate::run::Run;
 use crate::wait::{replicas, writers};
@@ -74,52 +73,75 @@ pub(crate) async fn examine(
     keys: &[Checksum],
     evidence: Evidence<'_>,
 ) -> Result<Examination, Error> {
-    let (mut doubts, is_verified) = match evidence {
-        Evidence::Read(_, verification) => {
-            (verification.doubts().to_vec(), verification.is_complete())
+    let (mut doubts, is_verified, basis) = match evidence {
+        Evidence::Read(plan, verification) => {
+            let is_verified = verification.is_complete();
+            let basis =
+                Basis { plan: Some(plan), waits: is_verified, has_reported_values: !is_verified };
+            (verification.doubts().to_vec(), is_verified, basis)
         }
-        Evidence::Retired { .. } => (Vec::new(), true),
+        Evidence::Retired { awaited_writers } => (
+            Vec::new(),
+            true,
+            Basis { plan: None, waits: !awaited_writers, has_reported_values: false },
+        ),
     };
-    if !keys.is_empty() {
-        doubts.extend(Box::pin(find_doubts(run, db, keys, evidence, is_verified)).await?);
-    }
+    doubts.extend(Box::pin(find_doubts(run, db, keys, basis)).await?);
+    let is_waived = waive(run, &mut doubts);
+    Ok(Examination { keys: keys.into(), doubts, is_verified, is_waived })
+}
+
+/// What would stand in the way of the plan's proof. It waits for nobody, and can give no proof.
+pub(crate) async fn foresee(run: &Run<'_>, plan: &Plan<'_>) -> Result<Vec<Doubt>, Error> {
+    let basis = Basis { plan: Some(plan), waits: false, has_reported_values: true };
+    let mut doubts = Box::pin(find_doubts(run, run.db, &plan.retiring(), basis)).await?;
+    waive(run, &mut doubts);
+    Ok(doubts)
+}
+
+/// Takes out the doubts that the operator has accepted, and returns whether there were any.
+fn waive(run: &Run<'_>, doubts: &mut Vec<Doubt>) -> bool {
     let is_allowed =
         |doubt: &mut Doubt| doubt.name().is_some_and(|name| run.settings.allows(&name));
     let waived: Vec<_> = doubts.extract_if(.., is_allowed).collect();
     waived.iter().for_each(|doubt| run.accept(doubt.report(false)));
-    Ok(Examination { keys: keys.into(), doubts, is_verified, is_waived: !waived.is_empty() })
+    !waived.is_empty()
+}
+
+/// What a search for doubts starts from.
+struct Basis<'a> {
+    plan: Option<&'a Plan<'a>>,
+    /// Whether it waits for open transactions and for replicas.
+    waits: bool,
+    /// Whether a rotation has already reported the old values in its own columns.
+    has_reported_values: bool,
 }
 
 async fn find_doubts(
     run: &Run<'_>,
     db: Db<'_>,
     keys: &[Checksum],
-    evidence: Evidence<'_>,
-    is_verified: bool,
+    Basis { plan, waits, has_reported_values }: Basis<'_>,
 ) -> Result<Vec<Doubt>, Error> {
+    if keys.is_empty() {
+        return Ok(Vec::new());
+    }
     let columns = retrying!(db, Columns::load(db, run.settings))?;
     let mut doubts = retrying!(db, about_the_server(run, db, keys))?;
-    let (plan, has_to_wait) = match evidence {
-        Evidence::Read(plan, _) => (Some(plan), is_verified && !run.settings.dry_run),
-        Evidence::Retired { awaited_writers } => (None, !awaited_writers),
-    };
     // Nothing is called safe from inside a transaction, so another proof follows this one.
-    let has_to_wait = has_to_wait && !db.is_transaction();
-    if has_to_wait {
+    let waits = waits && !db.is_transaction();
+    if waits {
         doubts.extend(writers::await_all(run, db, &columns, plan.is_some()).await?);
     }
-    let is_rotation = plan.is_some_and(|plan| matches!(plan.intent, Intent::Rotate(_)));
+    let is_rotation = plan.is_some_and(|plan| plan.effects.seals);
     let search =
         Search { columns: &columns, keys, ignored: run.settings.ignored()?, verified: is_rotation };
     let mut found = scan::scan(run, db, &search).await?;
-    // What a rotation's own reading has reported, or its dry run would change, needs no second mention.
-    found.retain(|doubt| {
-        !(doubt.is_late_value() && is_rotation && (run.settings.dry_run || !is_verified))
-    });
+    found.retain(|doubt| !(doubt.is_late_value() && is_rotation && has_reported_values));
     doubts.extend(found);
     if let Some(plan) = plan {
         doubts.extend(retrying!(db, unread_plaintext(db, plan))?);
-        if has_to_wait && doubts.iter().all(|doubt| doubt.name().is_some()) {
+        if waits && doubts.iter().all(|doubt| doubt.name().is_some()) {
             doubts.extend(replicas::await_replicas(run, db).await?);
         }
     }

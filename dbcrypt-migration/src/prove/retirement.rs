@@ -9,7 +9,6 @@ use dbcrypt_core::{Checksum, state};
 
 use super::{Proof, keeping};
 use crate::inspect::Plan;
-use crate::plan::intent::Intent;
 use crate::report::Obstacle;
 use crate::report::{Doubt, retrying};
 use crate::run::Run;
@@ -90,7 +89,7 @@ impl Closing {
         {
             return Err(Obstacle::KeyClosed { key }.into());
         }
-        if matches!(plan.intent, Intent::Rotate(_)) {
+        if plan.effects.seals {
             let unheld = now.iter().filter(|record| {
                 record.is_active() && !plan.held_keys().contains(&record.checksum)
             });

@@ -11,6 +11,7 @@ mod skip;
 mod status;
 mod suggestion;
 
+use std::collections::BTreeMap;
 use std::fmt;
 
 use chrono::{DateTime, Utc};
@@ -21,7 +22,7 @@ use serde::Serialize;
 pub(crate) use doubt::Doubt;
 pub use error::Error;
 pub(crate) use error::retrying;
-pub(crate) use obstacle::{Concern, Obstacle, Unfit};
+pub(crate) use obstacle::{Concern, MORE_THAN_SHOWN, Obstacle, Unfit};
 pub use progress::{Phase, Progress};
 pub use refusal::ObstacleReport;
 pub(crate) use refusal::refusal;
@@ -82,6 +83,9 @@ pub struct Report {
     pub rewrite_seconds: f64,
     /// Seconds in all.
     pub seconds: f64,
+    /// Where each column is in `columns`.
+    #[serde(skip)]
+    places: BTreeMap<ColumnName, usize>,
 }
 
 /// A retired key that is kept in the database, encrypted under the first key.
@@ -207,7 +211,7 @@ fn as_text<S: serde::Serializer>(
 }
 
 /// A cause in a few words, without its remedy.
-fn reason(cause: Cause) -> &'static str {
+pub(crate) fn reason(cause: Cause) -> &'static str {
     match cause {
         Cause::UnknownKey => "the key is not configured",
         Cause::Malformed => "truncated or malformed",
@@ -220,6 +224,10 @@ fn as_reason<S: serde::Serializer>(cause: &Cause, serializer: S) -> Result<S::Ok
 }
 
 impl Report {
+    pub(crate) fn new(operation: &'static str, dry_run: bool) -> Self {
+        Self { operation, dry_run, ..Self::default() }
+    }
+
     /// Values changed, in all columns.
     pub fn changed(&self) -> u64 {
         self.columns.iter().map(|column| column.changed).sum()
@@ -240,17 +248,22 @@ impl Report {
     }
 
     pub(crate) fn column(&mut self, name: &ColumnName) -> &mut ColumnReport {
-        let index =
-            self.columns.iter().position(|report| report.column == *name).unwrap_or_else(|| {
-                self.columns.push(ColumnReport {
-                    column: name.clone(),
-                    changed: 0,
-                    verified: 0,
-                    failed: 0,
-                });
-                self.columns.len() - 1
+        let index = *self.places.entry(name.clone()).or_insert_with(|| {
+            self.columns.push(ColumnReport {
+                column: name.clone(),
+                changed: 0,
+                verified: 0,
+                failed: 0,
             });
+            self.columns.len() - 1
+        });
         &mut self.columns[index]
+    }
+
+    /// Drops all that was said of an earlier plan.
+    pub(crate) fn start_again(&mut self, database: String) {
+        *self =
+            Self { operation: self.operation, dry_run: self.dry_run, database, ..Self::default() };
     }
 
     /// For when a transaction is rolled back.
@@ -349,6 +362,14 @@ fn write_faults(f: &mut fmt::Formatter<'_>, faults: &[Fault]) -> fmt::Result {
         }
     }
     Ok(())
+}
+
+impl TableReport {
+    /// As a line of the difference between a preview and a run.
+    pub(crate) fn forecast(&self) -> String {
+        let (deleted, detached) = (Count(self.deleted, "row"), Count(self.detached, "reference"));
+        format!("{}: {deleted} to delete, {detached} to clear", self.table)
+    }
 }
 
 impl fmt::Display for Fault {

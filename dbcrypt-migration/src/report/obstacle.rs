@@ -12,6 +12,13 @@ use serde_json::json;
 use super::error::needs_alter;
 use super::{ObstacleReport, Skip, Suggestion, as_text};
 
+/// What `--allow` calls a run that differs from its preview.
+pub(crate) const MORE_THAN_SHOWN: &str = "more-than-shown";
+
+fn listed(word: &str, facts: &[String]) -> String {
+    facts.iter().map(|fact| format!("\n  {word}: {fact}")).collect()
+}
+
 /// An obstacle, and whether it refuses the operation or only warns.
 pub(crate) struct Concern {
     pub obstacle: Obstacle,
@@ -44,6 +51,27 @@ pub(crate) enum Obstacle {
     NothingKept,
     #[error("instance {name} {objection}")]
     Instance { name: String, objection: String },
+    #[error(
+        "`{operation}` is running, by {actor}{}, and the two could harm each other. Wait for it to end",
+        key.map(|key| format!(" with key {key}")).unwrap_or_default()
+    )]
+    Operation { operation: String, actor: String, key: Option<Checksum> },
+    #[error(
+        "`{operation}` is running, by {actor} with key {key}, so that key is not lost; add it to the keys, and wait for that run to end"
+    )]
+    KeyInUse { operation: String, actor: String, key: Checksum },
+    #[error(
+        "another operation has taken over, so this one stopped. Nothing is lost; `dbcrypt audit` shows which"
+    )]
+    LeaseLost,
+    #[error(
+        "this would do something else than its preview showed, so it stopped.{}{}\nRun it again, to see the new preview",
+        listed("shown", shown),
+        listed("now", now)
+    )]
+    NotAsShown { shown: Vec<String>, now: Vec<String> },
+    #[error("{transaction} is still open, and may commit a value; end it, and run this again")]
+    OpenWriter { transaction: String },
     #[error("this would be refused while {obstacle}")]
     Later { obstacle: Box<Obstacle> },
 
@@ -344,6 +372,8 @@ impl Obstacle {
                 Some(name.clone())
             }
             Self::UniqueOnGalera { .. } => Some("galera".into()),
+            Self::Operation { operation, .. } => Some(format!("stop-{operation}")),
+            Self::NotAsShown { .. } => Some(MORE_THAN_SHOWN.into()),
             Self::HiddenTriggers { .. } => Some("hidden-triggers".into()),
             Self::LooksForeign { looks, .. } => Some((*looks).into()),
             Self::LooksRenamed { column } | Self::UnreachableChild { column, .. } => {

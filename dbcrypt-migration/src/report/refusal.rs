@@ -55,6 +55,9 @@ pub(crate) fn refusal(obstacles: Vec<Obstacle>) -> Error {
     let mut lines: Vec<String> = Vec::new();
     for obstacle in &obstacles {
         let line = match obstacle.name() {
+            Some(name) if matches!(obstacle, Obstacle::Operation { .. }) => {
+                format!("{obstacle}. Or stop it with `--allow {}`", argument(name))
+            }
             Some(name) => {
                 format!("{obstacle}. Or accept that with `--allow {}`", argument(name))
             }

@@ -5,16 +5,17 @@ mod rejections;
 mod settings;
 
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::Instant;
 
 use dbcrypt_core::database::{Db, Deployment};
+use dbcrypt_core::state::operations::Lease;
 use dbcrypt_core::state::{self, audit, kept, keys};
 use dbcrypt_core::{Keyring, escape, startup::scope};
 use sea_orm::DbErr;
 use serde_json::json;
 
-use crate::report::{Doubt, retrying};
+use crate::report::{Doubt, Obstacle, retrying};
 use crate::{Error, ObstacleReport, Phase, Progress, Report};
 
 pub(crate) use pace::{BatchSize, Pace};
@@ -25,6 +26,10 @@ pub(crate) struct Run<'a> {
     pub settings: &'a Settings,
     pub pace: Pace,
     pub deployment: Deployment,
+    /// It is set once the operation has begun to write.
+    pub lease: OnceLock<Lease>,
+    /// How many more values it may change, where its preview is a ceiling.
+    allowance: Mutex<Option<u64>>,
     pub rejections: rejections::Rejections,
     report: Mutex<Report>,
     started: Instant,
@@ -59,13 +64,15 @@ impl<'a> Run<'a> {
         settings: &'a Settings,
         operation: &'static str,
     ) -> Result<Self, Error> {
-        let report = Report { operation, dry_run: settings.dry_run, ..Report::default() };
+        let report = Report::new(operation, settings.dry_run);
         Ok(Self {
             db,
             settings,
             pace: Pace::new(settings)?,
             deployment: retrying!(db, db.server().deployment(db))
                 .map_err(|error| error.scrubbed(db))?,
+            lease: OnceLock::new(),
+            allowance: Mutex::new(None),
             rejections: Default::default(),
             report: Mutex::new(report),
             started: Instant::now(),
@@ -75,6 +82,26 @@ impl<'a> Run<'a> {
 
     pub fn report(&self) -> MutexGuard<'_, Report> {
         self.report.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// What reports, leases and the audit trail call the operation.
+    pub fn operation(&self) -> &'static str {
+        self.report().operation
+    }
+
+    pub fn allow_at_most(&self, values: u64) {
+        *self.allowance.lock().unwrap_or_else(PoisonError::into_inner) = Some(values);
+    }
+
+    /// Takes values out of the allowance, before they are committed.
+    pub fn spend(&self, values: u64) -> Result<(), Error> {
+        let mut allowance = self.allowance.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(left) = &mut *allowance {
+            let now = vec!["further values to change".into()];
+            *left =
+                left.checked_sub(values).ok_or(Obstacle::NotAsShown { shown: Vec::new(), now })?;
+        }
+        Ok(())
     }
 
     pub fn note(&self, note: String) {
@@ -115,8 +142,8 @@ impl<'a> Run<'a> {
         }
     }
 
-    /// Says that a transaction of `db` is about to commit a change. One inside a transaction of
-    /// the operation's own does not count, since that one has yet to commit.
+    /// Notes that a transaction of `db` is about to commit a change. A savepoint in the operation's
+    /// own transaction does not count, since that transaction has yet to commit.
     pub fn committing(&self, db: Db<'_>) {
         self.has_committed
             .fetch_or(!db.is_transaction() || self.db.is_transaction(), Ordering::Relaxed);
@@ -212,6 +239,11 @@ impl<'a> Run<'a> {
             Err(error) => Err(error),
         }
     }
+}
+
+/// Fails if another operation has taken over. Call it in the transaction that is about to commit.
+pub(crate) async fn check_lease(db: Db<'_>, lease: &Lease) -> Result<(), Error> {
+    if lease.is_held(db).await? { Ok(()) } else { Err(Obstacle::LeaseLost.into()) }
 }
 
 fn push_once<T: PartialEq>(list: &mut Vec<T>, item: T) {

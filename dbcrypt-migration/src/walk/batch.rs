@@ -14,7 +14,7 @@ use super::tally::{Tally, name_row};
 use super::write::{Changes, LARGE_ROW};
 use crate::plan::changes::{Beside, Verdict};
 use crate::report::Obstacle;
-use crate::run::BatchSize;
+use crate::run::{self, BatchSize};
 use crate::{Error, FaultCause};
 
 pub(super) struct Batch {
@@ -219,12 +219,15 @@ impl RunningPass<'_> {
         if check != Check::Query && !db.rewriting().stores_as_told(db, self.pass.table).await? {
             return Ok(false);
         }
-        // After the write: a retirement closes the key and then waits for open writers.
+        // These come after the write. Another operation ends the lease or closes the key, and then
+        // waits for open writers, so either it sees this batch or this batch sees it.
+        run::check_lease(db, writing.lease).await?;
         if let Some(key) = writing.key
             && !keys::is_open(db, key).await?
         {
             return Err(Obstacle::KeyClosed { key }.into());
         }
+        self.run.spend(whole.tally.changed())?;
         Ok(true)
     }
 

@@ -1,13 +1,14 @@
 //! The one bulk engine. It walks a table in key order, shows each value to a task, and writes what
 //! the task returns.
 //!
-//! Anyone may make a pass that reads. Whatever writes takes a [`Plan`](crate::inspect::Plan).
+//! Any step may make a pass that reads. One that writes takes the operation's lease.
 //!
 //! A batch locks its rows, rewrites them, reads them back and commits. So a concurrent write is
 //! either seen or comes afterwards, and a killed run leaves whole batches behind.
 
 mod batch;
 mod confirm;
+mod conversion;
 mod page;
 mod pass;
 mod ranges;
@@ -15,5 +16,6 @@ mod read_back;
 mod tally;
 mod write;
 
+pub(crate) use conversion::Conversion;
 pub(crate) use pass::Pass;
 pub(crate) use tally::{Tally, name_row};

@@ -6,6 +6,7 @@ use std::time::Instant;
 
 use dbcrypt_core::Checksum;
 use dbcrypt_core::database::{ByVersion, Cell, Column, Db, Failure, Limits, Retry, Row, Table};
+use dbcrypt_core::state::operations::Lease;
 use futures_util::future::join_all;
 
 use super::batch::Shortcuts;
@@ -39,6 +40,7 @@ pub(crate) struct Pass<'a> {
 #[derive(Clone, Copy)]
 pub(super) struct Writing<'a> {
     pub table: &'a PlannedTable,
+    pub lease: &'a Lease,
     /// The key being written under. A batch is rolled back if it has been closed.
     pub key: Option<Checksum>,
     /// Whether other processes may be doing the same pass.
@@ -63,7 +65,7 @@ impl<'a> Pass<'a> {
     }
 
     pub fn writing(
-        plan: &Subject<'_>,
+        (plan, lease): (&Subject<'_>, &'a Lease),
         table: &'a PlannedTable,
         tasks: impl IntoIterator<Item = &'a Task<'a>>,
         shared: bool,
@@ -82,7 +84,7 @@ impl<'a> Pass<'a> {
                 .filter(|column| column.readable && column.holds_values() && !is_task(column))
                 .collect();
         }
-        Self { writing: Some(Writing { table, key, shared, like_for_like }), ..pass }
+        Self { writing: Some(Writing { table, lease, key, shared, like_for_like }), ..pass }
     }
 
     /// The columns of a row's cells: the tasks', their siblings and owners, and the extra ones.

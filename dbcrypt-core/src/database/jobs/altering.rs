@@ -44,6 +44,11 @@ pub trait Altering: Send + Sync {
         columns: &[Widening<'_>],
     ) -> Result<Vec<String>, DbErr>;
 
+    /// Whether a change of definition can be part of a larger transaction.
+    fn is_transactional(&self) -> bool {
+        true
+    }
+
     /// Runs statements that change definitions, on one connection and, where the database can, all
     /// or none. Settings that they make end with them.
     async fn run(&self, db: Db<'_>, statements: &[String]) -> Result<(), DbErr> {

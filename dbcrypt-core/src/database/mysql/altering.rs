@@ -113,6 +113,10 @@ impl Altering for MySql {
             .collect())
     }
 
+    fn is_transactional(&self) -> bool {
+        false
+    }
+
     async fn run(&self, db: Db<'_>, statements: &[String]) -> Result<(), DbErr> {
         let transaction = db.begin().await?;
         let inner = Db::from(&transaction);

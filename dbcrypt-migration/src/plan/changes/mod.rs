@@ -70,6 +70,17 @@ impl<'a> Task<'a> {
         Self { column, visit: Box::new(visit), candidates: None, sibling: None, owner: None }
     }
 
+    /// Shows `observer` each value, with its verdict.
+    pub fn observed(self, observer: impl Fn(&Cell, &Verdict) + Send + Sync + 'a) -> Self {
+        let visit = self.visit;
+        let observed = move |cell: &Cell, row: Beside<'_>| {
+            let verdict = visit(cell, row);
+            observer(cell, &verdict);
+            verdict
+        };
+        Self { visit: Box::new(observed), ..self }
+    }
+
     fn among(self, candidates: String) -> Self {
         Self { candidates: Some(candidates), ..self }
     }

@@ -1,0 +1,59 @@
+//! What an operation records in the state tables: its key, its columns, and what it knows of them.
+
+use std::collections::BTreeMap;
+
+use dbcrypt_core::database::Db;
+use dbcrypt_core::startup::{Tables, reconcile, scope};
+use dbcrypt_core::state::catalog::{self, Entry, Pin};
+use dbcrypt_core::state::{Lock, declarations, keys};
+
+use super::Job;
+use crate::Error;
+use crate::plan::intent::Intent;
+
+/// Records the write key and the columns, so that no rotation can miss them.
+pub(crate) async fn record(lock: &Lock, job: &mut Job<'_>) -> Result<(), Error> {
+    let (db, plan) = (lock.db(), &mut job.plan);
+    let Some(keyring) = plan.keyring.as_ref().filter(|_| plan.effects.seals) else {
+        return Ok(());
+    };
+    keys::admit(lock, keyring).await?;
+    // Until a relabelling is through, the catalog may be the only record of the old label.
+    if plan.uses_registry && !matches!(plan.intent, Intent::Relabel { .. }) {
+        let tables = Tables::of_registry(db).await?;
+        reconcile::record(lock, &tables, &Default::default(), keyring, &scope::process()?).await?;
+    }
+    let mut recorded: BTreeMap<_, _> =
+        catalog::load(db).await?.into_iter().map(|entry| (entry.name.clone(), entry)).collect();
+    for entry in plan.columns().map(|(_, column)| column.entry.clone()).collect::<Vec<_>>() {
+        if !recorded.contains_key(&entry.name) {
+            catalog::save(lock, &entry).await?;
+            recorded.insert(entry.name.clone(), entry);
+        }
+    }
+    // A rotation moves a pin along with its column's values, and an absent column has none.
+    let absent =
+        plan.skipped.iter().filter(|skipped| plan.effects.retires && !skipped.why.hides_values());
+    for entry in absent.filter_map(|skipped| recorded.get(&skipped.name)).collect::<Vec<&Entry>>() {
+        let wanted = Pin::Key(keyring.first().checksum(), entry.padding);
+        if matches!(entry.pin, Some(pin @ Pin::Key(..)) if pin != wanted) {
+            catalog::set_pin(db, &entry.name, Some(wanted)).await?;
+        }
+    }
+    plan.take_pins(&recorded);
+    Ok(())
+}
+
+/// Records that the job's columns are in lower case now, for `init` and for `dbcrypt annotate`.
+pub(crate) async fn record_folding(db: Db<'_>, job: &Job<'_>) -> Result<(), Error> {
+    if job.folded.is_empty() {
+        return Ok(());
+    }
+    declarations::install(db).await?;
+    let lock = job.lock(db).await?;
+    declarations::update(&lock, |all| {
+        job.folded.iter().for_each(|name| all.entry(name.clone()).or_default().lowercase = true);
+    })
+    .await?;
+    Ok(lock.commit().await?)
+}
