@@ -31,6 +31,7 @@ pub struct Form<'a> {
 pub struct Contents {
     pub value: Vec<u8>,
     pub owner: Option<Vec<u8>>,
+    pub is_searchable: bool,
     /// The length of the value with its padding.
     padded_len: usize,
 }
@@ -115,10 +116,15 @@ impl Contents {
             buffer.truncate(start + end);
         }
         buffer.drain(..start);
-        Some(Self { value: buffer, owner, padded_len })
+        Some(Self { value: buffer, owner, is_searchable: kind.is_searchable(), padded_len })
     }
 
-    /// Whether `padding` would have made just this of the value.
+    /// Whether the value is padded further than `padding` would pad it.
+    pub fn exceeds_padding(&self, padding: Padding) -> bool {
+        padding.apply(self.value.len()) < self.padded_len
+    }
+
+    /// Whether the value is padded exactly as `padding` would pad it.
     pub fn has_padding(&self, padding: Padding) -> bool {
         padding.apply(self.value.len()) == self.padded_len
     }

@@ -4,6 +4,7 @@
 //! label that sealed it.
 
 mod aead;
+mod authenticator;
 pub mod envelope;
 pub mod format;
 mod nonce;
@@ -20,6 +21,7 @@ use zeroize::Zeroizing;
 
 use crate::keys::{Checksum, Key, Keyring};
 use aead::Aead;
+pub(crate) use authenticator::Authenticator;
 use envelope::{Contents, Form};
 use format::{BODY, HEADER, Header, Kind, NONCE, Storage, TAG};
 

@@ -220,11 +220,10 @@ impl Enrollment {
             keys::record(&state_lock, &self.keyring, *key).await?;
         }
         keys::admit(&state_lock, &self.keyring).await?;
+        let program = self.options.program_name();
+        let writer = (&*self.process, Some(&*program));
         let fields =
-            reconcile::record(&state_lock, tables, findings, &self.keyring, &self.process).await?;
-        if has_fields {
-            reconcile::record_program(&state_lock, tables, &self.options.program_name()).await?;
-        }
+            reconcile::record(&state_lock, tables, findings, &self.keyring, writer).await?;
         self.warn_of_instances_without_key(db).await?;
         let name = self.options.name.clone().unwrap_or_else(state::this_process);
         let earlier = leases::of_process(db, &self.process).await?;

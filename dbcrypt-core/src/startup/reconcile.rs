@@ -13,19 +13,19 @@ use crate::state::leases::{self, Lease, Usage};
 use crate::state::{Lock, keys};
 use crate::{Error, Keyring};
 
-/// Records the registered fields. Call it after the checks.
+/// Records the registered fields. Call it after the checks. `program` is given at a start.
 ///
-/// Returns how each of them is to be written, which other instances have a say in.
+/// Returns how each of them is to be written, which can depend on the other instances.
 pub async fn record(
     lock: &Lock,
     tables: &Tables,
     findings: &Findings,
     keyring: &Keyring,
-    process: &str,
+    (process, program): (&str, Option<&str>),
 ) -> Result<Vec<Usage>, Error> {
     let db = lock.db();
     let (recorded, others) = (catalog::load(db).await?, leases::of_others(db, process).await?);
-    let mut usages = Vec::new();
+    let (mut usages, mut followed) = (Vec::new(), Vec::new());
     for same_column in registry::fields().chunk_by(|a, b| a.name() == b.name()) {
         let (field, name) = (same_column[0], same_column[0].name());
         let known = recorded.iter().find(|known| known.name == *name);
@@ -65,22 +65,36 @@ pub async fn record(
                 .await?;
             }
         }
+        followed.extend((!for_others && padding == field.padding()).then_some(field));
         usages.extend(same_column.iter().map(|field| Usage {
             searchable_for_others: for_others,
             written_padding: padding,
             ..field.usage()
         }));
     }
+    if !usages.is_empty() {
+        record_declarations(lock, tables, (keyring, &followed), program).await?;
+    }
     Ok(usages)
 }
 
-/// Notes that `program` declares the registered fields.
-pub(super) async fn record_program(
+/// Confirms the options of the fields that the catalog now follows. With a `program`, it also notes
+/// that this program declares the registered fields.
+async fn record_declarations(
     lock: &Lock,
     tables: &Tables,
-    program: &str,
+    (keyring, followed): (&Keyring, &[&Field]),
+    program: Option<&str>,
 ) -> Result<(), Error> {
     let declare = |all: &mut Declarations| {
+        for field in followed {
+            all.entry(field.name().clone()).or_default().confirm(
+                keyring,
+                field.name(),
+                &field.entry(),
+            );
+        }
+        let Some(program) = program else { return };
         for field in registry::columns() {
             let declaration = all.entry(field.name().clone()).or_default();
             declaration.programs.insert(program.into());
@@ -88,13 +102,12 @@ pub(super) async fn record_program(
             declaration.checked_label = tables.find(field.name()).map(|_| field.label().into());
         }
     };
-    if declarations::update(lock, declare).await? {
-        return Ok(());
+    if !declarations::update(lock, declare).await? && program.is_some() {
+        tracing::warn!(
+            "this role cannot create or write {}, so a start will not notice lost attributes; run a new CreateStateTables migration, and grant the role that table",
+            declarations::TABLE
+        );
     }
-    tracing::warn!(
-        "this role cannot create or write {}, so a start will not notice lost attributes; run a new CreateStateTables migration, and grant the role that table",
-        declarations::TABLE
-    );
     Ok(())
 }
 

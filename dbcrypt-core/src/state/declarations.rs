@@ -7,10 +7,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use sea_orm::{DatabaseConnection, DbErr, Value};
 use serde::{Deserialize, Serialize};
 
-use super::Lock;
 use super::catalog::{self, Entry, WHERE_NAME};
+use super::{Confirmation, Lock, Options};
 use crate::database::{Db, Failure};
-use crate::{ColumnName, Error};
+use crate::{ColumnName, Error, Keyring};
 
 pub const TABLE: &str = "dbcrypt_fields";
 
@@ -28,9 +28,21 @@ pub struct Declaration {
     pub lowercase: bool,
     pub write_plaintext: bool,
     pub absent_if_unreadable: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub confirmed: Option<Confirmation>,
     /// What a later release has added.
     #[serde(flatten)]
     rest: serde_json::Map<String, serde_json::Value>,
+}
+
+impl Declaration {
+    pub fn confirm(&mut self, keyring: &Keyring, column: &ColumnName, options: &Options) {
+        self.confirmed = Some(Confirmation::new(keyring, column, options, self.confirmed.as_ref()));
+    }
+
+    pub fn confirmed_options(&self, keyring: &Keyring, column: &ColumnName) -> Option<Options> {
+        self.confirmed.as_ref()?.open(keyring, column)
+    }
 }
 
 pub type Declarations = BTreeMap<ColumnName, Declaration>;
@@ -106,6 +118,14 @@ async fn store(db: Db<'_>, change: impl FnOnce(&mut Declarations)) -> Result<boo
     let Some(known) = load(db).await? else { return Ok(false) };
     let mut all = known.clone();
     change(&mut all);
+    for name in known.keys().filter(|name| !all.contains_key(name)) {
+        if attempt(db, &format!("DELETE FROM {TABLE} {WHERE_NAME}"), catalog::key(name))
+            .await?
+            .is_none()
+        {
+            return Ok(false);
+        }
+    }
     let mut new_rows = Vec::new();
     for (name, declaration) in all.iter().filter(|(name, own)| known.get(name) != Some(own)) {
         let json =
@@ -128,14 +148,6 @@ async fn store(db: Db<'_>, change: impl FnOnce(&mut Declarations)) -> Result<boo
         }
     }
     Ok(true)
-}
-
-pub async fn remove(lock: &Lock, name: &ColumnName) -> Result<(), DbErr> {
-    let db = lock.db();
-    if db.schema().exists(db, TABLE).await? {
-        attempt(db, &format!("DELETE FROM {TABLE} {WHERE_NAME}"), catalog::key(name)).await?;
-    }
-    Ok(())
 }
 
 async fn attempt(db: Db<'_>, statement: &str, values: Vec<Value>) -> Result<Option<u64>, DbErr> {

@@ -5,6 +5,7 @@
 
 pub mod audit;
 pub mod catalog;
+mod confirmation;
 pub mod counts;
 pub mod declarations;
 pub mod elsewhere;
@@ -19,6 +20,7 @@ pub mod samples;
 
 use sea_orm::{DatabaseTransaction, DbErr};
 
+pub use confirmation::Confirmation;
 pub use lock::{Lock, lock, lock_at};
 pub use options::{Binding, Options};
 

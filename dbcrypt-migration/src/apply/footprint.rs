@@ -98,6 +98,14 @@ impl Footprint {
                 Some(_) => {}
             }
         }
+        declarations::update(&lock, |all| {
+            for (name, declaration) in all.iter_mut() {
+                declaration.confirmed =
+                    before.declarations.get(name).and_then(|own| own.confirmed.clone());
+            }
+            all.retain(|_, declaration| *declaration != Default::default());
+        })
+        .await?;
         for key in now.keys.iter().filter(|key| key.is_active()) {
             match before.keys.iter().find(|known| known.checksum == key.checksum) {
                 None => keys::remove(&lock, key.checksum).await?,

@@ -86,7 +86,7 @@ impl<'a> Job<'a> {
             self.footprint.mark(&lock, &self.lease).await?;
             // An atomic rotation records its key in its own transaction.
             if self.intent.rotation_mode() != Some(RotationMode::Atomic) {
-                record(&lock, self).await?;
+                record(run, &lock, self).await?;
                 self.footprint.extend(&lock).await?;
             }
             Ok::<_, Error>(lock.commit().await?)

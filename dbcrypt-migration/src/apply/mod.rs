@@ -11,4 +11,4 @@ pub(crate) use converge::{Verification, exclude_writers, rewrite, rewrite_again,
 pub(crate) use definitions::{alter, guard, unguard};
 pub(crate) use job::Job;
 pub(crate) use purge::purge;
-pub(crate) use record::{record, record_folding};
+pub(crate) use record::{confirm, record, record_folding};

@@ -9,10 +9,13 @@ use dbcrypt_core::state::{Lock, declarations, keys};
 
 use super::Job;
 use crate::Error;
+use crate::plan::Subject;
+use crate::plan::columns::linked;
 use crate::plan::intent::Intent;
+use crate::run::Run;
 
 /// Records the write key and the columns, so that no rotation can miss them.
-pub(crate) async fn record(lock: &Lock, job: &mut Job<'_>) -> Result<(), Error> {
+pub(crate) async fn record(run: &Run<'_>, lock: &Lock, job: &mut Job<'_>) -> Result<(), Error> {
     let (db, plan) = (lock.db(), &mut job.plan);
     let Some(keyring) = plan.keyring.as_ref().filter(|_| plan.effects.seals) else {
         return Ok(());
@@ -21,7 +24,8 @@ pub(crate) async fn record(lock: &Lock, job: &mut Job<'_>) -> Result<(), Error> 
     // Until a relabelling is through, the catalog may be the only record of the old label.
     if plan.uses_registry && !matches!(plan.intent, Intent::Relabel { .. }) {
         let tables = Tables::of_registry(db).await?;
-        reconcile::record(lock, &tables, &Default::default(), keyring, &scope::process()?).await?;
+        reconcile::record(lock, &tables, &Default::default(), keyring, (&scope::process()?, None))
+            .await?;
     }
     let mut recorded: BTreeMap<_, _> =
         catalog::load(db).await?.into_iter().map(|entry| (entry.name.clone(), entry)).collect();
@@ -40,7 +44,33 @@ pub(crate) async fn record(lock: &Lock, job: &mut Job<'_>) -> Result<(), Error> 
             catalog::set_pin(db, &entry.name, Some(wanted)).await?;
         }
     }
-    plan.take_pins(&recorded);
+    let followed = plan.columns().map(|(_, own)| own).filter(|own| {
+        let is_followed = |entry: &Entry| entry.options == own.entry.options;
+        own.trust.may_be_confirmed() && recorded.get(&own.entry.name).is_some_and(is_followed)
+    });
+    confirm(lock, plan, followed.map(|own| &own.entry).collect()).await?;
+    plan.take_pins(&recorded, |name| linked(name, run.settings).is_some());
+    Ok(())
+}
+
+/// Confirms these entries' options, and carries the other confirmations over to the first key.
+pub(crate) async fn confirm(
+    lock: &Lock,
+    subject: &Subject<'_>,
+    entries: Vec<&Entry>,
+) -> Result<(), Error> {
+    let Some(keyring) = &subject.with_kept_keys else { return Ok(()) };
+    declarations::update(lock, |all| {
+        for (name, declaration) in all.iter_mut().filter(|_| subject.effects.retires) {
+            if let Some(options) = declaration.confirmed_options(keyring, name) {
+                declaration.confirm(keyring, name, &options);
+            }
+        }
+        for entry in entries {
+            all.entry(entry.name.clone()).or_default().confirm(keyring, &entry.name, entry);
+        }
+    })
+    .await?;
     Ok(())
 }
 

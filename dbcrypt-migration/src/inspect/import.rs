@@ -47,7 +47,7 @@ pub(super) async fn can_succeed(
             continue;
         }
         let survey = Mutex::new(Survey::default());
-        let task = import.task(table, own, keyring, |imported| {
+        let task = import.task(subject, table, own, keyring, |imported| {
             survey.lock().unwrap_or_else(PoisonError::into_inner).add(import, own, imported);
             false
         });

@@ -10,6 +10,8 @@ mod duplicates;
 mod folding;
 mod import;
 mod keys;
+mod naming;
+mod options;
 mod outline;
 mod owners;
 mod plan;
@@ -54,6 +56,7 @@ pub(crate) async fn inspect<'a>(run: &Run<'_>, request: Request<'a>) -> Result<P
         tables::are_in_sight,
         tables::can_be_rewritten,
         tables::columns_are_fit,
+        options::are_as_confirmed,
         owners::are_plain_columns,
         dependents::survive,
         folding::is_understood,
@@ -62,6 +65,7 @@ pub(crate) async fn inspect<'a>(run: &Run<'_>, request: Request<'a>) -> Result<P
     let mut purge = None;
     if !concerns.iter().any(Concern::hides_values) {
         check!(
+            options::match_the_values,
             widths::suffice,
             values::survive_utf8,
             values::survive_affinity,

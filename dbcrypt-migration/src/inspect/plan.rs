@@ -9,7 +9,8 @@ use dbcrypt_core::state::catalog::Entry;
 use super::purge::Forecast;
 use crate::Loss;
 use crate::plan::Subject;
-use crate::report::Doubt;
+use crate::plan::trust::Trust;
+use crate::report::{Doubt, accepting_options};
 use crate::run::Run;
 
 /// A subject that has passed every check.
@@ -30,11 +31,16 @@ impl<'a> Deref for Plan<'a> {
 
 impl<'a> Plan<'a> {
     pub(super) fn new(
-        subject: Subject<'a>,
+        mut subject: Subject<'a>,
         alterations: Vec<String>,
         purge: Option<Forecast>,
         losses: Vec<Loss>,
     ) -> Self {
+        for column in subject.tables.iter_mut().flat_map(|table| &mut table.encrypted.columns) {
+            if subject.allowed.has(&accepting_options(&column.entry.name)) {
+                column.trust = Trust::Confirmed;
+            }
+        }
         Self { subject, alterations, purge, losses }
     }
 
@@ -57,12 +63,19 @@ impl<'a> Plan<'a> {
     }
 
     /// Learns the pins and paddings that recording the columns has given them.
-    pub fn take_pins(&mut self, catalog: &BTreeMap<ColumnName, Entry>) {
+    pub fn take_pins(
+        &mut self,
+        catalog: &BTreeMap<ColumnName, Entry>,
+        is_linked: impl Fn(&ColumnName) -> bool,
+    ) {
         for column in self.subject.tables.iter_mut().flat_map(|table| &mut table.encrypted.columns)
         {
             if let Some(known) = catalog.get(&column.entry.name) {
                 (column.entry.pin, column.entry.pending) = (known.pin, known.pending);
-                column.entry.options.padding = known.padding;
+                // While instances disagree, a linked field is written with the catalog's padding.
+                if is_linked(&column.entry.name) {
+                    column.entry.options.padding = known.padding;
+                }
             }
         }
     }

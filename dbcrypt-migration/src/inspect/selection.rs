@@ -2,20 +2,21 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use dbcrypt_core::ColumnName;
 use dbcrypt_core::cipher::ColumnCipher;
-use dbcrypt_core::cipher::envelope::Padding;
-use dbcrypt_core::cipher::format::Kind;
-use dbcrypt_core::database::{Absence, Column, Db, Table, TableName};
+use dbcrypt_core::database::{Absence, Column, Db, TableName};
+use dbcrypt_core::startup::Tables;
 use dbcrypt_core::state::catalog::{self, Entry};
-use dbcrypt_core::state::{self, Options, counts, declarations, kept, keys, samples};
-use dbcrypt_core::{ColumnName, registry};
+use dbcrypt_core::state::{self, declarations, kept, keys, samples};
 
-use crate::plan::columns::{Columns, SkippedColumn};
+use super::naming::{choose, named};
+use crate::plan::columns::{Columns, SkippedColumn, linked};
 use crate::plan::intent::{Intent, Request};
-use crate::plan::{NeedsKeys, PlannedTable, Subject};
-use crate::report::{Concern, Doubt, Obstacle, Skip, Suggestion, Unfit, retrying};
+use crate::plan::trust::Trust;
+use crate::plan::{Labels, NeedsKeys, PlannedTable, Subject};
+use crate::report::{Concern, Doubt, Obstacle, Skip, retrying};
 use crate::run::Run;
-use crate::{Error, PurgeAction, run};
+use crate::{Error, run};
 
 pub(super) async fn select<'a>(
     run: &Run<'_>,
@@ -37,7 +38,10 @@ pub(super) async fn select<'a>(
         tables: Vec::new(),
         skipped: Vec::new(),
         gaps: Vec::new(),
-        labels: Vec::new(),
+        absent: BTreeSet::new(),
+        labels: Labels::default(),
+        declarations: Default::default(),
+        allowed: run.settings.allowed.clone(),
         records: Vec::new(),
         recorded: BTreeMap::new(),
         folded: BTreeSet::new(),
@@ -59,38 +63,38 @@ async fn fill(
     let recorded = if subject.is_installed { catalog::load(db).await? } else { Vec::new() };
     if subject.is_installed {
         subject.records = keys::load(db).await?;
+        subject.declarations = declarations::load(db).await?.unwrap_or_default();
     }
     subject.with_kept_keys = subject
         .keyring
         .as_ref()
         .map(|keyring| kept::open(&subject.records, keyring))
         .transpose()?;
-    subject.labels = recorded
+    let labels = recorded
         .iter()
         .chain(all.entries())
         .flat_map(|entry| [entry.label.clone(), entry.name.default_label()])
         .collect();
     subject.recorded = recorded.into_iter().map(|entry| (entry.name.clone(), entry)).collect();
-    subject.labels.sort();
-    subject.labels.dedup();
+    subject.labels = Labels::new(labels, subject.with_kept_keys.clone());
     if matches!(subject.intent, Intent::Verify { .. }) && subject.labels.is_empty() {
         concerns.push(Obstacle::EmptyCatalog.warn());
     }
 
-    for name in names {
-        match named(db, &subject.intent, &mut all, &name.parse()?).await? {
+    let mut trusts: BTreeMap<_, _> =
+        all.entries().map(|entry| (entry.name.clone(), trust(run, subject, entry))).collect();
+    let names: Vec<ColumnName> = names.iter().map(|name| name.parse()).collect::<Result<_, _>>()?;
+    let described = Tables::of(db, names.iter().map(TableName::of).collect()).await?;
+    for name in &names {
+        match named(db, &subject.intent, (&mut all, &mut trusts), (&described, name)).await? {
             Ok(entry) => _ = wanted.insert(entry),
             Err(concern) => concerns.push(concern),
         }
     }
     if let Intent::Encrypt(encryption) = &subject.intent {
-        let declared = declarations::load(db).await?.unwrap_or_default();
-        let linked = |name| {
-            registry::fields().iter().find(|field| subject.uses_registry && field.name() == name)
-        };
-        let is_lowercase = |name| match linked(name) {
+        let is_lowercase = |name| match linked(name, run.settings) {
             Some(field) => field.is_lowercase(),
-            None => declared.get(name).is_some_and(|declaration| declaration.lowercase),
+            None => subject.declarations.get(name).is_some_and(|declaration| declaration.lowercase),
         };
         subject.folded = wanted
             .iter()
@@ -122,6 +126,9 @@ async fn fill(
         if encrypted.columns.is_empty() {
             continue;
         }
+        for own in &mut encrypted.columns {
+            own.trust = trusts.get(&own.entry.name).cloned().unwrap_or(Trust::Requested);
+        }
         if let Some(why) = encrypted.hidden().filter(|_| subject.effects.reports_gaps) {
             subject.gaps.push(Doubt::unexamined(encrypted.table.short_name(), why));
             if !encrypted.is_readable() && subject.effects.pages() {
@@ -142,6 +149,9 @@ async fn fill(
         }
         subject.tables.push(planned);
     }
+    let missing =
+        all.skipped.iter().filter(|skipped| skipped.why == Skip::Absent(Absence::Missing));
+    subject.absent = missing.map(|skipped| skipped.name.clone()).collect();
     subject.skipped = all.skipped.into_iter().filter(|skipped| is_wanted(&skipped.entry)).collect();
     let hidden = subject
         .skipped
@@ -149,6 +159,17 @@ async fn fill(
         .filter(|skipped| skipped.why.hides_values() && subject.effects.reports_gaps);
     subject.gaps.extend(hidden.map(|skipped| Doubt::unexamined(&skipped.name, skipped.why)));
     Ok(concerns)
+}
+
+fn trust(run: &Run<'_>, subject: &Subject<'_>, entry: &Entry) -> Trust {
+    if linked(&entry.name, run.settings).is_some() {
+        return Trust::Confirmed;
+    }
+    let declared = subject.declarations.get(&entry.name).zip(subject.with_kept_keys.as_ref());
+    Trust::of(
+        entry,
+        declared.and_then(|(own, keyring)| own.confirmed_options(keyring, &entry.name)),
+    )
 }
 
 /// The columns outside the catalog whose values are those of a column that has gone from it.
@@ -180,143 +201,4 @@ async fn renamed_columns(
         renamed.extend(gone.iter().any(opens).then(|| column.clone()));
     }
     Ok(renamed)
-}
-
-async fn locate(db: Db<'_>, name: &ColumnName) -> Result<Result<(Table, Column), Obstacle>, Error> {
-    let Some(table) = db.schema().describe(db, &TableName::of(name)).await? else {
-        let tables = db.schema().inventory(db, name.schema.as_slice()).await?.tables;
-        let others =
-            tables.into_iter().filter(|other| !other.is_outlying && other.name.table != name.table);
-        let names = others
-            .map(|other| ColumnName::new(name.schema.as_deref(), &other.name.table, &name.column));
-        return Ok(Err(Obstacle::NoTable {
-            table: TableName::of(name),
-            suggestion: Suggestion::nearest(name, names),
-        }));
-    };
-    Ok(match (table.column(&name.column).cloned(), table.shows_only) {
-        (None, _) => {
-            let names = table
-                .columns
-                .iter()
-                .map(|other| ColumnName::new(name.schema.as_deref(), &name.table, &other.name));
-            Err(Obstacle::NoColumn {
-                column: name.clone(),
-                suggestion: Suggestion::nearest(name, names),
-            })
-        }
-        (_, Some(what)) => Err(Obstacle::NotATable { table: table.short_name(), what }),
-        (Some(column), None) => Ok((table, column)),
-    })
-}
-
-/// The name of the entry of a column that the operator named. Some operations add one.
-async fn named(
-    db: Db<'_>,
-    intent: &Intent<'_>,
-    all: &mut Columns,
-    name: &ColumnName,
-) -> Result<Result<ColumnName, Concern>, Error> {
-    let (table, column) = match locate(db, name).await? {
-        Ok(found) => found,
-        Err(obstacle) => return Ok(Err(obstacle.refuse())),
-    };
-    if let Some(known) = all.find(&table.name, &column.name) {
-        return Ok(Ok(known.entry.name.clone()));
-    }
-    let own = table.name_of(&column.name);
-    let declared =
-        all.skipped.iter().position(|skipped| [name, &own].contains(&&skipped.entry.name));
-    let entry = match (intent, declared) {
-        (Intent::Encrypt(_) | Intent::Relabel { .. } | Intent::Register { .. }, Some(index)) => {
-            all.skipped.remove(index).entry
-        }
-        (Intent::Encrypt(encryption), None) => {
-            let mut options = encryption.options.clone();
-            if options.label.is_empty() {
-                options.label = own.default_label();
-            }
-            Entry::new(own, options)
-        }
-        (Intent::Register { label }, None) => {
-            as_found(db, all, (&table, &column), (*label).into(), label).await?
-        }
-        (Intent::Relabel { from }, None) => {
-            // After a rename, the catalog still knows the column by its old name.
-            let before = all
-                .skipped
-                .iter()
-                .find(|old| old.why == Skip::Absent(Absence::Missing) && old.entry.label == *from);
-            match before {
-                Some(old) => {
-                    let options =
-                        Options { label: own.default_label(), ..old.entry.options.clone() };
-                    Entry { name: own, options, pin: None, ..old.entry.clone() }
-                }
-                None => as_found(db, all, (&table, &column), own.default_label(), from).await?,
-            }
-        }
-        (Intent::Decrypt, _)
-            if !column.holds_values()
-                || samples::sample(db, &table, &column, None).await?.is_empty() =>
-        {
-            return Ok(Err(Obstacle::NotEncrypted { column: own }.warn()));
-        }
-        _ => return Ok(Err(Obstacle::NotCataloged { column: own }.refuse())),
-    };
-    let name = entry.name.clone();
-    all.add(db, &table, &column, entry)?;
-    all.add_children(db).await?;
-    Ok(Ok(name))
-}
-
-/// An entry for a column that no entity declares, from the values that it holds under the label `from`.
-async fn as_found(
-    db: Db<'_>,
-    all: &Columns,
-    (table, column): (&Table, &Column),
-    label: String,
-    from: &str,
-) -> Result<Entry, Error> {
-    let counts = if column.holds_values() {
-        counts::take(db, &table.with_children, column).await?
-    } else {
-        Default::default()
-    };
-    let searchable = counts.encrypted.iter().any(|(header, _)| header.is(Kind::is_searchable));
-    let is_padded = counts.encrypted.iter().any(|(header, _)| header.is(Kind::is_padded));
-    // A rotation must not take the padding off, and no header shows its size.
-    let mut sizes =
-        all.entries().filter(|source| source.label == from).map(|source| source.padding);
-    let padding = is_padded.then(|| sizes.find(|size| size.is_some()).unwrap_or(Padding::of(32)));
-    // A column that nothing encrypts may well hold plaintext too, and that must not block rotation.
-    let (accept_plaintext, padding) = (counts.plaintext > 0, padding.unwrap_or_default());
-    let options = Options { label, searchable, padding, accept_plaintext, ..Options::default() };
-    Ok(Entry::new(table.name_of(&column.name), options))
-}
-
-/// Adds a purge's action for one column to `chosen`.
-async fn choose(
-    db: Db<'_>,
-    all: &Columns,
-    chosen: &mut Vec<(ColumnName, PurgeAction)>,
-    name: &ColumnName,
-    action: PurgeAction,
-) -> Result<Option<Concern>, Error> {
-    let (table, column) = match locate(db, name).await? {
-        Ok(found) => found,
-        Err(obstacle) => return Ok(Some(obstacle.refuse())),
-    };
-    let why = match all.find(&table.name, &column.name).map(|own| &own.entry.name) {
-        None => Unfit::NotEncrypted,
-        Some(_) if action == PurgeAction::SetNull && !column.nullable => Unfit::NotNull,
-        Some(own) if chosen.iter().any(|(known, other)| known == own && *other != action) => {
-            Unfit::TwoActions
-        }
-        Some(own) => {
-            chosen.push((own.clone(), action));
-            return Ok(None);
-        }
-    };
-    Ok(Some(Obstacle::Unfit { verb: "purge", column: name.clone(), why }.refuse()))
 }

@@ -186,25 +186,18 @@ async fn wrong_label(
         let cipher = ColumnCipher::new(keyring, label);
         values.iter().map(|value| cipher.open(value)).reduce(Result::or)
     };
-    let tried =
-        subject.with_kept_keys.as_ref().and_then(|keyring| Some((keyring, open(keyring, label)?)));
-    let other = |keyring| {
-        subject
-            .labels
-            .iter()
-            .find(|other| open(keyring, other).is_some_and(|opened| opened.is_ok()))
-            .cloned()
-    };
+    let tried = subject.with_kept_keys.as_ref().and_then(|keyring| open(keyring, label));
+    let other = || values.iter().find_map(|value| Some(subject.labels.open(value)?.0.to_owned()));
     let column = own.name.clone();
     let unfit =
         |why| Some(Obstacle::Unfit { verb: "register", column: own.name.clone(), why }.refuse());
     Ok(match (&subject.intent, tried) {
-        (_, Some((_, Ok(_)))) | (Intent::Encrypt(_), None) => None,
-        (Intent::Encrypt(_), Some((keyring, Err(_)))) => {
-            other(keyring).map(|label| Obstacle::OtherLabel { column, label }.refuse())
+        (_, Some(Ok(_))) | (Intent::Encrypt(_), None) => None,
+        (Intent::Encrypt(_), Some(Err(_))) => {
+            other().map(|label| Obstacle::OtherLabel { column, label }.refuse())
         }
-        (_, Some((keyring, Err(error)))) => {
-            unfit(other(keyring).map_or(Unfit::WrongLabel(error.cause), Unfit::ValuesLabel))
+        (_, Some(Err(error))) => {
+            unfit(other().map_or(Unfit::WrongLabel(error.cause), Unfit::ValuesLabel))
         }
         (_, None) if own.entry.label != label => unfit(Unfit::UnprovenLabel),
         (_, None) => Some(Obstacle::LabelNotTried { column }.warn()),

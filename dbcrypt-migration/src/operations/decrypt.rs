@@ -98,6 +98,7 @@ async fn forget(run: &Run<'_>, job: &Job<'_>) -> Result<(), Error> {
     let lock = job.lock(run.db).await?;
     let db = lock.db();
     let others = leases::of_others(db, &scope::process()?).await?;
+    let mut removed = Vec::new();
     for name in job.columns().flat_map(|(_, column)| column.names()).collect::<Vec<_>>() {
         let encrypts =
             |lease: &&Lease| lease.usage(name).is_some_and(|usage| !usage.write_plaintext);
@@ -108,8 +109,10 @@ async fn forget(run: &Run<'_>, job: &Job<'_>) -> Result<(), Error> {
             ));
         } else {
             catalog::remove(&lock, name).await?;
-            declarations::remove(&lock, name).await?;
+            removed.push(name);
         }
     }
+    declarations::update(&lock, |all| removed.into_iter().for_each(|name| drop(all.remove(name))))
+        .await?;
     Ok(lock.commit().await?)
 }

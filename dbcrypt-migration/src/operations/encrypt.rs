@@ -166,8 +166,12 @@ impl Operation for EncryptColumns {
             )),
             (_, label) => {
                 let ImportOptions { format, known } = self.import.clone();
-                let import =
-                    format.map(|format| Import { format, known, wrapped: Mutex::default() });
+                let import = format.map(|format| Import {
+                    format,
+                    known,
+                    wrapped: Mutex::default(),
+                    lookalikes: Mutex::default(),
+                });
                 let options = Options {
                     label: label.unwrap_or_default().into(),
                     searchable: self.searchable,

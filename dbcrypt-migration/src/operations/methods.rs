@@ -37,7 +37,7 @@ macro_rules! options {
         /// Accepts one obstacle, by the name that the refusal gives for `--allow`. The audit trail
         /// records it.
         pub fn allow(mut self, name: impl Into<String>) -> Self {
-            self.settings.allowed.push(name.into());
+            self.settings.allowed.0.push(name.into());
             self
         }
     };

@@ -6,7 +6,7 @@ use dbcrypt_core::state::catalog;
 use super::Operation;
 use super::methods::{operation, options};
 use crate::Error;
-use crate::apply::Job;
+use crate::apply::{self, Job};
 use crate::inspect::Plan;
 use crate::plan::intent::{Intent, Request};
 use crate::plan::{Destroys, Effects, NeedsKeys, Reads};
@@ -85,6 +85,12 @@ impl Operation for RegisterColumn {
         retrying!(run.db, async {
             let lock = job.lock(run.db).await?;
             catalog::save(&lock, &entry).await?;
+            apply::confirm(
+                &lock,
+                job,
+                Vec::from_iter(own.trust.may_be_confirmed().then_some(&entry)),
+            )
+            .await?;
             run.committing(run.db);
             Ok::<_, Error>(lock.commit().await?)
         })?;

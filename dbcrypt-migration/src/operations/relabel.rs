@@ -98,5 +98,7 @@ async fn record_label(db: Db<'_>, job: &Job<'_>) -> Result<(), Error> {
             catalog::save(&lock, &known).await?;
         }
     }
+    let trusted = job.columns().map(|(_, own)| own).filter(|own| own.trust.may_be_confirmed());
+    apply::confirm(&lock, job, trusted.map(|own| &own.entry).collect()).await?;
     Ok(lock.commit().await?)
 }

@@ -190,7 +190,7 @@ impl RotateKeys {
         let lock = retrying!(run.db, job.lock(run.db))?;
         let db = lock.db();
         let attempt = async {
-            apply::record(&lock, job).await?;
+            apply::record(run, &lock, job).await?;
             let closing = Closing::close(&lock, &job.retiring()).await?;
             instances::check_again(db, job).await?;
             apply::exclude_writers(

@@ -1,12 +1,16 @@
 //! The encrypted columns: registry and catalog together, matched to the database.
 
+use std::collections::HashMap;
+
 use dbcrypt_core::cipher::envelope::Contents;
 use dbcrypt_core::cipher::format::{Header, MAGIC, Storage};
 use dbcrypt_core::database::{Absence, Cell, Class, Column, Db, Table, TableName};
+use dbcrypt_core::registry::Field;
 use dbcrypt_core::startup::Tables;
 use dbcrypt_core::state::catalog::{self, Entry, Pin};
 use dbcrypt_core::{Checksum, ColumnName, Keyring, registry, state};
 
+use super::trust::Trust;
 use crate::Error;
 use crate::report::Obstacle;
 use crate::report::Skip;
@@ -18,6 +22,7 @@ pub(crate) struct EncryptedColumn {
     /// What reports call it. In an inheriting table that is not the entry's name.
     pub name: ColumnName,
     pub entry: Entry,
+    pub trust: Trust,
     pub column: Column,
     /// How to read the column that it is bound to, if the table has that.
     pub owner: Option<Column>,
@@ -48,6 +53,8 @@ pub(crate) struct SkippedColumn {
 pub(crate) struct Columns {
     pub tables: Vec<EncryptedTable>,
     pub skipped: Vec<SkippedColumn>,
+    /// Where each table is in `tables`.
+    places: HashMap<TableName, usize>,
 }
 
 /// The catalog, with what this program declares laid over it.
@@ -77,8 +84,11 @@ async fn entries(db: Db<'_>, settings: &Settings) -> Result<Vec<Entry>, Error> {
     Ok(entries)
 }
 
-fn is_linked(entry: &Entry, settings: &Settings) -> bool {
-    !settings.catalog_only && registry::fields().iter().any(|field| *field.name() == entry.name)
+/// The field of this program that declares the column, unless the operation goes by the catalog alone.
+pub(crate) fn linked(name: &ColumnName, settings: &Settings) -> Option<&'static Field> {
+    let fields = registry::fields();
+    let field = fields.get(fields.partition_point(|field| field.name() < name)).copied();
+    field.filter(|field| !settings.catalog_only && field.name() == name)
 }
 
 impl Columns {
@@ -91,7 +101,7 @@ impl Columns {
         for entry in entries {
             let why = match tables.find(&entry.name) {
                 // A program may link an entity that it uses with another database alone.
-                None if entry.never_attached && is_linked(&entry, settings) => {
+                None if entry.never_attached && linked(&entry.name, settings).is_some() => {
                     Skip::Absent(Absence::Missing)
                 }
                 None => Skip::Absent(match db.schema().absence(db, &entry.name).await? {
@@ -128,6 +138,7 @@ impl Columns {
             None => columns.push(EncryptedColumn {
                 name: entry.name.clone(),
                 entry,
+                trust: Trust::Unconfirmed,
                 column: column.clone(),
                 owner: owner.map(|owner| db.values().as_owner(owner)),
                 aliases: Vec::new(),
@@ -150,18 +161,15 @@ impl Columns {
     }
 
     fn table(&mut self, table: &Table, root: &TableName) -> &mut EncryptedTable {
-        let index =
-            self.tables.iter().position(|known| known.table.name == table.name).unwrap_or_else(
-                || {
-                    self.tables.push(EncryptedTable {
-                        table: table.clone(),
-                        columns: Vec::new(),
-                        root: root.clone(),
-                        borrows_key: false,
-                    });
-                    self.tables.len() - 1
-                },
-            );
+        let index = *self.places.entry(table.name.clone()).or_insert_with(|| {
+            self.tables.push(EncryptedTable {
+                table: table.clone(),
+                columns: Vec::new(),
+                root: root.clone(),
+                borrows_key: false,
+            });
+            self.tables.len() - 1
+        });
         &mut self.tables[index]
     }
 
@@ -218,7 +226,7 @@ impl Columns {
     }
 
     pub fn find(&self, table: &TableName, column: &str) -> Option<&EncryptedColumn> {
-        let table = self.tables.iter().find(|known| known.table.name == *table)?;
+        let table = self.tables.get(*self.places.get(table)?)?;
         table.columns.iter().find(|known| known.column.name == column)
     }
 

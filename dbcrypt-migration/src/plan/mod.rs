@@ -8,8 +8,11 @@ mod effects;
 pub mod foreign;
 pub mod guards;
 pub mod intent;
+mod labels;
 mod subject;
+pub mod trust;
 
 pub(crate) use claim::Claim;
 pub(crate) use effects::{Destroys, Effects, NeedsKeys, Reads};
+pub(crate) use labels::Labels;
 pub(crate) use subject::{PlannedTable, Subject};

@@ -5,14 +5,16 @@ use std::ops::Deref;
 
 use dbcrypt_core::database::{Column, Dependent, DependentKind, Surroundings};
 use dbcrypt_core::state::catalog::Entry;
+use dbcrypt_core::state::declarations::Declarations;
 use dbcrypt_core::state::keys;
 use dbcrypt_core::{Checksum, ColumnName, Keyring};
 
 use super::columns::{EncryptedColumn, EncryptedTable, SkippedColumn};
 use super::intent::Intent;
-use super::{Effects, NeedsKeys, guards};
+use super::{Effects, Labels, NeedsKeys, guards};
 use crate::PurgeAction;
 use crate::report::Doubt;
+use crate::run::Allowed;
 
 /// A request, matched to the database.
 pub(crate) struct Subject<'a> {
@@ -28,8 +30,12 @@ pub(crate) struct Subject<'a> {
     pub skipped: Vec<SkippedColumn>,
     /// Values of the request that this connection cannot see.
     pub gaps: Vec<Doubt>,
-    /// Every label that values of this database are known to have had.
-    pub labels: Vec<String>,
+    /// The entries of the catalog whose columns do not exist.
+    pub absent: BTreeSet<ColumnName>,
+    pub labels: Labels,
+    pub declarations: Declarations,
+    /// What the operator has accepted with `--allow`.
+    pub allowed: Allowed,
     pub records: Vec<keys::Record>,
     /// The catalog, as it was stored.
     pub recorded: BTreeMap<ColumnName, Entry>,

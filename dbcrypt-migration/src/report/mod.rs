@@ -22,7 +22,7 @@ use serde::Serialize;
 pub(crate) use doubt::Doubt;
 pub use error::Error;
 pub(crate) use error::retrying;
-pub(crate) use obstacle::{Concern, MORE_THAN_SHOWN, Obstacle, Unfit};
+pub(crate) use obstacle::{Concern, MORE_THAN_SHOWN, Obstacle, Unfit, accepting_options};
 pub use progress::{Phase, Progress};
 pub use refusal::ObstacleReport;
 pub(crate) use refusal::refusal;
@@ -178,7 +178,7 @@ pub enum FaultCause {
     Foreign,
     /// Its plaintext holds a value of a key that is to be retired.
     #[error(
-        "it was encrypted twice: its plaintext holds a value of that key. `dbcrypt rotate --repair` takes the inner layer off, if that is the whole plaintext"
+        "it was encrypted twice: its plaintext holds a value of that key. `dbcrypt rotate --repair` takes the inner layer off, if that is the whole plaintext and was written for this column and owner. Otherwise someone has saved another value here; correct the row"
     )]
     EncryptedTwice,
     /// Its column is bound, and its row has no owner.
@@ -187,6 +187,16 @@ pub enum FaultCause {
     /// A constraint or a trigger rejects the update of its row. The report's notes say which.
     #[error("the database rejects a change to its row; correct the row, and run this again")]
     Rejected,
+    /// It has padding, an owner or a random nonce that its column's unconfirmed options lack.
+    #[error(
+        "it is better protected than the catalog says, and no key has confirmed the catalog. Start the application, or accept the catalog with `--allow catalog:TABLE.COLUMN`"
+    )]
+    Weakened,
+    /// It is encrypted already, and its plaintext looks like the format being imported.
+    #[error(
+        "it is encrypted already, and its plaintext looks like another tool's ciphertext that the given key does not open. Check the key or, if that is the secret itself, pass `--allow lookalikes`"
+    )]
+    Lookalike,
 }
 
 /// A column in which the scan found values of a key that was to be retired.

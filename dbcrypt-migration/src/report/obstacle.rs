@@ -15,6 +15,11 @@ use super::{ObstacleReport, Skip, Suggestion, as_text};
 /// What `--allow` calls a run that differs from its preview.
 pub(crate) const MORE_THAN_SHOWN: &str = "more-than-shown";
 
+/// What `--allow` calls taking a column's options as the catalog has them.
+pub(crate) fn accepting_options(column: &ColumnName) -> String {
+    format!("catalog:{column}")
+}
+
 fn listed(word: &str, facts: &[String]) -> String {
     facts.iter().map(|fact| format!("\n  {word}: {fact}")).collect()
 }
@@ -104,6 +109,21 @@ pub(crate) enum Obstacle {
     Locked,
     #[error("text reaches dbcrypt as {encoding} and not as UTF-8, which would garble it; {remedy}")]
     Encoding { encoding: String, remedy: &'static str },
+
+    #[error(
+        "the catalog gives {column} the options ({catalog}), and a key has confirmed ({confirmed}). Someone may have edited dbcrypt_columns; start the application, which records its own options again"
+    )]
+    CatalogEdited { column: ColumnName, confirmed: String, catalog: String },
+    #[error("{column} has the label {label:?}{}, and no key has confirmed that. Starting the application confirms the labels of its fields", shared_with.as_ref().map(|other| format!(", which opens the values of {other} too")).unwrap_or_default())]
+    UnconfirmedLabel { column: ColumnName, label: String, shared_with: Option<ColumnName> },
+    #[error(
+        "{column} has the options ({catalog}), which no key has confirmed, and its values {values}. Someone may have edited dbcrypt_columns; start the application, which records its own options again"
+    )]
+    WeakerThanValues { column: ColumnName, catalog: String, values: &'static str },
+    #[error(
+        "{column} has the option {option:?}, which this release of dbcrypt does not know; upgrade it"
+    )]
+    UnknownOption { column: ColumnName, option: String },
 
     #[error("there is no table {table} that this role can see{suggestion}")]
     NoTable { table: TableName, suggestion: Suggestion },
@@ -373,6 +393,9 @@ impl Obstacle {
             }
             Self::UniqueOnGalera { .. } => Some("galera".into()),
             Self::Operation { operation, .. } => Some(format!("stop-{operation}")),
+            Self::CatalogEdited { column, .. }
+            | Self::UnconfirmedLabel { column, .. }
+            | Self::WeakerThanValues { column, .. } => Some(accepting_options(column)),
             Self::NotAsShown { .. } => Some(MORE_THAN_SHOWN.into()),
             Self::HiddenTriggers { .. } => Some("hidden-triggers".into()),
             Self::LooksForeign { looks, .. } => Some((*looks).into()),

@@ -19,7 +19,7 @@ use crate::report::{Doubt, Obstacle, retrying};
 use crate::{Error, ObstacleReport, Phase, Progress, Report};
 
 pub(crate) use pace::{BatchSize, Pace};
-pub(crate) use settings::Settings;
+pub(crate) use settings::{Allowed, Settings};
 
 pub(crate) struct Run<'a> {
     pub db: Db<'a>,

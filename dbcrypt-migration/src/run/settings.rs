@@ -12,6 +12,16 @@ use crate::{Error, Progress};
 
 type Observer = Arc<dyn Fn(&Progress<'_>) + Send + Sync>;
 
+/// The names of the obstacles that the operator accepts.
+#[derive(Clone, Default, serde::Serialize)]
+pub(crate) struct Allowed(pub Vec<String>);
+
+impl Allowed {
+    pub fn has(&self, name: &str) -> bool {
+        self.0.iter().any(|allowed| allowed.eq_ignore_ascii_case(name))
+    }
+}
+
 #[derive(Clone, Default)]
 pub(crate) struct Settings {
     /// The migration's name. It goes into the audit trail.
@@ -24,8 +34,7 @@ pub(crate) struct Settings {
     pub dry_run: bool,
     /// Whether the dry run comes before a prompt, and so refuses whatever the real run would.
     pub is_prompt: bool,
-    /// The names of obstacles that the operator accepts.
-    pub allowed: Vec<String>,
+    pub allowed: Allowed,
     /// Columns whose values of an old key are given up.
     pub ignored: Vec<String>,
     pub keep_for: Option<Duration>,
@@ -43,7 +52,7 @@ impl Settings {
     }
 
     pub fn allows(&self, name: &str) -> bool {
-        self.allowed.iter().any(|allowed| allowed.eq_ignore_ascii_case(name))
+        self.allowed.has(name)
     }
 }
 

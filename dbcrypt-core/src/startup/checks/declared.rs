@@ -3,6 +3,7 @@
 use crate::database::{Db, TableName};
 use crate::startup::Tables;
 use crate::state::catalog::Entry;
+use crate::state::declarations::Declarations;
 use crate::{ColumnName, Error, registry};
 
 pub(super) fn agree(tables: &Tables) -> Result<(), Error> {
@@ -70,6 +71,21 @@ pub(super) async fn join_nothing(
             if let Some((name, _)) = target.filter(|_| !is_encrypted(&key.child, child)) {
                 return refusal(name, &format!(", through a foreign key of {}", key.child));
             }
+        }
+    }
+    Ok(())
+}
+
+/// A later release may have given a column an option that this one would get wrong.
+pub(super) fn are_understood(declarations: Option<&Declarations>) -> Result<(), Error> {
+    for field in registry::columns() {
+        let confirmed = declarations.and_then(|all| all.get(field.name())?.confirmed.as_ref());
+        if let Some(option) = confirmed.and_then(|confirmed| confirmed.unknown_requirements().pop())
+        {
+            return Err(Error::setup(format!(
+                "{} has the option {option:?}, which this release of dbcrypt does not know; upgrade it",
+                field.name()
+            )));
         }
     }
     Ok(())

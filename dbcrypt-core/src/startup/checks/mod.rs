@@ -72,6 +72,7 @@ pub(super) async fn of_start(
     keys::check(&records, keyring)?;
     let subject = Subject { db, keyring, tables, records, catalog, declarations };
     declared::agree(tables)?;
+    declared::are_understood(subject.declarations.as_ref())?;
     declared::join_nothing(db, tables, &subject.catalog).await?;
     let mut findings = Findings::default();
     let fields: Vec<_> = registry::columns().map(|field| (field, subject.depth(field))).collect();

@@ -3,7 +3,7 @@
 use dbcrypt_core::cipher::owner;
 use dbcrypt_core::{Cause, Keyring};
 
-use super::{Task, Verdict, cipher, refused, seal_for_row, storage_of, unreadable};
+use super::{Task, Verdict, cipher, refused, seal_for_row, storage_of, unreadable, weakening};
 use crate::plan::columns::EncryptedColumn;
 use crate::plan::intent::ToBind;
 
@@ -33,7 +33,9 @@ pub(super) fn task<'a>(
             (Err(cause), ToBind::Unbound) => return refused(cause),
             (Err(_), _) => return Verdict::Skip,
         }
-        seal_for_row(&cipher, column, &contents.value, row, storage_of(cell))
+        weakening(column, &contents).unwrap_or_else(|| {
+            seal_for_row(&cipher, column, &contents.value, row, storage_of(cell))
+        })
     });
     task.with_owner()
 }

@@ -13,6 +13,7 @@ use sha2::{Digest, Sha256};
 use super::{Task, Verdict, cipher, refused, unreadable};
 use crate::FaultCause;
 use crate::plan::columns::EncryptedColumn;
+use crate::plan::trust;
 
 pub(super) fn task<'a>(db: Db<'_>, column: &'a EncryptedColumn, keyring: &Keyring) -> Task<'a> {
     let cipher = cipher(keyring, column);
@@ -27,9 +28,15 @@ pub(super) fn task<'a>(db: Db<'_>, column: &'a EncryptedColumn, keyring: &Keyrin
             return Verdict::Good;
         }
         let plaintext = match cipher.open_whole(&stored) {
-            // As plaintext it would show in whichever row it was put.
+            // Decrypting would show another owner's value in this row.
             Ok(contents) if let Err(cause) = row.admits(column, &contents, true) => {
                 return refused(cause);
+            }
+            Ok(contents)
+                if !column.trust.may_be_confirmed()
+                    && trust::has_unchecked_owner(&column.entry, &contents) =>
+            {
+                return Verdict::Fault(FaultCause::Weakened, None);
             }
             Ok(contents) => contents.value,
             Err(error) => return unreadable(error),

@@ -1,14 +1,17 @@
 //! From another tool's ciphertext to ours.
 
+use std::collections::HashSet;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use dbcrypt_core::cipher::envelope::Contents;
 use dbcrypt_core::database::Table;
 use dbcrypt_core::{Cause, ColumnName, Keyring};
+use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
 
 use super::{Task, Verdict, cipher, keep, seal, seal_for_row, storage_of, unreadable};
 use crate::FaultCause;
+use crate::plan::Subject;
 use crate::plan::columns::EncryptedColumn;
 use crate::plan::foreign;
 use crate::plan::foreign::{Format, Opened, Source};
@@ -20,6 +23,9 @@ pub(crate) struct Import {
     /// The columns in which that value was found wrapped. Without authentication, nothing less
     /// shows that a value which is ours already has still to be imported.
     pub wrapped: Mutex<Vec<ColumnName>>,
+    /// The digests of this run's results that look like another tool's ciphertext themselves. A
+    /// secret can be another service's token, and must not be imported a second time.
+    pub lookalikes: Mutex<HashSet<[u8; 32]>>,
 }
 
 /// A value that the other tool's format has decrypted.
@@ -50,6 +56,7 @@ impl Import {
     /// `wanted` sees each foreign plaintext, and says whether to convert it.
     pub fn task<'a>(
         &'a self,
+        subject: &Subject<'_>,
         table: &'a Table,
         column: &'a EncryptedColumn,
         keyring: &Keyring,
@@ -62,6 +69,8 @@ impl Import {
                 .lock()
                 .unwrap_or_else(PoisonError::into_inner)
                 .contains(&column.entry.name);
+        let keeps_lookalikes = subject.allowed.has("lookalikes");
+        let lookalikes = || self.lookalikes.lock().unwrap_or_else(PoisonError::into_inner);
         let task = Task::new(column, move |cell, row| {
             let (stored, sibling) = (cell.bytes().unwrap_or_default(), row.sibling.bytes());
             let open = |stored: &[u8]| {
@@ -71,16 +80,30 @@ impl Import {
             let is_ambiguous = |plaintext: &[u8]| {
                 self.needs_proof() && matches!(open(plaintext), Opened::Decrypted(_))
             };
-            let convert = |plaintext: &[u8], wrapper: Option<&Contents>| match wrapper {
-                _ if unwraps && is_ambiguous(plaintext) => {
-                    Verdict::Fault(FaultCause::Foreign, None)
+            let is_result = |plaintext: &[u8]| {
+                let known = lookalikes();
+                !known.is_empty() && known.contains(&<[u8; 32]>::from(Sha256::digest(plaintext)))
+            };
+            let convert = |plaintext: &[u8], wrapper: Option<&Contents>| {
+                let opens_again =
+                    || !self.needs_proof() && matches!(open(plaintext), Opened::Decrypted(_));
+                if foreign::marked_format(plaintext).is_some() || opens_again() {
+                    lookalikes().insert(Sha256::digest(plaintext).into());
                 }
-                Some(wrapper) => {
-                    seal(&cipher, column, plaintext, wrapper.owner.as_deref(), storage_of(cell))
+                match wrapper {
+                    _ if unwraps && is_ambiguous(plaintext) => {
+                        Verdict::Fault(FaultCause::Foreign, None)
+                    }
+                    Some(wrapper) => {
+                        seal(&cipher, column, plaintext, wrapper.owner.as_deref(), storage_of(cell))
+                    }
+                    None => seal_for_row(&cipher, column, plaintext, row, storage_of(cell)),
                 }
-                None => seal_for_row(&cipher, column, plaintext, row, storage_of(cell)),
             };
             match cipher.open_whole(&stored) {
+                Ok(inner) if keeps_lookalikes || is_result(&inner.value) => {
+                    keep(&cipher, column, &stored, &inner)
+                }
                 Ok(inner) => match open(&inner.value) {
                     Opened::Decrypted(plaintext) => {
                         let origin = if is_ambiguous(&plaintext) {
@@ -94,7 +117,7 @@ impl Import {
                         }
                     }
                     Opened::Failed if foreign::marked_format(&inner.value).is_some() => {
-                        Verdict::Fault(FaultCause::Foreign, None)
+                        Verdict::Fault(FaultCause::Lookalike, None)
                     }
                     _ => keep(&cipher, column, &stored, &inner),
                 },

@@ -24,9 +24,9 @@ pub(crate) use import::{Import, Imported, Origin};
 pub(crate) use purge::{Fate, Fates};
 
 use crate::FaultCause;
-use crate::plan::Subject;
 use crate::plan::columns::EncryptedColumn;
 use crate::plan::intent::{Encryption, Intent};
+use crate::plan::{Subject, trust};
 
 /// What is to become of one value.
 pub(crate) enum Verdict {
@@ -136,7 +136,7 @@ pub(crate) fn task<'a>(
     };
     let task = match &subject.intent {
         Intent::Encrypt(Encryption { import: Some(import), .. }) => {
-            import.task(table, column, keyring, |_| true)
+            import.task(subject, table, column, keyring, |_| true)
         }
         Intent::Encrypt(_) => encrypt::task(db, column, keyring),
         Intent::Bind(which) => bind::task(column, keyring, which),
@@ -171,7 +171,10 @@ pub(crate) fn early_task<'a>(
     // The value that proves the key goes last, so that an interrupted import can prove it again.
     let keyring =
         subject.keyring.as_ref().filter(|_| import.needs_proof() && !column.is_pinned())?;
-    Some(import.task(table, column, keyring, |imported| !import.is_known(imported.plaintext)))
+    Some(
+        import
+            .task(subject, table, column, keyring, |imported| !import.is_known(imported.plaintext)),
+    )
 }
 
 fn cipher(keyring: &Keyring, column: &EncryptedColumn) -> ColumnCipher {
@@ -185,7 +188,15 @@ fn reseal(
     contents: &Contents,
     found: Storage,
 ) -> Verdict {
-    seal(cipher, column, &contents.value, contents.owner.as_deref(), found)
+    weakening(column, contents)
+        .unwrap_or_else(|| seal(cipher, column, &contents.value, contents.owner.as_deref(), found))
+}
+
+/// The fault of a value that would lose some of its protection, on the catalog's word alone.
+fn weakening(column: &EncryptedColumn, contents: &Contents) -> Option<Verdict> {
+    let loses = !column.trust.may_be_confirmed()
+        && trust::lost_by_sealing(&column.entry, contents).is_some();
+    loses.then_some(Verdict::Fault(FaultCause::Weakened, None))
 }
 
 /// Encrypts a value for its row's owner, if the column is bound.

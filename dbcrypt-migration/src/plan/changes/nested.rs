@@ -1,7 +1,6 @@
 //! Plaintext that holds a value of an old key, as after encrypting twice.
 
 use dbcrypt_core::Checksum;
-use dbcrypt_core::cipher::ColumnCipher;
 use dbcrypt_core::cipher::envelope::Contents;
 use dbcrypt_core::cipher::format::{Header, MAGIC};
 use memchr::memmem::Finder;
@@ -12,36 +11,30 @@ use crate::plan::Subject;
 use crate::plan::columns::{EncryptedColumn, covers};
 
 /// Looks into the plaintexts of one column.
-pub(super) struct Layers {
+pub(super) struct Layers<'a> {
+    subject: &'a Subject<'a>,
+    column: &'a EncryptedColumn,
     old_keys: Vec<Checksum>,
     magic: Finder<'static>,
-    /// An inner value may have come from any column.
-    ciphers: Vec<ColumnCipher>,
 }
 
-impl Layers {
+impl<'a> Layers<'a> {
     pub fn new(
-        subject: &Subject<'_>,
-        column: &EncryptedColumn,
+        subject: &'a Subject<'_>,
+        column: &'a EncryptedColumn,
         mut old_keys: Vec<Checksum>,
     ) -> Self {
         if subject.ignored.iter().any(|pattern| covers(pattern, &column.name)) {
             old_keys.clear();
         }
-        let keyring = subject.with_kept_keys.iter().filter(|_| !old_keys.is_empty());
-        let ciphers = keyring.flat_map(|keyring| {
-            subject.labels.iter().map(|label| ColumnCipher::new(keyring, label))
-        });
-        Self { ciphers: ciphers.collect(), old_keys, magic: Finder::new(MAGIC) }
+        Self { subject, column, old_keys, magic: Finder::new(MAGIC) }
     }
 
-    fn open(&self, value: &[u8]) -> Option<Contents> {
-        Header::parse(value)?;
-        self.ciphers.iter().find_map(|cipher| cipher.open_whole(value).ok())
-    }
-
-    fn inside(&self, plaintext: &[u8]) -> impl Iterator<Item = Contents> {
-        std::iter::successors(self.open(plaintext), |layer| self.open(&layer.value))
+    /// Each inner layer with its label, which may be any column's.
+    fn inside(&self, plaintext: &[u8]) -> impl Iterator<Item = (&'a str, Contents)> {
+        let labels = &self.subject.labels;
+        let first = (!self.old_keys.is_empty()).then(|| labels.open(plaintext)).flatten();
+        std::iter::successors(first, |(_, layer)| labels.open(&layer.value))
     }
 
     /// The old key that this plaintext needs, at any depth.
@@ -53,22 +46,31 @@ impl Layers {
                 .find(|header| self.old_keys.contains(&header.checksum))
                 .map(|header| header.checksum)
         };
-        named(plaintext).or_else(|| self.inside(plaintext).find_map(|layer| named(&layer.value)))
+        named(plaintext)
+            .or_else(|| self.inside(plaintext).find_map(|(_, layer)| named(&layer.value)))
     }
 
-    /// What is inside all the layers, if that needs no old key and belongs to no other owner.
+    /// What is inside all the layers, if each was written for this column and this owner. A user
+    /// can save any stored value that they have seen as their own, and must not get it opened.
     pub fn peel(&self, outer: &Contents) -> Option<Vec<u8>> {
-        let is_own = |layer: &Contents| layer.owner.is_none() || layer.owner == outer.owner;
-        let innermost = self
-            .inside(&outer.value)
-            .try_fold(None, |_, layer| is_own(&layer).then_some(Some(layer.value)))??;
+        let entry = &self.column.entry;
+        let is_own = |label: &str, layer: &Contents| {
+            let is_allowed = self.subject.allowed.has(&format!("inner-label:{label}"));
+            let may_be_unbound =
+                is_allowed || entry.binding.as_ref().is_some_and(|own| own.accepts_unbound);
+            (label == entry.label || is_allowed)
+                && (layer.owner == outer.owner || layer.owner.is_none() && may_be_unbound)
+        };
+        let innermost = self.inside(&outer.value).try_fold(None, |_, (label, layer)| {
+            is_own(label, &layer).then_some(Some(layer.value))
+        })??;
         self.needed_key(&innermost).is_none().then_some(innermost)
     }
 }
 
 /// Finds the plaintexts that need `key`. Values that are under it themselves are left to the scan.
 pub(super) fn task<'a>(
-    subject: &Subject<'_>,
+    subject: &'a Subject<'_>,
     column: &'a EncryptedColumn,
     key: Checksum,
 ) -> Option<Task<'a>> {

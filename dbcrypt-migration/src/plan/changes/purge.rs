@@ -7,8 +7,8 @@ use dbcrypt_core::{Cause, Checksum, Keyring};
 
 use super::{Task, Verdict, cipher, unreadable};
 use crate::PurgeAction;
-use crate::plan::Subject;
 use crate::plan::columns::EncryptedColumn;
+use crate::plan::{Labels, Subject};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Fate<'a> {
@@ -27,22 +27,16 @@ pub(crate) enum Fate<'a> {
 pub(crate) struct Fates<'a> {
     /// `None` if everything is to go.
     own: Option<ColumnCipher>,
-    others: Vec<(&'a str, ColumnCipher)>,
+    labels: &'a Labels,
     action: PurgeAction,
     kept: Vec<Checksum>,
 }
 
 impl<'a> Fates<'a> {
     pub fn new(subject: &'a Subject<'_>, column: &EncryptedColumn) -> Self {
-        let others = subject.keyring.iter().flat_map(|keyring| {
-            subject
-                .labels
-                .iter()
-                .map(move |label| (label.as_str(), ColumnCipher::new(keyring, label)))
-        });
         Self {
             own: subject.keyring.as_ref().map(|keyring| cipher(keyring, column)),
-            others: others.collect(),
+            labels: &subject.labels,
             action: subject.purge_action(column),
             kept: subject.with_kept_keys.iter().flat_map(Keyring::checksums).collect(),
         }
@@ -63,15 +57,10 @@ impl<'a> Fates<'a> {
                 Fate::Recoverable
             }
             Some(Err(Unreadable { cause, .. })) => {
-                let opens = |other: &&(_, ColumnCipher)| {
-                    cause == Cause::Tampered && other.1.open(&stored).is_ok()
-                };
-                self.others
-                    .iter()
-                    .find(opens)
-                    .map_or(Fate::Lost(header.checksum, cause), |(label, _)| {
-                        Fate::Mislabelled(label)
-                    })
+                let other = (cause == Cause::Tampered).then(|| self.labels.open(&stored)).flatten();
+                other.map_or(Fate::Lost(header.checksum, cause), |(label, _)| {
+                    Fate::Mislabelled(label)
+                })
             }
         }
     }

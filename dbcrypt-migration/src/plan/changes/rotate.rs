@@ -7,7 +7,7 @@ use dbcrypt_core::database::Db;
 use dbcrypt_core::{Cause, Keyring};
 
 use super::nested::Layers;
-use super::{Task, Verdict, cipher, reseal, seal, unreadable};
+use super::{Task, Verdict, cipher, reseal, seal, unreadable, weakening};
 use crate::FaultCause;
 use crate::plan::Subject;
 use crate::plan::columns::EncryptedColumn;
@@ -15,7 +15,7 @@ use crate::plan::intent::Rotation;
 
 pub(super) fn task<'a>(
     db: Db<'_>,
-    subject: &Subject<'_>,
+    subject: &'a Subject<'_>,
     column: &'a EncryptedColumn,
     keyring: &Keyring,
     rotation: &'a Rotation,
@@ -45,13 +45,9 @@ pub(super) fn task<'a>(
             match layers.peel(&contents).filter(|_| rotation.repairs) {
                 Some(peeled) => {
                     meet(inner);
-                    return seal(
-                        &cipher,
-                        column,
-                        &peeled,
-                        contents.owner.as_deref(),
-                        header.storage,
-                    );
+                    let owner = contents.owner.as_deref();
+                    return weakening(column, &contents)
+                        .unwrap_or_else(|| seal(&cipher, column, &peeled, owner, header.storage));
                 }
                 // The outer layer moves first, like any value.
                 None if is_current || is_dry_run => {
