@@ -8,6 +8,7 @@ mod extras;
 mod fields;
 mod generated;
 mod keys;
+mod layout;
 mod operations;
 mod proof;
 mod queries;
@@ -48,6 +49,14 @@ mod prelude {
             Err(migration::Error::Incomplete(report)) => *report,
             other => panic!("expected an incomplete run, got {other:?}"),
         }
+    }
+
+    /// The obstacle with this code, which must be among those that refused an operation.
+    #[track_caller]
+    pub fn refusal(outcome: Result<Report, migration::Error>, code: &str) -> ObstacleReport {
+        let error = outcome.expect_err("it was not refused");
+        let found = error.obstacles().into_iter().find(|own| own.code == code && own.blocks);
+        found.unwrap_or_else(|| panic!("expected the code {code}, got {error:?}"))
     }
 
     /// A value of `fixtures/owned_values.json`.

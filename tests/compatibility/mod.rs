@@ -1,3 +1,4 @@
 //! What the releases have promised.
 
 mod released_data;
+mod released_items;

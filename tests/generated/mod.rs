@@ -1,4 +1,5 @@
 //! Seeded schemas and histories, which try the operations in combination.
 
 mod random_histories;
+mod random_pairs;
 mod random_schemas;

@@ -69,14 +69,22 @@ impl World<'_> {
         let default = db.pick(" DEFAULT 'none'", " DEFAULT 'none'", " DEFAULT ('none')");
         for name in ["a", "b"] {
             let own = db.pick(
-                ["decimal(9, 2)", "blob"],
-                ["varchar(90)", "varchar(300)"],
-                ["varchar(300) COLLATE utf8mb4_bin", "tinytext"],
+                ["decimal(9, 2)", "blob", "clob"],
+                ["varchar(90)", "varchar(300)", "short_text"],
+                ["varchar(300) COLLATE utf8mb4_bin", "tinytext", "text CHARACTER SET utf16"],
             );
-            let kind = self.pick(&["text", "text", "varchar(30)", folded, own[0], own[1]]);
+            let kind = self.pick(&["text", "text", "varchar(30)", folded, own[0], own[1], own[2]]);
             let more = self.pick(&["", "", "", " NOT NULL", default]);
             columns.push(format!("{name} {kind}{more}"));
         }
+        columns.extend(self.one_in(4).then(|| {
+            db.pick(
+                "mask blob DEFAULT x'ff00'",
+                r"mask bytea DEFAULT '\xff00'",
+                "mask binary(2) DEFAULT x'ff00'",
+            )
+            .into()
+        }));
         let stamp = db.pick("", "", " ON UPDATE CURRENT_TIMESTAMP");
         let check = self.pick(&[
             "",
@@ -243,6 +251,7 @@ impl World<'_> {
         }
         let (before, dry, bold) =
             ((self.rows().await, self.state().await), self.one_in(8), self.one_in(2));
+        let (is_confirmed, mut is_predicted) = (!dry && self.one_in(2), false);
         let allowed = [
             "lowers",
             "blanks",
@@ -260,7 +269,16 @@ impl World<'_> {
             ($operation:expr) => {{
                 let operation = $operation.keys(keyring).catalog_only();
                 let operation = if dry { operation.dry_run() } else { operation };
-                operation.run(&self.pool).await
+                match is_confirmed {
+                    false => operation.run(&self.pool).await,
+                    true => match operation.preview(&self.pool).await {
+                        Ok(preview) => {
+                            is_predicted = preview.is_complete();
+                            preview.run().await
+                        }
+                        Err(error) => Err(error),
+                    },
+                }
             }};
         }
         let outcome = match choice {
@@ -275,7 +293,8 @@ impl World<'_> {
                         .fold(encrypt, |encrypt, name| encrypt.allow(*name))
                 )
             }
-            4 | 5 => run!(RotateKeys::new("test").batch_size(batch)),
+            4 => run!(RotateKeys::new("test").batch_size(batch)),
+            5 => run!(RotateKeys::new("test").batch_size(batch).repair()),
             6 => run!(RotateKeys::new("test").batch_size(batch).atomic()),
             7 => run!(DecryptColumns::new("test").column(&column).batch_size(batch)),
             8 | 9 => {
@@ -290,9 +309,12 @@ impl World<'_> {
             }),
         };
         self.story.push(format!(
-            "{choice} {column} dry={dry} bold={bold}: {}",
+            "{choice} {column} dry={dry} bold={bold} confirmed={is_confirmed}: {}",
             outcome.as_ref().map_or_else(ToString::to_string, ToString::to_string)
         ));
+        // What a trigger does, or a check that was allowed, cannot be predicted.
+        let is_predictable = self.triggers.is_empty() && !bold;
+        assert!(outcome.is_ok() || !(is_predicted && is_predictable), "{:#?}", self.story);
         if let Ok(report) = &outcome {
             self.keys.retain(|key| !report.retired.contains(&key.checksum()));
             self.values_changed += if dry { 0 } else { report.changed() };
@@ -313,7 +335,9 @@ impl World<'_> {
 async fn no_sequence_of_operations_loses_a_value(db: TestDb) {
     let seeds = seeds("DBCRYPT_TEST_SCHEMAS", 20);
     let schemas = seeds.end - seeds.start;
-    db.sql(db.pick("SELECT 1", "CREATE EXTENSION citext", "SELECT 1")).await;
+    let types =
+        "CREATE EXTENSION citext; CREATE DOMAIN short_text AS varchar(30) NOT NULL DEFAULT 'none'";
+    db.sql(db.pick("SELECT 1", types, "SELECT 1")).await;
     let settings: &[&str] = db.pick(
         &[
             "PRAGMA synchronous = OFF",

@@ -16,6 +16,7 @@ database_tests!(
     tokens_are_not_taken_for_ciphertext,
     a_wrapped_column_is_finished,
     a_result_that_is_not_text_is_refused,
+    a_secret_that_looks_like_the_format_is_imported_once,
 );
 
 const FILES: [&str; 11] = [
@@ -331,4 +332,22 @@ async fn a_result_that_is_not_text_is_refused(db: TestDb) {
         assert_fails(bare.run(&db).await, &["not text", "--lockbox-padding", "--lockbox-type"]);
     }
     assert!(!db.has_table("dbcrypt_keys").await);
+}
+
+/// The secret is itself a Fernet token, of another service.
+async fn a_secret_that_looks_like_the_format_is_imported_once(db: TestDb) {
+    let [key, stored, secret] = [
+        "6tgg4IMKO4bPWS6vZjZusRHQ7sU1VTK5eTL6gsNspyY=",
+        "gAAAAABrLhngeST1XdzmKo8__A9hGRJa7eugHNwR_yItvW42LBiAiS0jz57mP3o41jgPYAmfP6wLNRsU2CEGQJU1ZuThEsjK8Myu5Fh3Z1mCRqc0J0WAkGkHhBIRWBgiqfQz3tExfkw8ccrvpXJpiaB2Rwx3FckRwCbiD7jaHOFWb8-yZnVshDiMlXghWYNIWxlWP-TS9mpmJQCwQXWbqs1IXRYQ6jB0Qg==",
+        "gAAAAABrLhngH_QTXAjyCN_a1SYpDGjnbm2d6tjcFtQZeRi0NCL_AV9frNdClIthh_Bs8lLedO4Z8p6qCVoiKtkJMWLMKUAiTg==",
+    ];
+    crate::operations::adopting::notes(&db, &[stored]).await;
+    let import =
+        EncryptColumns::new("test").column("notes.body").from_format(Fernet::new(key).unwrap());
+    assert_eq!(import.run(&db).await.unwrap().changed(), 1);
+    // A later run cannot tell it from a wrapped value whose key is wrong, so it asks.
+    assert_eq!(incomplete(import.run(&db).await).faults[0].cause, FaultCause::Lookalike);
+    assert_eq!(import.allow("lookalikes").run(&db).await.unwrap().changed(), 0);
+    let now = db.value("SELECT body FROM notes").await;
+    assert_eq!(crate::by_the_format::open(&db.key, "notes.body", &now).unwrap(), secret);
 }

@@ -2,11 +2,15 @@
 
 pub mod adopting;
 mod atomic_rotation;
+mod clearing;
 mod concurrent_rotation;
+mod forged_catalog;
 mod guarding;
 mod importing;
 mod leaving;
+mod previewing;
 mod purging;
 mod relabelling;
 pub mod rotation;
+mod running_together;
 mod untrusted_text;

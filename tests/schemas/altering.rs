@@ -10,6 +10,9 @@ database_tests!(also(oracle_mysql);
     a_type_is_never_narrowed: mysql,
     the_session_is_left_as_it_was: mysql,
     a_view_in_the_way_is_named: postgres,
+    the_rules_of_a_domain_stay: postgres,
+    a_default_stays_byte_for_byte,
+    the_former_type_is_recorded_with_the_change: postgres | mysql,
 );
 
 async fn decrypt(db: &TestDb) {
@@ -140,4 +143,56 @@ async fn a_view_in_the_way_is_named(db: TestDb) {
         encrypt("cards.pin").alter_columns().run(&db).await,
         &["view pins keeps the type of cards.pin", "DROP VIEW pins"],
     );
+}
+
+async fn the_rules_of_a_domain_stay(db: TestDb) {
+    db.sql(
+        "CREATE DOMAIN short AS varchar(30) NOT NULL DEFAULT 'none'; CREATE DOMAIN nickname AS short COLLATE \"C\";
+         CREATE TABLE t (id integer PRIMARY KEY, name nickname); INSERT INTO t VALUES (1, 'a')",
+    )
+    .await;
+    encrypt("t.name").alter_columns().run(&db).await.unwrap();
+    assert!(db.try_sql("INSERT INTO t VALUES (2, NULL)").await.is_err());
+    db.sql("INSERT INTO t (id) VALUES (2)").await;
+    assert_eq!(
+        db.value("SELECT name, collation for (name) FROM t WHERE id = 2").await,
+        "none|\"C\""
+    );
+
+    // A domain's check cannot stay, so it is an obstacle.
+    db.sql("CREATE DOMAIN digits AS varchar(4) CONSTRAINT only_digits CHECK (VALUE ~ '^[0-9]+$'); ALTER TABLE t ADD pin digits DEFAULT '1'").await;
+    assert_fails(encrypt("t.pin").alter_columns().run(&db).await, &["--allow only_digits"]);
+}
+
+async fn a_default_stays_byte_for_byte(db: TestDb) {
+    let bytes = db.pick(
+        "blob DEFAULT x'ff005c27'",
+        r"bytea DEFAULT '\xff005c27'",
+        "varbinary(8) DEFAULT x'ff005c27'",
+    );
+    db.sql(&format!(
+        "CREATE TABLE t (id integer PRIMARY KEY, a varchar(9) DEFAULT 'é🔐''? ', b {bytes})"
+    ))
+    .await;
+    db.sql("INSERT INTO t (id) VALUES (1)").await;
+    encrypt("t.a").column("t.b").alter_columns().run(&db).await.unwrap();
+    decrypt(&db).await;
+    db.sql("INSERT INTO t (id) VALUES (2)").await;
+    assert_eq!(db.rows("SELECT a, b FROM t").await, ["é🔐'? |ff005c27"; 2]);
+}
+
+async fn the_former_type_is_recorded_with_the_change(db: TestDb) {
+    db.sql("CREATE TABLE t (id integer PRIMARY KEY, born date)").await;
+    db.sql("INSERT INTO t VALUES (1, '2000-01-01'), (2, '2000-01-02'), (3, '2000-01-03')").await;
+    let stop = std::sync::Arc::new(std::sync::atomic::AtomicBool::new(false));
+    let alter = encrypt("t.born").alter_columns();
+    let interrupted =
+        alter.clone().batch_size(1).jobs(1).stop_when(stop.clone()).on_progress(move |progress| {
+            stop.fetch_or(progress.done > 0, std::sync::atomic::Ordering::Relaxed);
+        });
+    assert_fails(interrupted.run(&db).await, &["interrupted"]);
+    for _ in 0..2 {
+        assert_has(&db.value("SELECT declaration FROM dbcrypt_fields").await, &["\"date\""]);
+        alter.run(&db).await.unwrap();
+    }
 }

@@ -7,9 +7,10 @@
 use std::{env, fs, io, path::Path};
 
 /// What a test can need, and the variable that provides it, after `DBCRYPT_TEST_`.
-const PROVIDED: [(&str, &str); 7] = [
+const PROVIDED: [(&str, &str); 8] = [
     ("postgres", "POSTGRES_URL"),
     ("mysql", "MYSQL_URL"),
+    ("mysql_files", "MYSQL_FILES"),
     ("age", "AGE"),
     ("pgbouncer", "PGBOUNCER_PORT"),
     ("pyjwt", "PYJWT"),

@@ -10,6 +10,7 @@ database_tests!(also(galera, postgres18);
     the_life_cycle_of_a_column,
     importing_takes_its_secrets_from_the_environment: sqlite,
     a_terminal_is_asked_first: sqlite where linux,
+    a_yes_covers_only_what_was_shown where linux,
     no_password_is_shown: postgres | mysql,
 );
 
@@ -178,6 +179,27 @@ async fn a_terminal_is_asked_first(db: TestDb) {
     assert!(!rotate().with_input("y\n").await.check(1, &["lacks key"]).all().contains("[y/N]"));
     running.close().await;
     rotate().with_input("y\n").await.check(0, &["/300 rows", "/s", " left", "safe to delete"]);
+}
+
+async fn a_yes_covers_only_what_was_shown(db: TestDb) {
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+    seed(&db, 9).await;
+    let damage =
+        "UPDATE user_links SET oauth_access_token = substr(oauth_access_token, 1, 44) WHERE id";
+    db.sql(&format!("{damage} = 1")).await;
+    let command = format!("'{}' purge", env!("CARGO_BIN_EXE_dbcrypt"));
+    let script = Cli::new("script").args(["-qec", &command, "/dev/null"]);
+    let mut child =
+        script.env("DATABASE_URL", &db.url).env("DBCRYPT_KEYS", list(&[&db.key])).spawn();
+    let mut shown = Vec::new();
+    while !shown.ends_with(b"[y/N]") {
+        shown.push(child.stdout.as_mut().unwrap().read_u8().await.unwrap());
+    }
+    db.sql(&format!("{damage} IN (2, 3)")).await;
+    child.stdin.as_mut().unwrap().write_all(b"y\n").await.unwrap();
+    let difference = ["shown: user_links: 1 row to delete", "now: user_links: 3 rows to delete"];
+    crate::Output::of(child).await.check(1, &difference);
+    assert_eq!(db.count("user_links").await, 9);
 }
 
 async fn no_password_is_shown(db: TestDb) {

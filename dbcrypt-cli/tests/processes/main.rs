@@ -18,6 +18,7 @@ mod owners;
 mod recipes;
 mod replicas;
 mod scheduling;
+mod second_release;
 mod servers;
 mod slips;
 

@@ -33,6 +33,28 @@ async fn audio_files_rotate_in_bounded_memory(db: TestDb) {
     assert!((size >> 10..256 << 10).contains(&peak_kib), "the peak was {peak_kib} KiB");
 }
 
+database_tests!(two_thousand_columns_rotate_under_100_mib: sqlite where linux);
+
+async fn two_thousand_columns_rotate_under_100_mib(db: TestDb) {
+    let names = || (0..50).map(|column| format!("c{column}"));
+    let mut all = Vec::new();
+    for table in 0..40 {
+        let columns: String = names().map(|name| format!(", {name} text DEFAULT 'a'")).collect();
+        db.sql(&format!("CREATE TABLE t{table} (id integer PRIMARY KEY{columns}); INSERT INTO t{table} (id) VALUES (1)")).await;
+        all.extend(names().map(|name| format!("t{table}.{name}")));
+    }
+    on(&db, &[&db.key], "encrypt --yes").args(all).expect(0, &[]).await;
+    // Its report would fill the pipe before the process ends.
+    let rotate = format!("exec '{}' rotate --yes > /dev/null", env!("CARGO_BIN_EXE_dbcrypt"));
+    let new = key();
+    let shell = Cli::new("sh").args(["-c", &rotate]).env("DATABASE_URL", &db.url);
+    let mut child = shell.env("DBCRYPT_KEYS", crate::list(&[&new, &db.key])).spawn();
+    let peak_kib = peak_memory_kib(&mut child).await;
+    Output::of(child).await.check(0, &[]);
+    db.assert_under("t39", "c49", &new).await;
+    assert!((1..100 << 10).contains(&peak_kib), "the peak was {peak_kib} KiB");
+}
+
 /// Runs one of the tests below in a process of its own, whose memory no other test shares.
 async fn alone(test: &str) {
     let arguments = [test, "--exact", "--ignored", "--nocapture"];

@@ -5,7 +5,7 @@ use dbcrypt_test_support::*;
 
 use crate::{dbcrypt, on, seed};
 
-database_tests!(also(galera, postgres18); status_check_fails_on_what_needs_attention, errors_are_json_with_a_code: sqlite);
+database_tests!(also(galera, postgres18); status_check_fails_on_what_needs_attention, errors_are_json_with_a_code: sqlite, obstacles_are_json_with_fields: sqlite);
 
 async fn status_check_fails_on_what_needs_attention(db: TestDb) {
     seed(&db, 2).await;
@@ -58,4 +58,15 @@ async fn errors_are_json_with_a_code(db: TestDb) {
         );
     }
     dbcrypt("keygen --json").expect(0, &[]).await.stdout.parse::<Key>().unwrap();
+}
+
+async fn obstacles_are_json_with_fields(db: TestDb) {
+    db.sql("CREATE TABLE t (id integer PRIMARY KEY, pin text CONSTRAINT short CHECK (length(pin) = 4)); INSERT INTO t VALUES (1, '1234')").await;
+    let json = on(&db, &[&db.key], "encrypt t.pin --yes --json").expect(1, &[]).await.json();
+    let obstacle = &json["error"]["obstacles"][0];
+    let fields = &obstacle["fields"];
+    assert_eq!(
+        [&obstacle["code"], &fields["kind"], &fields["column"], &obstacle["allow"]],
+        ["dependent", "check", "t.pin", "short"]
+    );
 }

@@ -1,12 +1,16 @@
 //! What needs a server set up in a certain way. `.ci/run` provides each.
 
 use dbcrypt_test_support::*;
+use sea_orm::{ConnectionTrait, Statement, TransactionTrait};
 
 use crate::application::{self, reach};
-use crate::{list, on, seed};
+use crate::{at_port, list, on, seed};
 
 database_tests!(also(galera, postgres18); the_connection_can_use_tls: postgres);
-database_tests!(leases_work_behind_pgbouncer: postgres where pgbouncer);
+database_tests!(
+    leases_work_behind_pgbouncer: postgres where pgbouncer,
+    a_schema_holds_behind_pgbouncer_and_leaves_no_trace: postgres where pgbouncer,
+);
 
 /// `DBCRYPT_TEST_PGBOUNCER_PORT` is a PgBouncer in transaction mode, before the same server.
 async fn leases_work_behind_pgbouncer(db: TestDb) {
@@ -35,6 +39,54 @@ async fn leases_work_behind_pgbouncer(db: TestDb) {
     let _current = start(&[&new, &db.key]).await;
     rotate().expect(0, &["safe to delete"]).await;
     db.assert_links(500, &[&new]).await;
+}
+
+/// The pooler takes its three server connections in turn, so no statement finds its session again.
+async fn a_schema_holds_behind_pgbouncer_and_leaves_no_trace(db: TestDb) {
+    db.sql(
+        "CREATE TABLE t (id integer PRIMARY KEY, secret text); INSERT INTO t VALUES (1, 'public');
+         CREATE SCHEMA a; CREATE TABLE a.t (id integer PRIMARY KEY, secret varchar(9)); INSERT INTO a.t VALUES (1, 'a')",
+    )
+    .await;
+    let (pooled, new) = (at_port(&db, &provided("PGBOUNCER_PORT")), key());
+    on(&db, &[&db.key], "encrypt t.secret --yes").expect(0, &[]).await;
+    let public =
+        db.rows("SELECT secret FROM t UNION ALL SELECT operation FROM dbcrypt_audit").await;
+    let application =
+        sea_orm::Database::connect(format!("{pooled}?statement-cache-capacity=0")).await.unwrap();
+    let sessions = async || {
+        let query = "SELECT concat(current_setting('search_path'), (SELECT count(*) FROM pg_prepared_statements WHERE statement NOT LIKE '%pg_prepared_statements%'), \
+            (SELECT count(*) FROM pg_settings WHERE source = 'session' AND name <> 'application_name'), (SELECT count(*) FROM pg_locks WHERE locktype = 'advisory' AND pid = pg_backend_pid()))";
+        let (mut open, mut states) = (Vec::new(), Vec::new());
+        for _ in 0..3 {
+            let transaction = application.begin().await.unwrap();
+            let row = transaction.query_one_raw(Statement::from_string(db.backend(), query)).await;
+            states.push(row.unwrap().unwrap().try_get_by_index::<String>(0).unwrap());
+            transaction.execute_unprepared("DEALLOCATE ALL").await.unwrap();
+            open.push(transaction);
+        }
+        for transaction in open {
+            transaction.rollback().await.unwrap();
+        }
+        states
+    };
+    let before = sessions().await;
+    for (keys, command) in [
+        (&[&db.key][..], "encrypt t.secret --alter --yes"),
+        (&[&db.key], "guard"),
+        (&[&new, &db.key], "rotate --yes --allow public --ignore public.*.*"),
+        (&[&new], "verify"),
+        (&[&new], "purge --all --yes"),
+    ] {
+        let in_a = on(&db, keys, command).args(["-s", "a"]).env("DATABASE_URL", &pooled);
+        in_a.expect(0, &[]).await;
+        assert_eq!(sessions().await, before, "after {command}");
+    }
+    assert_eq!(db.rows("SELECT secret FROM a.t").await, ["NULL"]);
+    assert_eq!(
+        db.rows("SELECT secret FROM t UNION ALL SELECT operation FROM dbcrypt_audit").await,
+        public
+    );
 }
 
 async fn the_connection_can_use_tls(db: TestDb) {

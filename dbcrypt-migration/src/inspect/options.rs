@@ -4,12 +4,13 @@ use std::collections::HashMap;
 
 use dbcrypt_core::ColumnName;
 use dbcrypt_core::cipher::ColumnCipher;
+use dbcrypt_core::database::TableName;
 use dbcrypt_core::state::samples;
 
 use crate::Error;
-use crate::plan::Subject;
 use crate::plan::columns::EncryptedColumn;
 use crate::plan::trust::{self, Trust};
+use crate::plan::{Destroys, Subject};
 use crate::report::{Concern, Obstacle};
 use crate::run::Run;
 
@@ -17,7 +18,7 @@ use crate::run::Run;
 const SAMPLE: (u32, u32) = (1000, 32);
 
 pub(super) async fn are_as_confirmed(
-    _: &Run<'_>,
+    run: &Run<'_>,
     subject: &Subject<'_>,
 ) -> Result<Vec<Concern>, Error> {
     let (effects, mut concerns) = (subject.effects, Vec::new());
@@ -40,17 +41,21 @@ pub(super) async fn are_as_confirmed(
         concerns.extend(match &own.trust {
             Trust::Contradicted(confirmed) => {
                 let (confirmed, catalog) = (confirmed.to_string(), own.entry.options.to_string());
-                Some(
-                    Obstacle::CatalogEdited { column, confirmed, catalog }
-                        .refuse_if(effects.writes()),
-                )
+                // `--allow TABLE.COLUMN` lets a purge remove all of a column's values.
+                let is_given_up = effects.destroys == Destroys::Values
+                    && subject.allowed.has(&column.to_string());
+                let obstacle = Obstacle::CatalogEdited { column, confirmed, catalog };
+                Some(obstacle.refuse_if(effects.writes() && !is_given_up))
             }
             Trust::Unconfirmed if relies_on_label && label != column.default_label() => {
                 // The same column in another schema is a tenant's, and shares its label by design.
                 let is_other =
                     |other: &&&ColumnName| other.default_label() != column.default_label();
                 let shared_with = users.get(&label).and_then(|all| all.iter().find(is_other));
-                let shared_with = shared_with.map(|other| (*other).clone());
+                let shared_with = match shared_with {
+                    Some(other) => Some((*other).clone()),
+                    None => column_named(run, &label, &column).await?,
+                };
                 let blocks = shared_with.is_some();
                 Some(Obstacle::UnconfirmedLabel { column, label, shared_with }.refuse_if(blocks))
             }
@@ -58,6 +63,19 @@ pub(super) async fn are_as_confirmed(
         });
     }
     Ok(concerns)
+}
+
+/// The column beside `own` whose default label this is. It may have been taken off the catalog.
+async fn column_named(
+    run: &Run<'_>,
+    label: &str,
+    own: &ColumnName,
+) -> Result<Option<ColumnName>, Error> {
+    let is_own = label.eq_ignore_ascii_case(&own.default_label());
+    let Some((table, column)) = label.rsplit_once('.').filter(|_| !is_own) else { return Ok(None) };
+    let name = ColumnName::new(own.schema.as_deref(), table, column);
+    let table = run.db.schema().describe(run.db, &TableName::of(&name)).await?;
+    Ok(table.is_some_and(|table| table.column(column).is_some()).then_some(name))
 }
 
 /// Options that no key has confirmed must not be weaker than the values, which cannot be forged.
