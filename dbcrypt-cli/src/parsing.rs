@@ -10,7 +10,7 @@ use dbcrypt::{ColumnName, Keyring, schedule};
 
 use crate::arguments::Cli;
 
-/// Their output is no report. They accept `--json`, as they always have, and do not list it.
+/// These commands print no report. They accept `--json` for compatibility, and hide it from their help.
 const WITHOUT_REPORT: [&str; 5] = ["keygen", "seal", "unseal", "send-key", "completions"];
 const MISPLACED: &str =
     "it looks like a key or a URL; keys go in DBCRYPT_KEYS, and the URL after --database-url";
@@ -50,7 +50,7 @@ fn without_input(mut error: clap::Error) -> clap::Error {
     if matches!(error.get(typed), Some(ContextValue::String(text)) if !text.is_empty() && !is_flag(text))
     {
         error.insert(typed, ContextValue::String("<not shown>".into()));
-        // These tips quote it. The ones that offer a similar name are of another kind.
+        // Remove the tips that quote the rejected argument. Tips that suggest a similar name stay.
         error.remove(ContextKind::Suggested);
     }
     error

@@ -189,7 +189,7 @@ impl Authenticator for Bcrypt {
         ["$2a$", "$2b$", "$2x$", "$2y$"].iter().any(|prefix| stored.starts_with(prefix))
     }
 
-    /// At 72 bytes too, since the real password may go on.
+    /// That includes exactly 72 bytes, since the real password may be longer.
     fn checks_all_of(&self, password: &str) -> bool {
         password.len() < BCRYPT_BYTES
     }

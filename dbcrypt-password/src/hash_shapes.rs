@@ -21,7 +21,7 @@ pub(crate) fn could_be_a_hash(stored: &str) -> bool {
         || has_random_run(text)
 }
 
-/// Or is MySQL's old hash, or Oracle's, of 16 digits.
+/// Sixteen digits count too: MySQL's and Oracle's old hashes have that many.
 fn has_hex_digest(text: &str) -> bool {
     let longest = text.split(|c: char| !c.is_ascii_hexdigit()).map(str::len).max().unwrap_or(0);
     longest >= 31

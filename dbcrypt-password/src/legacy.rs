@@ -62,7 +62,7 @@ impl Authenticator for Legacy {
                     .ct_eq(&digest)
             }
             Self::Md5 => Md5::digest(password)[..].ct_eq(&md5(stored).unwrap_or_default()),
-            // Digests, so that the time shows nothing of the length either.
+            // Compare digests, so that the time does not reveal the length.
             Self::Plaintext => Sha256::digest(password)[..].ct_eq(&Sha256::digest(stored)[..]),
             Self::MarkedPlaintext => {
                 Sha256::new().chain_update(MARK).chain_update(password).finalize()[..]

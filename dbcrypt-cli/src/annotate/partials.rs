@@ -44,7 +44,8 @@ pub(super) fn name_those_that_get_ciphertext(
                     ),
                 };
             let owner = path.map(|path| module_of(&path, module));
-            // An entity that goes by a name of the author's own could be any of them.
+            // The author may have imported an entity under another name. Then we cannot tell which it
+            // is.
             let owner = owner.filter(|owner| entities.iter().any(|entity| entity.module == owner));
             let possible = entities
                 .iter()

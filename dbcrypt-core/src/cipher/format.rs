@@ -107,7 +107,8 @@ impl Header {
             (length == HEADER && header[7] == b'-').then_some(Storage::Text)?
         };
         let checksum = Checksum::from_digits(&header[..7])?;
-        // A binary kind that is printable is prose, such as "dbcrypt-1234567-notes".
+        // No kind is a printable byte. With one, this is ordinary text, such as
+        // "dbcrypt-1234567-notes".
         let is_prose = storage == Storage::Binary && header[8] >= b' ';
         (!is_prose).then_some(Self { checksum, kind_byte: header[8], storage })
     }

@@ -246,8 +246,8 @@ async fn begin_on_mysql(
 ) -> Result<DatabaseTransaction, DbErr> {
     let transaction = pool.begin().await?;
     let db = Db::from(&transaction);
-    // A log of statements takes no write below REPEATABLE READ. There the first plain read fixes
-    // what a transaction sees, so ours take their locks before it.
+    // With statement logging, MySQL refuses writes below REPEATABLE READ. At that level the first plain
+    // read fixes what a transaction sees, so ours take their locks before it.
     let logs_statements = "SELECT CAST((@@log_bin AND @@binlog_format = 'STATEMENT') AS SIGNED)";
     let level = match db.number(logs_statements).await? {
         0 => level,

@@ -54,7 +54,7 @@ pub enum Class {
     Binary,
     /// Anything, cell by cell.
     Any(Affinity),
-    /// Not a stored value as such, though one may stand inside: JSON, XML, an array.
+    /// A type that can contain a stored value without being one: JSON, XML or an array.
     Structured,
     /// Numbers, times and the like.
     #[default]
@@ -212,7 +212,7 @@ impl Table {
         columns
     }
 
-    /// Whether the key is one integer, with nothing between two that follow each other.
+    /// Whether the key is one integer, so that no key can lie between two consecutive ones.
     pub fn has_integer_key(&self) -> bool {
         // MySQL's enums and years are read as unsigned numbers too.
         let is_integer = |part: &KeyPart| match part.cell_type {
@@ -323,7 +323,7 @@ impl Column {
     }
 
     pub fn cell_type(&self) -> CellType {
-        // Asked for bytes, SQLite's driver would also give text, and the difference would be lost.
+        // If asked for bytes, SQLite's driver returns text as bytes too. We need to know which it was.
         if self.class == Class::Binary { CellType::Bytes } else { CellType::Text }
     }
 }

@@ -42,19 +42,22 @@ impl Field {
         self.refuse(StatementError::UnsupportedOperator)
     }
 
-    /// What SeaORM sorts and groups by. It cannot be told which, and grouping a searchable column works.
+    /// SeaORM calls this both to sort and to group, and does not say which. A searchable column passes,
+    /// since grouping it works.
     pub fn reference(&self, column: Qualified) -> Qualified {
         if self.spec.searchable { column } else { self.operand(column) }
     }
 
-    /// SeaORM lists a query's columns through this, too, and would alias one that is then restored.
+    /// SeaORM also calls this to list a query's columns. It would add an alias to a column that we
+    /// later restore.
     #[track_caller]
     pub fn expression(&self, column: Qualified) -> Expr {
         let is_listing = is_called_from(Location::caller(), "query/select.rs");
         Expr::col(if is_listing { column } else { self.operand(column) })
     }
 
-    /// The column as part of an expression: it is in a table that no database has.
+    /// The column as part of an expression. It names a table that does not exist, so the statement
+    /// fails.
     fn operand(&self, (_, column): Qualified) -> Qualified {
         (StatementError::UsedInExpression.name().into(), column)
     }
@@ -90,7 +93,7 @@ impl Field {
                         forms.push(self.null());
                         continue;
                     }
-                    // A row that is not encrypted yet is not folded yet, either.
+                    // A plaintext row has not been folded to lower case yet.
                     if self.spec.lowercase && self.accepts_plaintext() {
                         let as_typed =
                             (self.encode)(value.clone()).ok_or(StatementError::WrongType)?;

@@ -58,7 +58,8 @@ thread_local! {
     static ASKED: Cell<Option<Option<Caller>>> = const { Cell::new(None) };
 }
 
-/// Both kinds of update are built in one file of SeaORM's, so one is run to see where.
+/// SeaORM builds both kinds of update in one file. This runs `update_many` once, to learn which line
+/// calls us.
 fn place_of_update_many<A: ActiveModelTrait>() -> Option<Caller> {
     static PLACE: OnceLock<Option<Caller>> = OnceLock::new();
     *PLACE.get_or_init(|| {
@@ -181,7 +182,7 @@ fn differs<C: ColumnTrait>(column: C, owner: &Value) -> Expr {
 }
 
 impl Field {
-    /// What was handed over for this field. It can be had once.
+    /// Takes the owner that was handed over for this field. A second call gets nothing.
     pub(super) fn take_ownership(&self) -> Option<Ownership> {
         self.spec.bound_to?;
         match HANDED.take()? {

@@ -92,7 +92,8 @@ impl PartialField {
     }
 }
 
-/// Of several fields, the one whose value it is, or else one that will refuse it.
+/// Picks the field that the value was encrypted for. If there is none, it picks one that will refuse
+/// the value.
 fn whose(candidates: &[&'static Field], cell: &Found) -> Option<&'static Field> {
     let ([_, _, ..], Found::Stored(stored)) = (candidates, cell) else { return None };
     let opens = |field: &Field| {

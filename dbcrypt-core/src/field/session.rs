@@ -36,14 +36,15 @@ pub(crate) struct Databases {
     pub backend: Option<DbBackend>,
     /// Whether one of them uses a key that the keyring lacks.
     pub needs_other_key: bool,
-    /// Set by every write and lookup, for those that are left alone while the process is idle.
+    /// Every write and lookup sets it. It wakes the leases that are not renewed while the process is
+    /// idle.
     pub in_use: Vec<Arc<AtomicBool>>,
 }
 
 /// What one read or write needs. It never changes; a new one replaces it.
 pub(crate) struct Session {
     keys: Arc<Keys>,
-    /// Only if there are any may statements refer to the state tables.
+    /// A statement may refer to the state tables only if there are any.
     pub databases: Option<Databases>,
 }
 
@@ -207,7 +208,7 @@ impl Sessions {
         self.0.load().as_ref().map(|session| session.keys.ring.clone())
     }
 
-    /// Ends the session, and with it this hold on the keys.
+    /// Ends the session, and drops its keys.
     pub fn clear(&self) {
         self.0.store(None);
     }

@@ -60,7 +60,7 @@ impl Field {
             return Err(StatementError::AlreadyEncrypted);
         }
         match self.spec.lowercase.then(|| lowercase::folded(&plaintext)).flatten() {
-            // An enum's variant, for one, is no longer that in lower case.
+            // The folded text may not be a valid value: an enum's variant, for example.
             Some(folded) if !self.is_valid(folded.clone()) => Err(StatementError::WrongType),
             folded => Ok(folded.unwrap_or(plaintext)),
         }
@@ -115,7 +115,7 @@ impl Field {
             let check = Expr::cust(database::width_check(self.name(), length));
             stored = Func::coalesce([check, stored]).into();
         }
-        // A migration may have altered the column since, so the statement has the last word.
+        // A migration may have altered the column since, so the statement checks the type again.
         if rules.unfit
             && let Some(check) =
                 databases.assertions().fails_unless_fit(self.name(), self.storage())
@@ -126,7 +126,7 @@ impl Field {
     }
 
     fn must_ask_for_pin(&self, databases: &Databases, rules: &ColumnRules) -> bool {
-        // A decryption moves the pin beside instances that accept plaintext.
+        // `decrypt` can move the pin to plaintext while instances that accept plaintext are running.
         let is_known =
             rules.pin_is_fixed && !self.accepts_plaintext() && databases.permit.is_leased_now();
         (rules.pinned || self.is_unique()) && !is_known
@@ -163,7 +163,8 @@ impl Field {
         Ok(offers)
     }
 
-    /// Each padding that a row may have. A program that lacks the option may always have written.
+    /// Each padding that a row may have. That includes none, since a program without `pad` may have
+    /// written the row.
     pub(super) fn paddings<'a>(
         &self,
         rules: &'a ColumnRules,
@@ -206,7 +207,7 @@ impl Field {
     }
 }
 
-/// What has a dbcrypt header reads back only if it is encrypted.
+/// A plaintext with a dbcrypt header has to be encrypted, or it would not read back.
 fn reads_as_plaintext(plaintext: &[u8]) -> bool {
     Header::parse(plaintext).is_none()
 }

@@ -136,7 +136,7 @@ impl KeyListener {
                             let line = read_line(&mut stream, CLIENT_PATIENCE).await;
                             (stream, line)
                         }));
-                        // Silent clients make way, so they cannot keep the operator out.
+                        // Drop clients that send nothing, so that they cannot keep the operator out.
                         if oldest_first.len() > MAX_CLIENTS && let Some(oldest) = oldest_first.pop_front() {
                             oldest.abort();
                         }

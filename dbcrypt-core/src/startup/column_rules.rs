@@ -30,7 +30,8 @@ pub(super) fn from_catalog(rules: &mut [ColumnRules], entries: &[Entry], keyring
         // Where a newer program has switched `searchable` off, this one's lookups would miss rows.
         rules.pending =
             entry.is_some_and(|entry| entry.pending || entry.searchable != field.is_searchable());
-        // The catalog can end this, and only a start can begin it: it reveals equal values.
+        // Searchable values reveal which rows are equal. So only a start can switch this on; the
+        // catalog can only switch it off.
         rules.searchable_for_others &= entry.is_some_and(|entry| entry.searchable);
     }
 }

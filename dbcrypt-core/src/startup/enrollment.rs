@@ -295,7 +295,7 @@ impl Enrollment {
         let _ = tokio::time::timeout(Duration::from_secs(5), self.stop.closed()).await;
     }
 
-    /// Gives up the process's leases in this database, unless a successor sees to them.
+    /// Gives up the process's leases in this database, unless a later enrollment has taken them over.
     pub(super) async fn leave(&self, db: Db<'_>) {
         if self.options.read_only || self.has_successor.load(Ordering::Relaxed) {
             return;

@@ -107,7 +107,8 @@ impl Heartbeat {
         self.outdated_beats = 0;
         let enrolled = async { enrollment.enroll(&enrollment.inspect().await?).await }.await;
         if enrolled.is_err() {
-            // What refuses it, such as a new key, also bears on its writes and lookups.
+            // Whatever refused the enrollment, such as a new key, affects the process's writes and
+            // lookups too.
             enrollment.refresh().await;
         }
         enrolled
@@ -166,7 +167,8 @@ impl Heartbeat {
     }
 }
 
-/// The entries whose settings are not this program's, or not yet what it writes, with its own.
+/// The entries that differ from this program's fields, or from what it writes. Each comes with the
+/// program's own entry.
 fn disputed<'a>(catalog: &'a [Entry], rules: &[ColumnRules]) -> Vec<(&'a Entry, Usage)> {
     let dispute = |(field, rules): (&&Field, &ColumnRules)| {
         let entry = catalog.iter().find(|entry| entry.name == *field.name())?;

@@ -184,7 +184,7 @@ async fn inspected_successor(
 pub async fn reload(keyring: Keyring) -> Result<(), Error> {
     let scope = Scope::current();
     let _gate = scope.gate.lock().await;
-    // Enrolling records the key as needed, so every database gets its say before any does.
+    // Enrolling records the key as needed. So check every database before enrolling in any.
     let mut inspected = Vec::new();
     for old in scope.enrollments().into_iter().filter(|enrollment| enrollment.is_running()) {
         inspected.push(inspected_successor(&old, &scope, &keyring).await?);

@@ -153,7 +153,7 @@ async fn record_column(
             Some(Pin::Blocked) | None => true,
         };
     if switched || unpinned || entry.pending || former != padding || is_oddly_padded {
-        // Saving first keeps writers that follow the pin out of the way of the count.
+        // Save first: that blocks the writers which follow the pin, so the count cannot change.
         catalog::save(lock, &entry).await?;
         let (counts, complete) = match tables.readable(&entry.name) {
             Some((table, column)) => {

@@ -114,7 +114,7 @@ impl Entry {
         }
     }
 
-    /// The kinds that need no rotation. Whether a value is bound is never a rotation's business.
+    /// The kinds that need no rotation. A rotation never changes whether a value is bound.
     pub fn kinds(&self) -> impl Iterator<Item = Kind> {
         let is_current = |kind: &Kind| {
             (kind.is_searchable(), kind.is_padded()) == (self.searchable, self.padding.is_some())

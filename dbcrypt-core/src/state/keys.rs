@@ -118,7 +118,7 @@ pub async fn admit(lock: &Lock, keyring: &Keyring) -> Result<(), Error> {
     }
 }
 
-/// Opens a closed key again. The lock puts that clearly before or after a retirement.
+/// Opens a closed key again. The lock keeps this from overlapping with a retirement.
 pub async fn reopen(lock: &Lock, checksum: Checksum) -> Result<(), DbErr> {
     let statement = "UPDATE dbcrypt_keys SET closed_by = NULL WHERE checksum = ? AND closed_by IS NOT NULL AND retired_at IS NULL";
     lock.db().execute(statement, vec![checksum.as_str().into()]).await.map(drop)

@@ -57,7 +57,7 @@ impl DatabaseFile {
         path.into()
     }
 
-    /// An ID comes from a row, and must not lead to another file.
+    /// The ID is read from the database, so it must not be able to name another file.
     fn lease(&self, id: &str) -> Option<PathBuf> {
         let is_ours = id.contains("ms-")
             && id.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');

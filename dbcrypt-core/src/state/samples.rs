@@ -79,7 +79,7 @@ pub async fn sample_all(
     let mut found = vec![Found::default(); columns.len()];
     let mut wanted: Vec<_> = columns.iter().copied().enumerate().collect();
     if db.server().copies_subqueries() {
-        // The first few rows settle it, if they are the whole table or are all encrypted.
+        // The first few rows are enough if they are the whole table, or are all encrypted.
         let glance = |table: &Table, column: &Column| {
             let (test, start, from) = (is_ours(column), start(column), &table.with_children);
             format!("CASE WHEN {test} THEN {start} END FROM {from} LIMIT {most}")
@@ -133,7 +133,7 @@ async fn read_each(
     for (is_binary, cell_type) in [(true, CellType::Bytes), (false, text)] {
         let selects: Vec<_> = (columns.iter())
             .filter(|(_, (_, column))| (column.class == Class::Binary) == is_binary)
-            // The product makes it a 64-bit integer on every server.
+            // Multiplying makes the result a 64-bit integer on every server.
             .map(|(place, (table, column))| {
                 format!("SELECT {place} + 0 * 10000000000, {}", query(table, column))
             })

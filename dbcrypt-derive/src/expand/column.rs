@@ -38,7 +38,8 @@ pub(super) fn items(model: &Model<'_>) -> TokenStream {
         let [select_as, save_as] =
             ["select_as", "save_as"].map(|name| optional(field.sea_orm.text(name)));
         match (&field.encrypted, typed(field)) {
-            // Its casts describe the plaintext. A cast of ciphertext would fail or destroy it.
+            // Drop the field's casts: they are for the plaintext, and would fail on ciphertext or
+            // destroy it.
             (Some(_), typed) => quote!(Encrypted(&#typed.field)),
             (None, _) => quote!(Plain { select_as: #select_as, save_as: #save_as }),
         }

@@ -101,7 +101,7 @@ pub(crate) async fn rewrite(
     Ok(verification)
 }
 
-/// As [`rewrite`], for values that came in after it.
+/// Like [`rewrite`], for values that were written after the first rewrite.
 pub(crate) async fn rewrite_again(
     run: &Run<'_>,
     db: Db<'_>,
@@ -136,7 +136,8 @@ async fn settle(
                 verification.failed += tally.failed();
                 verification.doubts.extend(left_over(conversion, &tally));
             } else {
-                // What turns up in a pinned column after its switch came by another way than dbcrypt.
+                // After the switch, only a writer that bypasses dbcrypt can put an old value in a
+                // pinned column.
                 write(run, db, job.pass(conversion.planned, conversion.tasks(|_| true), false))
                     .await?;
                 unsettled.push(conversion);

@@ -23,7 +23,7 @@ pub(crate) async fn alter(run: &Run<'_>, job: &Job<'_>) -> Result<(), Error> {
         db.altering().run(db, job.alterations()).await?;
         return Ok(transaction.commit().await?);
     }
-    // The record goes first, since it is true whether the `ALTER` follows or not.
+    // Record the former type first: the record is still true if the `ALTER` never runs.
     transaction.commit().await?;
     Ok(outer.altering().run(outer, job.alterations()).await?)
 }

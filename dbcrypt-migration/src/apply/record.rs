@@ -21,7 +21,7 @@ pub(crate) async fn record(run: &Run<'_>, lock: &Lock, job: &mut Job<'_>) -> Res
         return Ok(());
     };
     keys::admit(lock, keyring).await?;
-    // Until a relabelling is through, the catalog may be the only record of the old label.
+    // Keep the old label until the relabelling ends: the catalog may be its only record.
     if plan.uses_registry && !matches!(plan.intent, Intent::Relabel { .. }) {
         let tables = Tables::of_registry(db).await?;
         reconcile::record(lock, &tables, &Default::default(), keyring, (&scope::process()?, None))
@@ -35,7 +35,8 @@ pub(crate) async fn record(run: &Run<'_>, lock: &Lock, job: &mut Job<'_>) -> Res
             recorded.insert(entry.name.clone(), entry);
         }
     }
-    // A rotation moves a pin along with its column's values, and an absent column has none.
+    // A rotation moves a pin when it rewrites the column. An absent column is not rewritten, so move
+    // its pin here.
     let absent =
         plan.skipped.iter().filter(|skipped| plan.effects.retires && !skipped.why.hides_values());
     for entry in absent.filter_map(|skipped| recorded.get(&skipped.name)).collect::<Vec<&Entry>>() {

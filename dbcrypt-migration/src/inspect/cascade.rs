@@ -14,7 +14,7 @@ type Key = Vec<Cell>;
 /// The tables that deleting from some tables can change.
 pub(crate) struct Reach {
     pub foreign_keys: Vec<ForeignKey>,
-    /// Those whose rows this role can count, by name.
+    /// The tables whose rows this role can count, by name.
     pub tables: Vec<Table>,
 }
 
@@ -28,7 +28,7 @@ pub(crate) struct Effects {
     pub uncounted: Vec<ForeignKey>,
 }
 
-/// Rows of one table: by key, or only by number where it has none.
+/// Rows of one table: their keys, or just their count if the table has no key.
 #[derive(Default)]
 struct Rows {
     keys: HashSet<String>,
@@ -89,7 +89,7 @@ impl Reach {
         found
     }
 
-    /// So that a row which is purged anyway does not block its parent.
+    /// Children go first, so that a row which is purged anyway does not block its parent.
     pub fn children_first<'a>(&self, tables: &'a [PlannedTable]) -> Vec<&'a PlannedTable> {
         let (mut left, mut ordered): (Vec<_>, _) = (tables.iter().collect(), Vec::new());
         while !left.is_empty() {
@@ -197,7 +197,7 @@ async fn rows_referring(
             .collect::<Vec<_>>()
             .join(", ")
     };
-    // Looking rows up by a foreign key wants that key's index, which SQLite's `source` forgoes.
+    // This lookup needs the foreign key's index, and on SQLite `source` turns indexes off.
     let source =
         if db.is_embedded() { format!("{} AS t", child.quoted) } else { child.source.clone() };
     let start = format!(

@@ -142,7 +142,7 @@ async fn of_encryption(
     Ok(concerns)
 }
 
-/// In the table or, since a view or an index may span them, in any table of its family.
+/// Whether the table or one of its children has plaintext. A view or an index may cover them all.
 async fn has_plaintext(
     run: &Run<'_>,
     subject: &Subject<'_>,

@@ -52,7 +52,8 @@ fn is_online(subject: &Subject<'_>) -> bool {
         && subject.intent.rotation_mode().is_none_or(|mode| mode == RotationMode::Online)
 }
 
-/// A row lock does not reach the other side, whose update a rewritten row then overwrites.
+/// With two-way replication, a row lock does not reach the other server. So a rewritten row could
+/// overwrite that server's update.
 pub(super) async fn loses_no_update(
     run: &Run<'_>,
     subject: &Subject<'_>,
@@ -70,7 +71,7 @@ pub(super) async fn loses_no_update(
     Ok(concerns)
 }
 
-/// No lock keeps another node from writing a unique column under the key that it is leaving.
+/// On Galera, no lock stops another node from writing a unique column under the old key.
 pub(super) async fn suits_galera(
     run: &Run<'_>,
     subject: &Subject<'_>,

@@ -1,4 +1,4 @@
-//! Finds two rows that a unique index would take for one once they are stored alike.
+//! Finds rows that would collide in a unique index after the rewrite.
 //!
 //! Equal values get past an index while they are under different keys or labels, or one is
 //! plaintext. The database would refuse the rewrite, and could not say which rows without quoting them.
@@ -39,7 +39,7 @@ pub(super) async fn are_absent(
             if !may_have_any(db, subject, planned, &tasks).await? {
                 continue;
             }
-            // Folding often joins several pairs, and the operator has to settle each.
+            // Folding to lower case often makes several duplicates, so list more than the first.
             let most =
                 if tasks.iter().any(|task| subject.folds(task.column)) { MOST_LISTED } else { 1 };
             for [first, second] in find(run, planned, index, &tasks).await?.into_iter().take(most) {
@@ -62,7 +62,7 @@ pub(super) async fn are_absent(
     Ok(concerns)
 }
 
-/// The index has kept duplicates out of a column whose values are all stored alike.
+/// If all values have the same key and form, the index has already kept duplicates out.
 async fn may_have_any(
     db: Db<'_>,
     subject: &Subject<'_>,
@@ -70,7 +70,8 @@ async fn may_have_any(
     tasks: &[Task<'_>],
 ) -> Result<bool, Error> {
     let decrypts = subject.effects.reveals;
-    // A header shows neither a label nor another tool's nonces.
+    // Headers cannot settle this for a relabelling or an import: they show no label and no foreign
+    // nonce.
     let hides_forms = matches!(
         subject.intent,
         Intent::Relabel { .. }

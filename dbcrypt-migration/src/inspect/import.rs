@@ -13,7 +13,7 @@ use crate::report::{Concern, Obstacle};
 use crate::run::Run;
 use crate::walk::Pass;
 
-/// A wrong key turns some row into a shorter text too easily.
+/// The shortest known plaintext. With a shorter one, a wrong key could match some row by chance.
 const SHORTEST_PROOF: usize = 4;
 
 /// What the values of one column decrypt to.

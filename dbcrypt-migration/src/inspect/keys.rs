@@ -95,7 +95,7 @@ pub(super) async fn suit_the_request(
     Ok(obstacle.map(Obstacle::refuse).into_iter().collect())
 }
 
-/// A key that is new has come into use after the old ones, or not at all.
+/// Detects swapped keys: the new key must be unused, or younger than the old ones.
 fn swapped(subject: &Subject<'_>, new: Checksum) -> Option<Obstacle> {
     let record = |key| subject.records.iter().find(|record| record.checksum == key);
     let since = record(new)?.created_at;
@@ -128,7 +128,8 @@ pub(super) async fn are_kept(_: &Run<'_>, subject: &Subject<'_>) -> Result<Vec<C
     };
     Ok(match subject.records.iter().find(|record| record.checksum == key) {
         None => vec![Obstacle::NoSuchKey { key }.refuse()],
-        // Forgetting twice is no error, and a key in use must not pass for destroyed.
+        // Forgetting a key twice is fine. Refuse a key that is in use, or it would be reported as
+        // destroyed.
         Some(record) if record.kept.is_none() => {
             vec![Obstacle::NotKept { key }.refuse_if(record.is_active())]
         }

@@ -14,7 +14,7 @@ use crate::plan::{Destroys, Subject};
 use crate::report::{Concern, Obstacle};
 use crate::run::Run;
 
-/// Within how many rows, and how many values.
+/// The sample: how many rows to look at, and how many values to take from them.
 const SAMPLE: (u32, u32) = (1000, 32);
 
 pub(super) async fn are_as_confirmed(

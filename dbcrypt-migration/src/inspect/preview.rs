@@ -21,7 +21,7 @@ pub(crate) async fn preview(run: &Run<'_>, plan: &Plan<'_>) -> Result<Vec<Doubt>
     Ok(doubts)
 }
 
-/// The same for columns that cannot be read as text until they are altered.
+/// Like `preview`, for columns that cannot be read as text until they are altered.
 pub(crate) async fn preview_by_count(run: &Run<'_>, plan: &Plan<'_>) -> Result<(), Error> {
     let db = run.db;
     for (planned, column) in plan.columns().collect::<Vec<_>>() {

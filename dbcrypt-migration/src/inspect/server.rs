@@ -30,7 +30,7 @@ pub(super) async fn text_is_utf8(
     subject: &Subject<'_>,
 ) -> Result<Vec<Concern>, Error> {
     let (db, effects) = (run.db, subject.effects);
-    // Ciphertext is ASCII, which only SQLite's UTF-16 spells otherwise.
+    // Ciphertext is ASCII, which has the same bytes in every encoding but SQLite's UTF-16.
     let matters = effects.adopts
         || effects.reveals
         || db.is_embedded() && (effects.pages() || effects.writes());

@@ -18,7 +18,7 @@ pub(super) async fn are_in_sight(
     let must_see_all = effects.changes_values() && !effects.reports_gaps;
     for SkippedColumn { name, why, .. } in &subject.skipped {
         concerns.push(match why {
-            // The proof has its own words for each such column.
+            // The proof reports each such column itself.
             _ if effects.retires && !effects.seals => continue,
             _ if why.hides_values() && effects.reports_gaps => continue,
             _ if why.hides_values() && must_see_all => {
@@ -30,7 +30,7 @@ pub(super) async fn are_in_sight(
             _ => Obstacle::Skipped { column: name.clone(), why: *why }.warn(),
         });
     }
-    // All that SQLite hides is another encoding, which has a check of its own.
+    // SQLite hides values only in a UTF-16 file, and the encoding check reports that.
     for table in subject.tables.iter().filter(|_| must_see_all && !run.db.is_embedded()) {
         let name = table.table.short_name().to_string();
         concerns.extend(

@@ -82,7 +82,8 @@ pub(super) async fn are_plaintext_or_ours(
         if let (Intent::Encrypt(Encryption { import: None, .. }), Some(keyring)) =
             (&subject.intent, &subject.keyring)
         {
-            // Our own values start with a mark too, so one scan settles a column of plaintext.
+            // Our own values start with a marker too, so one scan shows whether a column is all
+            // plaintext.
             let has_marks = db.any(&planned.table.with_children, &is_marked(db, own)).await?;
             concerns.extend(foreign_values(db, planned, own, keyring, has_marks).await?);
             may_be_ours &= has_marks;

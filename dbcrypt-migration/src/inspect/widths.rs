@@ -78,7 +78,7 @@ fn storage(own: &EncryptedColumn) -> Storage {
     own.entry.stored_as.map_or(by_class, |stored_as| stored_as.storage())
 }
 
-/// With the shortest owner that there is, if the column is bound.
+/// For a bound column, this assumes the shortest possible owner.
 fn stored_len(own: &EncryptedColumn, plaintext: usize) -> u64 {
     let form = own.entry.form(own.entry.binding.as_ref().map(|_| &b"1"[..]));
     storage(own).stored_len(form.envelope_len(plaintext)) as u64
@@ -103,7 +103,7 @@ async fn longest(
     };
     if !own.column.holds_values() {
         let length = db.values().length(&Column::computed(db.values().as_text(&own.column)));
-        // The product makes it a 64-bit integer on every server.
+        // Multiplying makes the result a 64-bit integer on every server.
         let rows = db
             .fetch_unhurried(db.sql(format!(
                 "SELECT max({length}) + 0 * 10000000000 FROM {}",

@@ -104,7 +104,7 @@ impl Operation for RetireKey {
         let closing = retrying!(run.db, self.close(run.db, job))?;
         let outcome = self.prove_and_retire(run, job, &closing).await;
         if run.report().retired.is_empty() {
-            // The key stays in use, so writers without a lease must not be kept from it.
+            // The key stays in use, so reopen it for the writers that have no lease.
             retrying!(run.db, async {
                 let lock = state::lock(run.db).await?;
                 keys::reopen(&lock, self.key).await?;

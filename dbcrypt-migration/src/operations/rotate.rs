@@ -200,7 +200,7 @@ impl RotateKeys {
             .await?;
             let verification = apply::rewrite(run, db, job).await?;
             let examination = examine(run, db, job, &verification).await?;
-            // What is in doubt about the server is no reason to leave values under the old key.
+            // A doubt about the server blocks the retirement, and not the commit.
             let may_commit = verification.is_complete()
                 && examination.doubts().iter().all(|doubt| doubt.name().is_some());
             if !may_commit {

@@ -321,7 +321,8 @@ fn start_refusal(
         });
     match keys::check(records, keyring) {
         Ok(()) => unreadable,
-        // Its own text offers commands, of which the key's line below picks one that works.
+        // The error's own text lists several commands. Leave them out: the key's line gives the one
+        // that works.
         Err(dbcrypt_core::Error::MissingKey { checksum, .. }) => Some(format!(
             "the database still needs key {checksum}, which is missing from the keyring"
         )),

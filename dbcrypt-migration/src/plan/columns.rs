@@ -173,7 +173,7 @@ impl Columns {
         &mut self.tables[index]
     }
 
-    /// To the application, the rows of a table's children are rows of that table.
+    /// The application sees the rows of child tables as rows of their parent.
     pub async fn add_children(&mut self, db: Db<'_>) -> Result<(), Error> {
         let mut parents: Vec<_> = self
             .tables

@@ -8,7 +8,8 @@ pub(crate) fn is_guard(dependent: &Dependent) -> bool {
     dependent.firing().is_some() && dependent.name.starts_with(GUARD_PREFIX)
 }
 
-/// Names are hashed, since a trigger's is no longer than a table's.
+/// The table and column names are hashed, since together they could exceed the limit on a trigger's
+/// name.
 fn digest(text: &str) -> String {
     hex::encode(&Sha256::digest(text)[..6])
 }

@@ -69,7 +69,7 @@ pub(crate) struct Rotation {
 pub(crate) enum RotationMode {
     Online,
     Atomic,
-    /// It is rolled back, so nobody else matters to it.
+    /// It is rolled back, so it ignores instances and other operations.
     Rehearsal,
 }
 

@@ -8,7 +8,7 @@ use dbcrypt_core::{Checksum, Keyring};
 use crate::{Error, KeptKey};
 
 const DEFAULT: Duration = Duration::from_secs(30 * 24 * 3600);
-/// A thousand years, so that the end is a date.
+/// The longest time to keep a key. It is a thousand years, so that the expiry is a valid date.
 const LONGEST: Duration = Duration::from_secs(1000 * 365 * 24 * 3600);
 
 /// Keeps the keys that were just retired, and carries the earlier ones forward to the first key.

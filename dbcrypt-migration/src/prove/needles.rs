@@ -31,7 +31,7 @@ pub(super) fn has_value(db: Db<'_>, column: &Column, key: Checksum, is_cataloged
         .into_iter()
         .flat_map(|prefix| [hex::encode(prefix), hex::encode_upper(prefix)]);
     let as_base64 = [&binary[..15], &text[..18]].map(|prefix| STANDARD.encode(prefix));
-    // What each group has in common spares most rows the rest of it.
+    // Test each group's common part first, so that most rows skip the other tests.
     let groups = [
         (binary.clone(), raw),
         (hex::encode(&MAGIC[..7]).into_bytes(), as_hex.map(String::into_bytes).collect()),
@@ -39,7 +39,7 @@ pub(super) fn has_value(db: Db<'_>, column: &Column, key: Checksum, is_cataloged
     ];
     let groups = groups
         .map(|(common, needles)| format!("{} AND ({})", contains(&common), any(needles, contains)));
-    // In an encrypted column, a value whose first bytes are damaged still needs its key.
+    // Search encrypted columns too: a value whose first bytes are damaged still needs its key.
     let text = if is_cataloged { &text[MAGIC.len()..] } else { &text };
     format!("{} OR {}", contains(text), groups.join(" OR "))
 }

@@ -15,7 +15,7 @@ use crate::run::Run;
 use crate::wait::instances;
 use crate::{Error, KeptKey};
 
-/// Keys under which nothing can be written unnoticed any more.
+/// Closed keys: a write under one either fails or reopens the key, which the retirement notices.
 pub(crate) struct Closing {
     /// Every key's record, just after.
     records: Vec<Record>,
@@ -122,7 +122,7 @@ impl Closing {
             keys::retire(lock, *key).await?;
         }
         let Some(keyring) = &plan.keyring else { return Ok(Ok((retired, Vec::new()))) };
-        // One that was retired before has had its time, or was forgotten.
+        // Do not keep a key that was retired earlier: its copy has expired or was forgotten.
         let fresh: Vec<_> = retired
             .iter()
             .copied()

@@ -16,7 +16,7 @@ const ATTEMPTS: u32 = 5;
 
 enum Outcome {
     Searched(Vec<Doubt>),
-    /// DDL has come between the listing and the search.
+    /// DDL changed a table after it was listed and before it was searched.
     Changed(TableName),
 }
 
@@ -172,7 +172,8 @@ impl Scan<'_> {
             .map(|table| table.name.clone()))
     }
 
-    /// The savepoint lets go of the table afterwards, and outlives a refusal.
+    /// A savepoint releases the table's lock afterwards, and keeps a denied query from ending the
+    /// transaction.
     async fn table(&self, db: Db<'_>, table: &ListedTable) -> Result<Outcome, Error> {
         let name = &table.name;
         self.run.check_stop()?;

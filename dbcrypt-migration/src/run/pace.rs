@@ -28,10 +28,11 @@ const BRIEF_BATCHES_PER_SECOND: u64 = 200;
 const BRIEF: Duration = Duration::from_micros(1500);
 /// With fewer rows, nearly all of a batch's time is its commit.
 const BRIEF_ROWS: u64 = 25;
-/// After so many brief batches in a row have taken longer, so many are of the usual size.
+/// The first number is how many brief batches in a row may overrun. The second is how many batches then
+/// have the usual size.
 const SLOW_BATCHES: u32 = 8;
 const USUAL_BATCHES: u32 = 500;
-/// A timer may be late by this much, which is made up for. A longer delay is not.
+/// The pace catches up on a timer that is late by this much, and not on a longer delay.
 const OVERSLEEP: Duration = Duration::from_millis(2);
 /// The longest value that is read: the limit, encrypted, with room for a foreign format's wrapping.
 const LONGEST: u64 = Storage::Text.stored_len(MAX_VALUE_BYTES + MAX_OVERHEAD) as u64 + 4096;
@@ -44,7 +45,7 @@ pub(crate) struct Pace {
     pub jobs: u32,
     /// When the rows done so far are paid for.
     due: Mutex<Instant>,
-    /// Whether nothing suggests that anyone else is writing.
+    /// Whether there is no sign of another writer.
     alone: AtomicBool,
 }
 
@@ -122,7 +123,7 @@ fn holds_up_writers(db: Db<'_>, writes: bool) -> bool {
 struct Ceiling {
     usual: u64,
     brief: u64,
-    /// The batches since one was last brief, until it is time to try again.
+    /// Counts the batches since the last brief one, to tell when to try again.
     slow: u32,
 }
 

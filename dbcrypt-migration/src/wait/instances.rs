@@ -1,4 +1,4 @@
-//! Keeps an operation from running behind the back of an application that could not follow it.
+//! Stops an operation while an application is running that could not read or write its result.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -14,7 +14,7 @@ use crate::report::{Concern, Obstacle};
 use crate::run::Run;
 use crate::{Error, Phase};
 
-/// Why an instance stands in the way, if it does. `is_own` if it is this very process.
+/// Why an instance stands in the way, if it does. `is_own` says that it is this process.
 fn objection(subject: &Subject<'_>, lease: &Lease, is_own: bool) -> Option<String> {
     let column = |test: fn(&Usage, &EncryptedColumn) -> bool| {
         let (_, column) = subject
@@ -27,7 +27,7 @@ fn objection(subject: &Subject<'_>, lease: &Lease, is_own: bool) -> Option<Strin
     if subject.lacks_its_key() || mode == Some(RotationMode::Rehearsal) {
         return None;
     }
-    // A rotation leaves every key but its own, whether it holds them or not.
+    // A rotation stops the use of every other key, even of one that it does not hold.
     let is_left =
         effects.retires && write_key.map_or(subject.retiring() == [old], |key| key != old);
     if lease.replaced.is_some() {

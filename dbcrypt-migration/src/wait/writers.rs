@@ -29,7 +29,7 @@ pub(crate) async fn await_writers(
     tables: &[&Table],
 ) -> Result<Vec<Doubt>, Error> {
     Ok(match wait(run, db, Watch { encrypted: tables, others: None }).await? {
-        // Rewriting needs no more than its own reading. A proof asks again.
+        // A rewrite can go on without seeing the transactions. A proof checks them again.
         Waited::InVain(doubts) => {
             doubts.into_iter().filter(|doubt| !matches!(doubt, Doubt::Blind { .. })).collect()
         }
@@ -121,7 +121,7 @@ async fn end_on_other_nodes(
             }
         }
     }
-    // A commit that was ordered before the statement has reached this node once one of ours has.
+    // Make a commit of our own. Once it has reached this node, so has every earlier one.
     tokio::time::sleep(Duration::from_secs(1)).await;
     retrying!(db, async { state::lock(db).await?.commit().await })?;
     Ok(Vec::new())

@@ -59,7 +59,7 @@ pub(super) struct Shortcuts {
     reads_back: bool,
 }
 
-/// After two collisions within so many batches, so many lock their rows.
+/// After two collisions within this many batches, this many batches lock their rows.
 const LOCKING_BATCHES: u32 = 16;
 
 impl Shortcuts {
@@ -138,7 +138,7 @@ impl RunningPass<'_> {
                 }
                 Err(error) => error,
             };
-            // An enclosing transaction that has ended with the batch cannot be gone on with.
+            // If the failure also ended the caller's transaction, there can be no retry.
             let rejection = error
                 .as_database()
                 .filter(|error| Failure::of(self.db, error) == Failure::Rejected)
@@ -267,7 +267,7 @@ impl RunningPass<'_> {
             verdicts.clear();
         }
         match page.oversized {
-            // The next batch starts at it, small enough to read it.
+            // The next batch starts at this row, and is small enough to read it.
             Some(oversized) if size.rows > 1 => batch.longest = oversized.length,
             Some(Oversized { key, column, .. }) => {
                 batch.tally.fault(column.min(tasks.len() - 1), &key, FaultCause::TooLarge, None);

@@ -21,7 +21,7 @@ pub(super) async fn all_rows_were_seen(db: Db<'_>, table: &Table, seen: Seen) ->
     if db.count(db.sql(&table.source)).await? == seen.rows {
         return Ok(());
     }
-    // Writers may explain the difference. So page again, over the keys alone, where none can.
+    // Concurrent writers may explain the difference. So page over the keys again, in one snapshot.
     let page = seen.largest_page.max(1);
     for _ in 0..ATTEMPTS {
         let transaction = db.snapshot().await?;

@@ -105,7 +105,8 @@ impl<'a> Changes<'a> {
             return Ok(());
         }
         if self.by_version.is_some() && !(self.nulls.is_empty() && self.deletes.is_empty()) {
-            // These go by key, and could remove what another writer has just stored.
+            // These statements match rows by key, so they could remove what another writer has just
+            // stored.
             return Err(Error::bad_request("values can only be removed from rows that are locked"));
         }
         let table = pass.pass.table;
@@ -150,7 +151,7 @@ impl<'a> Changes<'a> {
         for keys in self.deletes.chunks(most) {
             let mut sql = db.sql(db.rewriting().delete_where(table));
             table.match_keys(&mut sql, keys.iter().map(Vec::as_slice));
-            // Fewer rows is no surprise here: one may have gone in another's cascade.
+            // The delete may match fewer rows, since a cascade may already have removed some.
             db.apply(sql).await?;
         }
         read_back::deleted(db, writing, &self.deletes).await

@@ -7,7 +7,7 @@ use crate::database::{Cell, Column, Db, Rows, Sql, Table};
 
 pub struct ByVersion {
     pub table: Table,
-    /// For a transaction that updates so. They make it give way to any lock, as `NOWAIT` would.
+    /// Statements that make the transaction give way to any lock, as `NOWAIT` would.
     pub settings: &'static str,
     /// Makes an update of these columns into a query. It counts the rows that were stored with the
     /// very bytes that the server was sent.
@@ -55,7 +55,7 @@ pub trait Rewriting: Send + Sync {
         update.into()
     }
 
-    /// Keeps what triggers say in passing out of the driver's log, for one transaction.
+    /// Keeps triggers' notices out of the driver's log, for one transaction.
     fn silence(&self) -> Option<&'static str> {
         None
     }

@@ -172,7 +172,7 @@ fn from_definition(table: &Table, definition: &str) -> Surroundings {
                 Some(name) if !is_column => {
                     format!("{alter} DROP CONSTRAINT {}", quote(BACKEND, name))
                 }
-                // It is what makes the column JSON, and goes with that type.
+                // This check is what makes the column JSON on MariaDB. Changing the type removes it.
                 _ if is_json_check(tokens::parenthesis(check.tokens), &item[0].unquoted()) => {
                     continue;
                 }

@@ -97,7 +97,7 @@ impl Rewriting for MySql {
         }
         sql.push(&table.keep_timestamps()).push(" WHERE ");
         if is_whole {
-            // Every key in between is one of the locked rows, so no other can have come in.
+            // The locked rows have every key in this range, so nobody can have inserted another.
             sql.push(&format!("{} BETWEEN ", key.sql))
                 .bind(first)
                 .push(" AND ")

@@ -35,7 +35,7 @@ impl Server for MySql {
             .pop()
             .unwrap_or_default();
         let comment = comment.unwrap_or_default();
-        // Whatever its size: a node that is cut off for now may come back.
+        // The cluster's size does not matter, since a node that is cut off may come back.
         let galera: Vec<(String, String)> =
             db.query("SHOW GLOBAL VARIABLES LIKE 'wsrep_provider'", vec![]).await?;
         Ok(Deployment {

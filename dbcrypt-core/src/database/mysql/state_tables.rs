@@ -11,7 +11,7 @@ impl StateTables for MySql {
         "(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(3)) DIV 1000)"
     }
 
-    /// With its zone it would be sent as a `timestamp`, which turns into NULL from 2038.
+    /// Send the time without a zone. With one it would be a `timestamp`, which becomes NULL from 2038.
     fn instant(&self, at: DateTime<Utc>) -> Value {
         at.naive_utc().into()
     }
@@ -31,7 +31,8 @@ impl StateTables for MySql {
         }
     }
 
-    /// Galera lets two nodes collide only over a row that has changed, so it changes and changes back.
+    /// Galera detects a conflict only on a row that has changed. So this changes the row, and then
+    /// changes it back.
     fn lock(&self) -> &'static [&'static str] {
         &["UPDATE dbcrypt_schema SET version = -version WHERE id = 1"; 2]
     }

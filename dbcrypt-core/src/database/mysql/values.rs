@@ -57,7 +57,8 @@ impl Values for MySql {
     }
 }
 
-/// Out of reach of collations, which ignore case and trailing spaces, and of wide character sets.
+/// The value as bytes. Collations ignore case and trailing spaces, and wide character sets change the
+/// bytes.
 fn as_bytes(column: &Column, expression: &str) -> String {
     match column.class {
         Class::Binary => expression.to_owned(),

@@ -14,9 +14,10 @@ use crate::database::jobs::{Open, OpenTransaction, Watch, Writers};
 use crate::database::{Db, Failure, TableName};
 
 const TABLES_PER_LOCK: usize = 50;
-/// Every so many attempts, a busy table is locked in the way that new writers cannot overtake.
+/// After this many attempts, wait in the queue for a busy table's lock, so that new writers cannot
+/// overtake.
 const INSIST_EVERY: u32 = 4;
-/// Marks the ID of an InnoDB transaction. That of a table starts with a backtick.
+/// The prefix of an InnoDB transaction's ID. A table's ID starts with a backtick instead.
 const INNODB: &str = "innodb ";
 const PREPARED: &str = "prepared";
 const BLIND: &str =
@@ -81,7 +82,7 @@ impl Writers for MySql {
             };
             open.extend(listed.into_iter().filter(|listed| was_open(&listed.id)));
         }
-        // One that is prepared may have outlived its connection, and with it its metadata locks.
+        // A prepared transaction may have lost its connection, and then it holds no metadata lock.
         if watch.others.is_some()
             && db.fetch(db.sql("XA RECOVER")).await.is_ok_and(|prepared| !prepared.is_empty())
         {

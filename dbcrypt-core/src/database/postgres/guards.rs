@@ -17,7 +17,8 @@ impl Guards for Postgres {
             Class::Binary => format!("convert_to({prefix}, 'UTF8')"),
             _ => prefix.to_owned(),
         };
-        // A snapshot may be older than the key's retirement. Locking the key's row then fails.
+        // A snapshot from before the retirement still shows the key as active. Locking its row makes
+        // that write fail.
         let [allowed, still_allowed] = ["", " FOR SHARE"]
             .map(|lock| guards::condition(self, &new, &keys.quoted, as_slice, lock));
         let [new, old] = [new, old].map(|column| self.value(&column));

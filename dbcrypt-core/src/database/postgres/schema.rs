@@ -98,7 +98,7 @@ impl Postgres {
             select: format!("{}::{via}", column.sql),
             cell_type,
             cast: (String::new(), back),
-            // An extension that is off the search path sorts its type, and does not compare it.
+            // If an extension is off the search path, `ORDER BY` finds its operators and `>` does not.
             operators,
         };
         (column, key)

@@ -18,7 +18,7 @@ impl Server for Sqlite {
 
     async fn file(&self, db: Db<'_>) -> Result<Option<PathBuf>, DbErr> {
         let query = "SELECT file FROM pragma_database_list WHERE name = 'main' AND file <> ''";
-        // A name need not be UTF-8, and then it does not lead to the file.
+        // A path that is not UTF-8 comes back garbled, and would not lead to the file.
         let name = db.query::<Vec<u8>>(query, vec![]).await?.pop();
         Ok(name.and_then(|name| String::from_utf8(name).ok()).map(Into::into))
     }

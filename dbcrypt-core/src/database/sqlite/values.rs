@@ -34,7 +34,8 @@ impl Values for Sqlite {
     }
 
     fn contains(&self, column: &Column, ascii: &[u8]) -> String {
-        // Any column may hold text. Numbers sort before it, and so are spared being spelled out.
+        // Any column may hold text. Numbers sort before text, so this skips them without converting
+        // them.
         format!(
             "({0} >= '' AND instr(CAST({0} AS BLOB), {1}) > 0)",
             column.sql,

@@ -36,7 +36,7 @@ pub(in crate::startup) struct Reading {
     pub has_unbound: bool,
 }
 
-/// Within how many rows, and how many values.
+/// The sample: how many rows to look at, and how many values to take from them.
 const SAMPLE: (u32, u32) = (1000, 32);
 const THOROUGH: (u32, u32) = (100_000, 100_000);
 

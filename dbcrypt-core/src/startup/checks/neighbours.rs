@@ -10,7 +10,7 @@ use crate::{Error, escape, registry};
 /// A lease of the default length has been renewed, or has run out, by then.
 const LONGEST_WAIT: Duration = Duration::from_secs(13);
 
-/// Why the two cannot run side by side, said of the other one.
+/// Why the two cannot run side by side. The text describes the other instance.
 fn conflict(own: &Usage, other: &Usage) -> Option<&'static str> {
     Some(match (&own.binding, &other.binding) {
         (Some(_), _) if !other.reads_bound_values => {
@@ -32,7 +32,7 @@ fn conflict(own: &Usage, other: &Usage) -> Option<&'static str> {
     })
 }
 
-/// The lease of an instance that has just stopped is waited out, so that it decides nothing.
+/// Waits for the lease of an instance that has just stopped, so that it does not refuse this start.
 pub(in crate::startup) async fn can_follow(
     db: Db<'_>,
     tables: &Tables,

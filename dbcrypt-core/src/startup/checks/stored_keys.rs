@@ -41,7 +41,8 @@ pub(super) async fn unrecorded(
     }
 }
 
-/// Whether a unique column has values under another key than its pin, where they stop no duplicate.
+/// Whether a unique column has values under a key that is not its pin. The index cannot match those
+/// with new values.
 pub(super) async fn leave_pin(
     subject: &Subject<'_>,
     field: &Field,

@@ -121,7 +121,8 @@ impl Import {
                     }
                     _ => keep(&cipher, column, &stored, &inner),
                 },
-                // What has our header is wrapped only if the other format vouches for it.
+                // A value with our header counts as wrapped only if the other format authenticates its
+                // plaintext.
                 Err(ours) => match (open(&stored), ours.cause != Cause::NotEncrypted) {
                     (Opened::Decrypted(_), true) if self.needs_proof() => unreadable(ours),
                     (Opened::Decrypted(plaintext), _)

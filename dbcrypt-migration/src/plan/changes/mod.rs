@@ -85,7 +85,8 @@ impl<'a> Task<'a> {
         Self { candidates: Some(candidates), ..self }
     }
 
-    /// As `among` for stale values, of which a header shows all but the size of the padding.
+    /// Like `among`, for stale values. A header shows whether a value is stale, except for its
+    /// padding's size.
     fn among_stale(self, db: Db<'_>, keys: &[Checksum]) -> Self {
         let stale = self.column.is_stale_sql(db, keys);
         if self.column.entry.padding.is_some() { self } else { self.among(stale) }
@@ -192,7 +193,7 @@ fn reseal(
         .unwrap_or_else(|| seal(cipher, column, &contents.value, contents.owner.as_deref(), found))
 }
 
-/// The fault of a value that would lose some of its protection, on the catalog's word alone.
+/// A fault, if options that no key has confirmed would weaken the value.
 fn weakening(column: &EncryptedColumn, contents: &Contents) -> Option<Verdict> {
     let loses = !column.trust.may_be_confirmed()
         && trust::lost_by_sealing(&column.entry, contents).is_some();

@@ -6,7 +6,7 @@ use dbcrypt_core::{Cause, Keyring};
 use super::{Task, Verdict, cipher, keep, reseal, storage_of, unreadable};
 use crate::plan::columns::EncryptedColumn;
 
-/// A value does not show its label, so every one is a candidate.
+/// A header does not show the label, so every value has to be read.
 pub(super) fn task<'a>(column: &'a EncryptedColumn, keyring: &Keyring, from: &str) -> Task<'a> {
     let (own, other) = (cipher(keyring, column), ColumnCipher::new(keyring, from));
     Task::new(column, move |cell, _| {
