@@ -1,20 +1,17 @@
 //! Counts values by key, and says which keys are needed.
 
+mod column;
+
 use std::collections::{BTreeMap, BTreeSet};
 
 use chrono::{TimeDelta, Utc};
-use dbcrypt_core::cipher::format::{Kind, Storage};
 use dbcrypt_core::database::Db;
-use dbcrypt_core::plural::Count;
-use dbcrypt_core::startup::checks::column_types;
-use dbcrypt_core::state::catalog::{Pin, StoredAs};
-use dbcrypt_core::state::{self, audit, counts, keys, leases};
-use dbcrypt_core::{Checksum, Keyring, StatementError, escape};
+use dbcrypt_core::state::{self, audit, keys, leases};
+use dbcrypt_core::{Checksum, Keyring, escape};
 use sea_orm::DatabaseConnection;
 
 use super::methods::options;
 use crate::inspect::{Plan, inspect};
-use crate::plan::guards;
 use crate::plan::intent::{Intent, Request};
 use crate::plan::{Destroys, Effects, NeedsKeys, Reads};
 use crate::prove::Evidence;
@@ -143,71 +140,10 @@ impl Status {
                     complete = false;
                     continue;
                 }
-                let counts = counts::take(db, &unit.table.source, &target.column).await?;
-                let mut is_off_pin = false;
-                if let Some(Pin::Key(pin, _)) = target.entry.pin {
-                    notes.extend(counts.off_pin(&target.name, pin));
-                    is_off_pin = counts.has_other_key_than(pin);
-                }
-                if target.entry.pin == Some(Pin::Blocked) {
-                    notes.push(format!(
-                        "{} is unique and takes no writes: {}",
-                        target.name,
-                        StatementError::RotationNeeded
-                    ));
-                }
-                let storage = target.entry.stored_as.map(StoredAs::storage).or(target.storage());
-                notes.extend(column_types::complaints(
-                    db,
-                    &target.name,
-                    &target.column,
-                    storage.unwrap_or(Storage::Binary),
-                ));
-                let mut by_key = BTreeMap::new();
-                counts.encrypted.iter().for_each(|(header, count)| {
-                    *by_key.entry(header.checksum).or_default() += count
-                });
-                let current = current_key.and_then(|key| by_key.get(&key).copied()).unwrap_or(0);
-                let lacking = |property| -> u64 {
-                    counts
-                        .encrypted
-                        .iter()
-                        .filter(|(header, _)| !header.is(property))
-                        .map(|(_, count)| count)
-                        .sum()
-                };
-                let (pad, binding) = (target.entry.padding.bytes(), target.entry.binding.as_ref());
-                let unbound = binding.map_or(0, |_| lacking(Kind::is_bound));
-                if unbound > 0 {
-                    notes.push(format!(
-                        "{} has {} with no owner. If it is being bound, run `dbcrypt bind {}`; if that was done, someone has put old values back",
-                        target.name, Count(unbound, "value"),
-                        escape::argument(&target.name)
-                    ));
-                }
-                columns.push(ColumnStatus {
-                    pad,
-                    bound_to: binding.map(|binding| binding.owner.clone()),
-                    unbound,
-                    column: target.name.clone(),
-                    label: target.entry.label.clone(),
-                    searchable: target.entry.searchable,
-                    guarded: guards::are_complete(&guards::of(
-                        &unit.table,
-                        &triggers,
-                        Some(&target.column),
-                    )),
-                    needs_rotation: target.entry.pending
-                        || !target.entry.former_paddings.is_empty()
-                        || pad.is_some() && lacking(Kind::is_padded) > 0
-                        || is_off_pin
-                        || target.entry.pin == Some(Pin::Blocked) && by_key.len() > 1,
-                    current,
-                    old: by_key.values().sum::<u64>() - current,
-                    plaintext: counts.plaintext,
-                    null: counts.null,
-                    by_key,
-                });
+                columns.push(
+                    column::status(db, (&unit.table, &triggers), target, current_key, &mut notes)
+                        .await?,
+                );
             }
         }
 
