@@ -5,6 +5,7 @@
 
 mod aead;
 mod authenticator;
+mod derive;
 pub mod envelope;
 pub mod format;
 mod nonce;
@@ -14,10 +15,8 @@ mod tests;
 
 use std::sync::OnceLock;
 
-use hkdf::Hkdf;
-use hmac::{Hmac, KeyInit, Mac};
+use hmac::{Hmac, Mac};
 use sha2::Sha256;
-use zeroize::Zeroizing;
 
 use crate::keys::{Checksum, Key, Keyring};
 use aead::Aead;
@@ -115,24 +114,12 @@ pub struct ColumnCipher {
     keys: Vec<KeyCipher>,
 }
 
-fn derive(key: &Key, salt: &[u8], kind: Kind, label: &str) -> Zeroizing<[u8; 32]> {
-    let mut derived = Zeroizing::new([0; 32]);
-    #[expect(clippy::expect_used, reason = "HKDF refuses only outputs over 8,160 bytes")]
-    Hkdf::<Sha256>::new(Some(salt), key.bytes())
-        .expand_multi_info(&[&[kind as u8], label.as_bytes()], &mut *derived)
-        .expect("32 bytes is a valid length");
-    derived
-}
-
 impl KindCipher {
     fn new(key: &Key, kind: Kind, label: &str) -> Self {
-        let nonce_mac = kind.is_searchable().then(|| {
-            // HMAC pads a short key with zeros to its block; doing so here keeps the call infallible.
-            let mut block = Zeroizing::new([0; 64]);
-            block[..32].copy_from_slice(&*derive(key, b"dbcrypt-nonce", kind, label));
-            Box::new(Hmac::new((&*block).into()))
-        });
-        Self { aead: Aead::new(&derive(key, b"dbcrypt", kind, label)), nonce_mac }
+        let info = [&[kind as u8], label.as_bytes()];
+        let nonce_mac =
+            kind.is_searchable().then(|| Box::new(derive::mac(key, b"dbcrypt-nonce", &info)));
+        Self { aead: Aead::new(&derive::key(key, b"dbcrypt", &info)), nonce_mac }
     }
 
     fn nonce(&self, envelope: &[u8]) -> Option<[u8; NONCE]> {
