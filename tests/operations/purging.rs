@@ -18,6 +18,7 @@ database_tests!(
     a_damaged_value_goes_and_a_copied_one_stays,
     a_column_that_fails_whole_takes_a_flag,
     errors_offer_it_last,
+    foreign_keys_that_are_off_take_a_flag,
 );
 
 /// Links 1 and 2 are under the lost key. Link 3 is half under it, and link 4 is under the returned key.
@@ -288,4 +289,19 @@ async fn errors_offer_it_last(db: TestDb) {
             "{text}"
         );
     }
+}
+
+async fn foreign_keys_that_are_off_take_a_flag(db: TestDb) {
+    let purge = purge(&after_a_loss(&db).await);
+    let off = db.pick(
+        "PRAGMA foreign_keys = OFF",
+        "SET session_replication_role = replica",
+        "SET foreign_key_checks = 0",
+    );
+    let pool = db.connect_with(off).await;
+    refusal(purge.clone().dry_run().run(&pool).await, "foreign_keys_off");
+    refusal(purge.run(&pool).await, "foreign_keys_off");
+    assert_eq!(db.count("user_links").await, 4);
+    purge.allow("foreign-keys-off").run(&pool).await.unwrap();
+    assert_eq!((db.count("user_links").await, db.count("grants").await), (2, 2));
 }

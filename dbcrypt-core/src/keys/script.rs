@@ -71,7 +71,8 @@ fn starts_body(script: &[u8]) -> bool {
     matches!(word, Some(b"then" | b"do"))
 }
 
-#[cfg(all(test, unix))]
+#[cfg(test)]
+#[cfg(unix)]
 mod tests {
     fn run(script: &str) -> (bool, String) {
         let strict = String::from_utf8(super::strict(script.as_bytes())).unwrap();

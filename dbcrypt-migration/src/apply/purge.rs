@@ -10,7 +10,7 @@ use super::{Job, Verification, verify};
 use crate::inspect::cascade::Reach;
 use crate::inspect::{Forecast, fingerprint};
 use crate::plan::changes::{self, Verdict};
-use crate::report::{MORE_THAN_SHOWN, Obstacle};
+use crate::report::Obstacle;
 use crate::run::Run;
 use crate::{Error, Report, TableReport};
 
@@ -28,9 +28,11 @@ pub(crate) async fn purge(
     job: &Job<'_>,
     forecast: &Forecast,
 ) -> Result<Verification, Error> {
-    if let Some(why) = db.rewriting().begin_deletes(db).await? {
-        return Err(Obstacle::ForeignKeysOff { why }.into());
+    // The inspection may have asked another connection of the pool.
+    if let Some(why) = db.rewriting().ignores_foreign_keys(db).await? {
+        run.refuse_unless_allowed(Obstacle::ForeignKeysOff { why })?;
     }
+    db.rewriting().begin_deletes(db).await?;
     let (reach, unforeseen) = (&forecast.reach, &AtomicU64::new(0));
     let before = measure(db, reach).await?;
     for planned in reach.children_first(&job.tables) {
@@ -70,10 +72,8 @@ pub(crate) async fn purge(
     );
     run.report().tables = reports.filter(|report| report.deleted + report.detached > 0).collect();
     let excess = excess(forecast, &run.report(), unforeseen.load(Ordering::Relaxed));
-    match excess {
-        Some(excess) if run.settings.allows(MORE_THAN_SHOWN) => run.accept(excess.report(false)),
-        Some(excess) => return Err(excess.into()),
-        None => {}
+    if let Some(excess) = excess {
+        run.refuse_unless_allowed(excess)?;
     }
     verify(run, db, job).await
 }

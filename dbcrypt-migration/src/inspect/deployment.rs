@@ -37,7 +37,7 @@ pub(super) async fn has_our_state(
     if let Some(schema) = owner {
         return Ok(vec![Obstacle::SecondSet { schema }.refuse()]);
     }
-    if !is_aimless || !(subject.effects.seals && subject.effects.reports_gaps) {
+    if !(is_aimless && subject.effects.seals && subject.effects.reports_gaps) {
         return Ok(Vec::new());
     }
     let is_ours = |name: &str| name == "seaql_migrations" || state::is_state_table(name);

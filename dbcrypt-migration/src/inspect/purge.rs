@@ -80,6 +80,8 @@ pub(super) async fn forecast(
     let deletes = doomed.iter().any(|(_, keys)| !keys.is_empty());
     let reach = Reach::of(db, &subject.tables).await?;
     let effects = reach.effects(db, doomed).await?;
+    let ignores_them = db.rewriting().ignores_foreign_keys(db).await?;
+    concerns.extend(ignores_them.map(|why| Obstacle::ForeignKeysOff { why }.refuse()));
     let counted = concerns.len();
     let describe = |key: &ForeignKey| describe(key, &reach);
     concerns.extend(

@@ -114,7 +114,7 @@ impl Operation for PurgeUnreadable {
         if let Some(Doubt::OpenTransaction { transaction }) =
             writers::await_writers(run, run.db, &tables).await?.pop()
         {
-            return Err(Obstacle::OpenWriter { transaction }.into());
+            run.refuse_unless_allowed(Obstacle::OpenWriter { transaction })?;
         }
         retrying!(run.db, self.in_one_transaction(run, job))
             .inspect_err(|_| run.report().forget_changes())

@@ -86,13 +86,10 @@ impl<'a> Steps<'a> {
         let plan = Box::pin(inspect(run, request)).await?;
         plan.announce(run);
         let Some(shown) = self.shown else { return Ok(plan) };
-        let is_allowed = run.settings.allows(MORE_THAN_SHOWN);
-        match shown.difference(&Outline::of(run, &plan).await?) {
-            Some(difference) if is_allowed => run.accept(difference.report(false)),
-            Some(difference) => return Err(difference.into()),
-            None => {}
+        if let Some(difference) = shown.difference(&Outline::of(run, &plan).await?) {
+            run.refuse_unless_allowed(difference)?;
         }
-        if plan.effects.reassigns && !is_allowed {
+        if plan.effects.reassigns && !run.settings.allows(MORE_THAN_SHOWN) {
             run.allow_at_most(shown.reassigned());
         }
         Ok(plan)

@@ -397,6 +397,8 @@ impl Obstacle {
             | Self::UnconfirmedLabel { column, .. }
             | Self::WeakerThanValues { column, .. } => Some(accepting_options(column)),
             Self::NotAsShown { .. } => Some(MORE_THAN_SHOWN.into()),
+            Self::OpenWriter { .. } => Some("open-writers".into()),
+            Self::ForeignKeysOff { .. } => Some("foreign-keys-off".into()),
             Self::HiddenTriggers { .. } => Some("hidden-triggers".into()),
             Self::LooksForeign { looks, .. } => Some((*looks).into()),
             Self::LooksRenamed { column } | Self::UnreachableChild { column, .. } => {

@@ -120,6 +120,15 @@ impl<'a> Run<'a> {
         push_once(&mut self.report().obstacles, obstacle);
     }
 
+    /// For an obstacle that turns up after the inspection.
+    pub fn refuse_unless_allowed(&self, obstacle: Obstacle) -> Result<(), Error> {
+        if !obstacle.name().is_some_and(|name| self.settings.allows(&name)) {
+            return Err(obstacle.into());
+        }
+        self.accept(obstacle.report(false));
+        Ok(())
+    }
+
     /// Reports what keeps the operation from its goal.
     pub fn doubt(&self, doubts: &[Doubt]) {
         for doubt in doubts {

@@ -108,9 +108,12 @@ pub trait Rewriting: Send + Sync {
         format!("DELETE FROM {} WHERE ", table.source)
     }
 
-    /// Prepares a transaction in which deletes must honour foreign keys. Returns why it cannot.
-    async fn begin_deletes(&self, _db: Db<'_>) -> Result<Option<String>, DbErr> {
-        Ok(None)
+    /// Why deletes on this connection would ignore foreign keys, if they would.
+    async fn ignores_foreign_keys(&self, db: Db<'_>) -> Result<Option<String>, DbErr>;
+
+    /// Prepares a transaction whose deletes [`violations`](Self::violations) is to check.
+    async fn begin_deletes(&self, _db: Db<'_>) -> Result<(), DbErr> {
+        Ok(())
     }
 
     /// Checks deferred foreign keys. Where the server's error would not name them, returns a

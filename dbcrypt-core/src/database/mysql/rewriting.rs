@@ -116,7 +116,7 @@ impl Rewriting for MySql {
         format!("DELETE t FROM {} {BY_KEY} WHERE ", table.source)
     }
 
-    async fn begin_deletes(&self, db: Db<'_>) -> Result<Option<String>, DbErr> {
+    async fn ignores_foreign_keys(&self, db: Db<'_>) -> Result<Option<String>, DbErr> {
         let off = db.number("SELECT CAST(@@foreign_key_checks AS SIGNED)").await? == 0;
         Ok(off.then(|| "foreign_key_checks is off, so dependent rows would be left behind".into()))
     }

@@ -99,7 +99,7 @@ impl Rewriting for Postgres {
         sql
     }
 
-    async fn begin_deletes(&self, db: Db<'_>) -> Result<Option<String>, DbErr> {
+    async fn ignores_foreign_keys(&self, db: Db<'_>) -> Result<Option<String>, DbErr> {
         let query =
             "SELECT 1::bigint WHERE current_setting('session_replication_role') = 'replica'";
         let why = "session_replication_role is `replica`, so dependent rows would be left behind";

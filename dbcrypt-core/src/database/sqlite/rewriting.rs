@@ -79,15 +79,15 @@ impl Rewriting for Sqlite {
         sql
     }
 
-    async fn begin_deletes(&self, db: Db<'_>) -> Result<Option<String>, DbErr> {
-        if db.number("SELECT foreign_keys FROM pragma_foreign_keys").await? == 0 {
-            return Ok(Some(
-                "foreign keys are off on this connection, so dependent rows would be left behind"
-                    .into(),
-            ));
-        }
-        // SQLite's own error names no constraint, so they are checked by `violations`.
-        db.run("PRAGMA defer_foreign_keys = ON").await.map(|()| None)
+    async fn ignores_foreign_keys(&self, db: Db<'_>) -> Result<Option<String>, DbErr> {
+        let off = db.number("SELECT foreign_keys FROM pragma_foreign_keys").await? == 0;
+        let why = "foreign keys are off on this connection, so dependent rows would be left behind";
+        Ok(off.then(|| why.into()))
+    }
+
+    /// SQLite's own error names no constraint, so they are checked by `violations`.
+    async fn begin_deletes(&self, db: Db<'_>) -> Result<(), DbErr> {
+        db.run("PRAGMA defer_foreign_keys = ON").await
     }
 
     async fn violations(&self, db: Db<'_>) -> Result<Vec<(String, u64)>, DbErr> {
