@@ -59,6 +59,7 @@ mod manual {
         fields: "fields.md",
         #[cfg(feature = "files")] files: "files.md",
         keys: "keys.md",
+        operations: "operations.md",
         owners: "owners.md",
         #[cfg(feature = "password")] passwords: "passwords.md",
         queries: "queries.md",

@@ -1,4 +1,4 @@
-//! The names that SeaORM gives a field. `tests/entity_attributes.rs` compares them with its own.
+//! The names that SeaORM gives a field. `tests/fields/entity_attributes.rs` compares them with its own.
 
 use heck::{
     ToKebabCase, ToLowerCamelCase, ToShoutySnakeCase, ToSnakeCase, ToTitleCase, ToUpperCamelCase,
