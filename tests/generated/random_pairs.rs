@@ -77,12 +77,11 @@ impl Stage<'_> {
                     db.bind("UPDATE t SET sealed = ? WHERE id = 2", [twice.into()]).await;
                 }
                 Command::Rebind => db.sql("UPDATE t SET owner = id + 100 WHERE id < 7").await,
-                Command::Unguard => {
-                    let guard = GuardColumns::new("test").keys(ring(&[old])).catalog_only();
-                    guard.run(db).await.unwrap();
-                }
                 _ => {}
             }
+        }
+        if self.pair.contains(&Command::Unguard) {
+            GuardColumns::new("test").keys(ring(&[old])).catalog_only().run(db).await.unwrap();
         }
     }
 

@@ -62,16 +62,15 @@ async fn stripped_options_are_refused(db: TestDb) {
     encrypt("pins.pin").bound_to("owner").pad(64).catalog_only().run(&db).await.unwrap();
     let before = db.rows("SELECT pin FROM pins").await;
     let rotate = RotateKeys::new("test").keys(ring(&[&key(), &db.key])).catalog_only();
-    let original: Json =
-        serde_json::from_str(&db.value("SELECT declaration FROM dbcrypt_fields").await).unwrap();
-    let only_confirmed = serde_json::json!({ "confirmed": original["confirmed"] });
-    for (declaration, code) in
-        [(only_confirmed.to_string(), "catalog_edited"), ("{}".into(), "weaker_than_values")]
-    {
-        db.bind("UPDATE dbcrypt_fields SET declaration = ?", [declaration.into()]).await;
+    let original = db.value("SELECT stored_as FROM dbcrypt_columns").await;
+    assert_eq!(original, "text, pad 64, bound to owner");
+    for code in ["catalog_edited", "weaker_than_values"] {
+        db.sql("UPDATE dbcrypt_columns SET stored_as = 'text, pad 64'").await;
         refusal(decrypt("pins.pin").run(&db).await, code);
+        db.sql("UPDATE dbcrypt_columns SET stored_as = 'text, bound to owner'").await;
         refusal(rotate.run(&db).await, code);
         assert_eq!(db.rows("SELECT pin FROM pins").await, before);
+        db.sql("DELETE FROM dbcrypt_fields").await;
     }
 }
 

@@ -89,7 +89,13 @@ async fn one_that_is_stopped_writes_no_more(db: TestDb) {
         DecryptColumns::new("test").allow("stop-encrypt").run(&db).await.unwrap();
     };
     refusal(tokio::join!(first.run(&pool), second).0, "lease_lost");
-    assert_eq!((db.count("t WHERE a = 'a'").await, db.count("dbcrypt_columns").await), (ROWS, 0));
+    assert_eq!(
+        (
+            db.count("t WHERE a = 'a'").await,
+            db.count("dbcrypt_columns WHERE table_name = 't'").await
+        ),
+        (ROWS, 0)
+    );
 }
 
 async fn each_batch_checks_its_lease(db: TestDb) {

@@ -192,7 +192,10 @@ async fn the_former_type_is_recorded_with_the_change(db: TestDb) {
         });
     assert_fails(interrupted.run(&db).await, &["interrupted"]);
     for _ in 0..2 {
-        assert_has(&db.value("SELECT declaration FROM dbcrypt_fields").await, &["\"date\""]);
+        assert_has(
+            &db.value("SELECT declaration FROM dbcrypt_fields WHERE table_name = 't'").await,
+            &["\"date\""],
+        );
         alter.run(&db).await.unwrap();
     }
 }

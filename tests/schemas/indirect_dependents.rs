@@ -131,14 +131,16 @@ async fn an_obstacle_has_a_code_and_fields(db: TestDb) {
     people(&db, ", CONSTRAINT long_enough CHECK (length(email) > 3)").await;
     let error = encrypt("people.email").column("people.nope").run(&db).await.unwrap_err();
     let found: Vec<_> = (error.obstacles().iter())
-        .map(|own| format!("{} {} {:?} {}", own.code, own.fields["column"], own.allow, own.blocks))
+        .map(|own| {
+            format!(
+                "{} {} {:?} {}",
+                own.code, own.fields["column"]["column"], own.allow, own.blocks
+            )
+        })
         .collect();
     assert_eq!(
         found,
-        [
-            r#"no_column "people.nope" None true"#,
-            r#"dependent "people.email" Some("long_enough") true"#
-        ]
+        [r#"no_column "nope" None true"#, r#"dependent "email" Some("long_enough") true"#]
     );
     // One that was allowed is still reported.
     let report = encrypt("people.email").allow("long_enough").run(&db).await.unwrap();

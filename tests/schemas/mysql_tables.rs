@@ -10,7 +10,7 @@ database_tests!(also(oracle_mysql);
 );
 
 async fn any_character_set_goes_there_and_back(db: TestDb) {
-    let sets = ["ucs2", "utf16", "utf16le", "utf32", "latin1", "utf8mb3", "gb18030"];
+    let sets = ["ucs2", "utf16", "utf16le", "utf32", "latin1", "utf8mb3", "gbk"];
     let columns = sets.map(|set| format!("in_{set} text CHARACTER SET {set}"));
     db.sql(&format!("CREATE TABLE t (id integer PRIMARY KEY, {})", columns.join(", "))).await;
     db.sql(&format!("INSERT INTO t VALUES (1{})", ", 'café'".repeat(sets.len()))).await;

@@ -66,7 +66,7 @@ async fn obstacles_are_json_with_fields(db: TestDb) {
     let obstacle = &json["error"]["obstacles"][0];
     let fields = &obstacle["fields"];
     assert_eq!(
-        [&obstacle["code"], &fields["kind"], &fields["column"], &obstacle["allow"]],
-        ["dependent", "check", "t.pin", "short"]
+        [&obstacle["code"], &fields["kind"], &fields["column"]["column"], &obstacle["allow"]],
+        ["dependent", "check", "pin", "short"]
     );
 }

@@ -55,8 +55,10 @@ async fn a_schema_holds_behind_pgbouncer_and_leaves_no_trace(db: TestDb) {
     let application =
         sea_orm::Database::connect(format!("{pooled}?statement-cache-capacity=0")).await.unwrap();
     let sessions = async || {
-        let query = "SELECT concat(current_setting('search_path'), (SELECT count(*) FROM pg_prepared_statements WHERE statement NOT LIKE '%pg_prepared_statements%'), \
-            (SELECT count(*) FROM pg_settings WHERE source = 'session' AND name <> 'application_name'), (SELECT count(*) FROM pg_locks WHERE locktype = 'advisory' AND pid = pg_backend_pid()))";
+        let query = "SELECT concat_ws(' ', current_setting('search_path'),
+            (SELECT md5(string_agg(name || setting, '' ORDER BY name)) FROM pg_settings),
+            (SELECT count(*) FROM pg_prepared_statements WHERE statement NOT LIKE '%pg_prepared_statements%'),
+            (SELECT count(*) FROM pg_locks WHERE locktype = 'advisory' AND pid = pg_backend_pid()))";
         let (mut open, mut states) = (Vec::new(), Vec::new());
         for _ in 0..3 {
             let transaction = application.begin().await.unwrap();

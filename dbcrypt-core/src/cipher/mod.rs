@@ -95,8 +95,8 @@ pub enum SealError {
 pub struct KeyCipher {
     key: Key,
     label: Box<str>,
-    /// By the kind's number, derived on first use.
-    kinds: [OnceLock<KindCipher>; 8],
+    /// By the kind's number, derived on first use. Each is boxed, since it is large and most are unused.
+    kinds: [OnceLock<Box<KindCipher>>; 8],
 }
 
 struct KindCipher {
@@ -138,7 +138,8 @@ impl KeyCipher {
     }
 
     fn of_kind(&self, kind: Kind) -> &KindCipher {
-        self.kinds[kind as usize].get_or_init(|| KindCipher::new(&self.key, kind, &self.label))
+        self.kinds[kind as usize]
+            .get_or_init(|| Box::new(KindCipher::new(&self.key, kind, &self.label)))
     }
 
     /// Encrypts bytes as they are, to the stored form. For [`Storage::Text`] the result is ASCII.

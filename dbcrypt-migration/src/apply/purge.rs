@@ -29,7 +29,8 @@ pub(crate) async fn purge(
     forecast: &Forecast,
 ) -> Result<Verification, Error> {
     // The inspection may have asked another connection of the pool.
-    if let Some(why) = db.rewriting().ignores_foreign_keys(db).await? {
+    let ignores_them = db.rewriting().ignores_foreign_keys(db).await?;
+    if let Some(why) = ignores_them.clone() {
         run.refuse_unless_allowed(Obstacle::ForeignKeysOff { why })?;
     }
     db.rewriting().begin_deletes(db).await?;
@@ -60,7 +61,9 @@ pub(crate) async fn purge(
             .iter()
             .any(|(known, known_rows)| known == constraint && known_rows >= rows)
     };
-    if let Some((constraint, _)) = after.violations.iter().find(is_new) {
+    if let Some((constraint, _)) =
+        after.violations.iter().find(is_new).filter(|_| ignores_them.is_none())
+    {
         return Err(Obstacle::Blocking { foreign_key: constraint.clone() }.into());
     }
     let reports = reach.tables.iter().zip(before.counts.iter().zip(&after.counts)).map(

@@ -242,7 +242,8 @@ async fn exact_default(
         transaction.commit().await?;
         hex = copied?;
     }
-    Ok(hex.map(|hex| format!("_utf8mb4 x'{hex}'")))
+    // Not `_utf8mb4 x'...'`, which MariaDB garbles as the default of a text column.
+    Ok(hex.map(|hex| format!("(CONVERT(x'{hex}' USING utf8mb4))")))
 }
 
 /// `exact_default` replaces the default that the definition prints.
