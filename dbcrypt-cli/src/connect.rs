@@ -47,8 +47,12 @@ pub async fn open(global: &Global, jobs: Option<u32>) -> Result<DatabaseConnecti
         .map_sqlx_postgres_pool_opts(shrinking)
         .map_sqlx_mysql_pool_opts(shrinking)
         // The application's URL may say `mode=rwc`. The cache, in KiB, holds a whole batch.
+        // A prepared statement of a wide table takes much memory, so few are kept.
         .map_sqlx_sqlite_opts(|options| {
-            options.create_if_missing(false).pragma("cache_size", "-8192")
+            options
+                .create_if_missing(false)
+                .pragma("cache_size", "-8192")
+                .statement_cache_capacity(16)
         });
     let connected = async {
         let db = Database::connect(options).await?;

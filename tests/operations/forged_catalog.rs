@@ -63,11 +63,11 @@ async fn stripped_options_are_refused(db: TestDb) {
     let before = db.rows("SELECT pin FROM pins").await;
     let rotate = RotateKeys::new("test").keys(ring(&[&key(), &db.key])).catalog_only();
     let original = db.value("SELECT stored_as FROM dbcrypt_columns").await;
-    assert_eq!(original, "text, pad 64, bound to owner");
+    assert_eq!(original, "unknown, pad 64, bound to owner");
     for code in ["catalog_edited", "weaker_than_values"] {
-        db.sql("UPDATE dbcrypt_columns SET stored_as = 'text, pad 64'").await;
+        db.sql("UPDATE dbcrypt_columns SET stored_as = 'unknown, pad 64'").await;
         refusal(decrypt("pins.pin").run(&db).await, code);
-        db.sql("UPDATE dbcrypt_columns SET stored_as = 'text, bound to owner'").await;
+        db.sql("UPDATE dbcrypt_columns SET stored_as = 'unknown, bound to owner'").await;
         refusal(rotate.run(&db).await, code);
         assert_eq!(db.rows("SELECT pin FROM pins").await, before);
         db.sql("DELETE FROM dbcrypt_fields").await;

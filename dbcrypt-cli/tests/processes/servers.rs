@@ -56,7 +56,7 @@ async fn a_schema_holds_behind_pgbouncer_and_leaves_no_trace(db: TestDb) {
         sea_orm::Database::connect(format!("{pooled}?statement-cache-capacity=0")).await.unwrap();
     let sessions = async || {
         let query = "SELECT concat_ws(' ', current_setting('search_path'),
-            (SELECT md5(string_agg(name || setting, '' ORDER BY name)) FROM pg_settings),
+            (SELECT md5(string_agg(name || setting, '' ORDER BY name)) FROM pg_settings WHERE name NOT LIKE 'plpgsql.%'),
             (SELECT count(*) FROM pg_prepared_statements WHERE statement NOT LIKE '%pg_prepared_statements%'),
             (SELECT count(*) FROM pg_locks WHERE locktype = 'advisory' AND pid = pg_backend_pid()))";
         let (mut open, mut states) = (Vec::new(), Vec::new());

@@ -18,6 +18,8 @@ const MAX_JOBS: u32 = 256;
 const BATCHES_PER_RANGE: u64 = 16;
 /// The most bytes of values that one batch reads, unless it is a single row.
 const BATCH_BYTES: u64 = 2 << 20;
+/// The first batch has room for values this long. With less, a wide table's first page is read in vain.
+const USUAL_VALUE: u64 = 128;
 const PAGES_WHEN_ALONE: u32 = 8;
 const READS_PER_WRITE: u64 = 10;
 /// Under a rate limit, work comes in this many even batches a second.
@@ -85,7 +87,9 @@ impl Pace {
     pub(crate) fn size(&self, db: Db<'_>, writes: bool, columns: usize) -> BatchSize {
         let ceiling = Ceiling::new(self.batch, self.rate(writes), holds_up_writers(db, writes));
         let budget = BATCH_BYTES / columns.max(1) as u64;
-        BatchSize { rows: ceiling.rows(), ceiling, budget, longest: 0 }
+        let mut size = BatchSize { rows: 0, ceiling, budget, longest: 0 };
+        size.set(budget / USUAL_VALUE);
+        size
     }
 
     /// Each commit on SQLite syncs the disk several times. While nobody is waiting, a batch of the
