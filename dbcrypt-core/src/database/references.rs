@@ -63,7 +63,10 @@ fn table_places<'t>(tokens: &[Token<'t>]) -> Vec<(usize, Token<'t>)> {
     let mut awaits_table = false;
     for (at, token) in tokens.iter().enumerate() {
         let next_is = |text| tokens.get(at + 1).is_some_and(|next| next.is(text));
-        if token.is_any(&BEFORE_TABLES) {
+        if token.is("USING") && next_is("(") {
+            // A join's columns follow, and no table.
+            awaits_table = false;
+        } else if token.is_any(&BEFORE_TABLES) {
             (clause, awaits_table) = (Some(*token), true);
         } else if token.is(";") || token.is_any(&AFTER_TABLES) {
             // After a join's condition, a comma brings the next table.
