@@ -7,7 +7,7 @@
 use std::{env, fs, io, path::Path};
 
 /// What a test can need, and the variable that provides it, after `DBCRYPT_TEST_`.
-const PROVIDED: [(&str, &str); 8] = [
+const PROVIDED: [(&str, &str); 9] = [
     ("postgres", "POSTGRES_URL"),
     ("mysql", "MYSQL_URL"),
     ("mysql_files", "MYSQL_FILES"),
@@ -15,11 +15,12 @@ const PROVIDED: [(&str, &str); 8] = [
     ("pgbouncer", "PGBOUNCER_PORT"),
     ("pyjwt", "PYJWT"),
     ("releases", "RELEASES"),
+    ("servers", "SERVERS"),
     ("tools", "TOOLS"),
 ];
 
 /// The servers of `.ci/clusters`, which asks for their tests with `--ignored`.
-const GROUPS: [&str; 4] = ["galera", "oracle_mysql", "postgres18", "statement_log"];
+const GROUPS: [&str; 5] = ["galera", "oracle_mysql", "postgres13", "postgres18", "statement_log"];
 
 fn main() -> io::Result<()> {
     let mut lacks = vec![("sqlite", None)];

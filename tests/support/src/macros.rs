@@ -31,7 +31,9 @@ macro_rules! database_tests {
         });
     )*};
     (@if_alike postgres postgres18 { $($test:tt)* }) => { $($test)* };
+    (@if_alike postgres postgres13 { $($test:tt)* }) => { $($test)* };
     (@if_alike mysql postgres18 $test:tt) => {};
+    (@if_alike mysql postgres13 $test:tt) => {};
     (@if_alike mysql $other:ident { $($test:tt)* }) => { $($test)* };
     (@if_alike $server:ident $other:ident $test:tt) => {};
     (@test $name:ident [] $server:ident) => {
