@@ -94,13 +94,7 @@ pub enum Command {
     Recover(Recover),
     /// Destroy the database's copy of a retired key now
     #[command(after_help = "Example:\n  dbcrypt forget 630dcd2")]
-    Forget {
-        /// The key's checksum, as `status` shows it
-        checksum: String,
-        /// Say what would be lost and change nothing
-        #[arg(long)]
-        dry_run: bool,
-    },
+    Forget(Forget),
     /// Record a column that no entity declares as encrypted, so that rotations cover it
     #[command(after_help = "Example:\n  dbcrypt register links_archive.token --label links.token")]
     Register {
@@ -205,6 +199,18 @@ pub struct Retiring {
     /// How long the database keeps a retired key, for `recover`; 0 keeps none [default: 30d]
     #[arg(long, value_name = "DURATION", value_parser = parsing::duration)]
     pub keep_for: Option<Duration>,
+}
+
+#[derive(Args)]
+pub struct Forget {
+    /// The key's checksum, as `status` shows it
+    pub checksum: String,
+    /// Give up the key's values in this unrecorded column (or TABLE.*, SCHEMA.*.*); audited
+    #[arg(long = "ignore", value_name = "TABLE.COLUMN", value_parser = parsing::column)]
+    pub ignored: Vec<ColumnName>,
+    /// Say what would be lost and change nothing
+    #[arg(long)]
+    pub dry_run: bool,
 }
 
 #[derive(Args)]

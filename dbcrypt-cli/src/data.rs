@@ -9,7 +9,8 @@ use dbcrypt::migration::{
 use dbcrypt::{Checksum, ColumnName, Key, Keyring};
 
 use crate::arguments::{
-    Bind, Decrypt, Encrypt, Global, Guard, Pace, Purge, Rebind, Recover, Relabel, Retiring, Rotate,
+    Bind, Decrypt, Encrypt, Forget, Global, Guard, Pace, Purge, Rebind, Recover, Relabel, Retiring,
+    Rotate,
 };
 use crate::failure::Code;
 use crate::{Failure, connect, display, formats, progress, terminal};
@@ -178,20 +179,19 @@ pub async fn recover(global: &Global, arguments: &Recover) -> Result<(), Failure
     rewrite!(RecoverValues::new(NAME).keys(keyring), global, arguments, question)
 }
 
-/// It asks on a terminal. Elsewhere it goes ahead, unless values would be beyond recovery.
-pub async fn forget(global: &Global, checksum: &str, dry_run: bool) -> Result<(), Failure> {
-    let forget = ForgetKey::new(checksum.parse().map_err(Failure::usage)?);
+/// It asks on a terminal. Elsewhere it goes ahead only with a proof, or with `--yes`.
+pub async fn forget(global: &Global, arguments: &Forget) -> Result<(), Failure> {
+    let forget = ForgetKey::new(arguments.checksum.parse().map_err(Failure::usage)?).catalog_only();
+    let forget = names(&arguments.ignored).fold(forget, ForgetKey::ignore);
     let forget = global.allow.iter().fold(forget, ForgetKey::allow);
     let db = connect::open(global, None).await?;
-    if dry_run {
-        return conclude(global, forget.dry_run().run(&db).await);
+    if arguments.dry_run || global.yes {
+        return conclude(global, watch!(when(arguments.dry_run, forget, ForgetKey::dry_run), &db));
     }
-    if global.yes {
-        return conclude(global, forget.run(&db).await);
-    }
-    let preview = forget.preview(&db).await?;
-    if preview.report().losses.is_empty() && terminal::require_consent_possible(global).is_err() {
-        return conclude(global, preview.run().await);
+    let preview = forget.on_progress(progress::observer()).preview(&db).await?;
+    let is_proven = preview.report().obstacles.iter().all(|obstacle| obstacle.code != "unproven");
+    if is_proven && terminal::require_consent_possible(global).is_err() {
+        return conclude(global, watch!(preview));
     }
     confirm_and_run(global, preview, "Destroy this key for good?").await
 }

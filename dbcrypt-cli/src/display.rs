@@ -126,13 +126,10 @@ pub fn shortfall(report: &Report) -> String {
     let failed = report.columns.iter().filter(|column| column.failed > 0);
     let failed = failed
         .map(|column| format!("{} of {} failed", Count(column.failed, "value"), column.column));
-    let found = report.findings.iter().map(|finding| match finding.cataloged {
-        true => format!("{} still uses key {}", finding.column, finding.checksum),
-        false => format!(
-            "{} still uses key {} (register it, or --ignore it)",
-            finding.column, finding.checksum
-        ),
-    });
+    let found = report
+        .findings
+        .iter()
+        .map(|finding| format!("{} still uses key {}", finding.column, finding.checksum));
     format!(
         "{}: {}",
         report.operation,

@@ -81,7 +81,7 @@ async fn run(Cli { global, command }: Cli) -> Result<(), Failure> {
         Command::Rotate(arguments) => data::rotate(&global, &arguments).await,
         Command::Retire { checksum, retiring } => data::retire(&global, &checksum, &retiring).await,
         Command::Recover(arguments) => data::recover(&global, &arguments).await,
-        Command::Forget { checksum, dry_run } => data::forget(&global, &checksum, dry_run).await,
+        Command::Forget(arguments) => data::forget(&global, &arguments).await,
         Command::Register { column, label } => data::register(&global, &column, &label).await,
         Command::Relabel(arguments) => data::relabel(&global, &arguments).await,
         Command::Encrypt(arguments) => data::encrypt(&global, &arguments).await,

@@ -122,7 +122,7 @@ async fn a_kept_key_that_is_needed_again_stays(db: TestDb) {
     let preview = ForgetKey::new(db.key.checksum()).preview(&db).await.unwrap();
     assert!(preview.report().losses.is_empty());
     db.bind("UPDATE user_links SET oauth_access_token = ? WHERE id = 1", [backup.into()]).await;
-    assert_has(&refusal(preview.run().await, "not_as_shown").message, &["1 value of key"]);
+    assert_has(&refusal(preview.run().await, "not_as_shown").message, &["holds values of key"]);
     RecoverValues::new("test").run(&db).await.unwrap();
     db.assert_links(2, &[&new]).await;
 }

@@ -3,7 +3,12 @@
 //! This crate picks none. Where a driver is absent, so is SeaORM's method, and the one of the same
 //! name in [`WithoutDriver`] or [`WithoutPool`] is called instead.
 
-use sea_orm::{DatabaseConnection, DbBackend, QueryResult};
+use std::time::Duration;
+
+#[allow(unused_imports)]
+use sea_orm::sqlx::ConnectOptions as _;
+use sea_orm::{ConnectOptions, Database, DatabaseConnection, DbBackend, QueryResult};
+use url::Url;
 
 #[allow(dead_code)]
 trait WithoutDriver {
@@ -28,12 +33,43 @@ trait WithoutPool {
         self
     }
 
+    fn get_mysql_connection_pool(&self) -> NoMySql {
+        NoMySql
+    }
+
     fn is_closed(&self) -> bool {
         false
     }
 }
 
 impl WithoutPool for DatabaseConnection {}
+
+/// Stands in for sqlx's MySQL pool, and for its options.
+#[derive(Clone)]
+struct NoMySql;
+
+#[allow(dead_code)]
+impl NoMySql {
+    fn connect_options(&self) -> Box<Self> {
+        Box::new(Self)
+    }
+
+    fn get_username(&self) -> &str {
+        ""
+    }
+
+    fn username(self, _: &str) -> Self {
+        self
+    }
+
+    fn host(self, _: &str) -> Self {
+        self
+    }
+
+    fn to_url_lossy(&self) -> Option<Url> {
+        None
+    }
+}
 
 /// The kinds of database that the program can connect to.
 pub(crate) fn linked() -> Vec<DbBackend> {
@@ -61,4 +97,30 @@ pub(crate) fn is_closed_sqlite_pool(connection: &DatabaseConnection) -> bool {
     // SeaORM's method panics on any other connection.
     format!("{:?}", connection.inner).starts_with("SqlxSqlite")
         && connection.get_sqlite_connection_pool().is_closed()
+}
+
+/// Connects to another MySQL server, with this pool's account and TLS settings. It gives no error,
+/// since one could hold the password.
+pub(super) async fn connect_like_mysql(
+    pool: &DatabaseConnection,
+    host: &str,
+    port: u16,
+) -> Option<DatabaseConnection> {
+    // SeaORM's method panics on any other connection, and sqlx's on an unusual name or host.
+    if !format!("{:?}", pool.inner).starts_with("SqlxMySql") {
+        return None;
+    }
+    let options = (*pool.get_mysql_connection_pool().connect_options()).clone();
+    let user = options.get_username().replace('%', "%25");
+    let mut url = Option::<Url>::from(options.username("user").host("host").to_url_lossy())?;
+    let tls: Vec<_> = (url.query_pairs().filter(|(name, _)| name.starts_with("ssl-")))
+        .map(|(name, value)| (name.into_owned(), value.trim_start_matches("file: ").to_owned()))
+        .collect();
+    url.query_pairs_mut().clear().extend_pairs(tls);
+    url.set_path("");
+    url.set_username(&user).and(url.set_port(Some(port))).ok()?;
+    url.set_host(Some(&if host.contains(':') { format!("[{host}]") } else { host.into() })).ok()?;
+    let mut options = ConnectOptions::new(url);
+    options.max_connections(1).acquire_timeout(Duration::from_secs(3)).sqlx_logging(false);
+    Database::connect(options).await.ok()
 }

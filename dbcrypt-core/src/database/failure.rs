@@ -100,6 +100,12 @@ pub(super) fn code(backend: DbBackend, error: &dyn DatabaseError) -> String {
     }
 }
 
+/// Whether SQLite refused to write, because the file or the connection is read-only.
+pub(super) fn is_read_only(error: &DbErr) -> bool {
+    let Some(SqlxError::Database(reported)) = driver_error(error) else { return false };
+    code(DbBackend::Sqlite, &**reported).parse::<u32>().is_ok_and(|extended| extended & 0xff == 8)
+}
+
 /// Bounds the attempts at one step.
 #[derive(Default)]
 pub struct Retry {

@@ -169,7 +169,7 @@ impl Enrollment {
     }
 
     async fn inspect_once(&self, db: Db<'_>) -> Result<Inspection, Error> {
-        if !self.options.read_only && db.server().deployment(db).await?.is_standby {
+        if !self.options.read_only && db.replication().is_standby(db).await? {
             return Err(Error::setup(
                 "this server is a standby, which takes no writes; call `dbcrypt::init_read_only` on it",
             ));

@@ -1,15 +1,16 @@
 //! Retired keys that are kept for a while, encrypted under a later key.
 //!
 //! One stands in its own row of `dbcrypt_keys`, after the sentinel: a space, the time until which it
-//! is kept, a space, and the key as a value. No version reads a retired key's sentinel.
+//! is kept, a space, and the key as a value. That time is part of the value's label, so the key does
+//! not open if the time is changed.
 
 use sea_orm::DbErr;
 use zeroize::Zeroizing;
 
 use super::Lock;
 use super::keys::{self, Record};
-use crate::cipher::ColumnCipher;
 use crate::cipher::format::{self, Header, Kind, Storage};
+use crate::cipher::{ColumnCipher, KeyCipher};
 use crate::database::Db;
 use crate::{Checksum, Error, Key, KeyError, Keyring};
 
@@ -20,8 +21,12 @@ pub struct Kept {
     wrapped: String,
 }
 
-fn cipher(keyring: &Keyring, kept: Checksum) -> ColumnCipher {
-    ColumnCipher::new(keyring, &format!("dbcrypt kept key {kept}"))
+/// The second release left the time out.
+fn label(kept: Checksum, until: Option<i64>) -> String {
+    format!(
+        "dbcrypt kept key {kept}{}",
+        until.map(|until| format!(" until {until}")).unwrap_or_default()
+    )
 }
 
 impl Kept {
@@ -39,10 +44,17 @@ impl Kept {
 }
 
 fn unwrap(record: &Record, keyring: &Keyring) -> Option<Key> {
-    let wrapped = record.kept_until().and(record.kept.as_ref())?.wrapped.as_bytes();
-    let bytes = Zeroizing::new(cipher(keyring, record.checksum).open(wrapped).ok()?);
+    let (until, wrapped) = (record.kept_until()?, record.kept.as_ref()?.wrapped.as_bytes());
+    let open =
+        |until| ColumnCipher::new(keyring, &label(record.checksum, until)).open(wrapped).ok();
+    let bytes = Zeroizing::new(open(Some(until)).or_else(|| open(None))?);
     Some(Key::from_bytes(bytes[..].try_into().ok()?))
         .filter(|key| key.checksum() == record.checksum)
+}
+
+/// Whether the record has a kept key that has not expired, and that opens with one of these.
+pub fn opens(record: &Record, keyring: &Keyring) -> bool {
+    unwrap(record, keyring).is_some()
 }
 
 /// `keyring`, followed by the kept keys that it opens, directly or through one another.
@@ -58,18 +70,22 @@ pub fn open(records: &[Record], keyring: &Keyring) -> Result<Keyring, KeyError> 
     Ok(opened)
 }
 
-/// Keeps a retired key under the first key of `keyring`. Returns whether the keyring has it.
+/// Keeps a retired key under `wrapper`. Returns whether the keyring has both.
 pub async fn keep(
     lock: &Lock,
     record: &Record,
     keyring: &Keyring,
+    wrapper: Checksum,
     until: i64,
 ) -> Result<bool, Error> {
-    let Some(key) = keyring.find(record.checksum) else { return Ok(false) };
+    let Some((key, wrapper)) = keyring.find(record.checksum).zip(keyring.find(wrapper)) else {
+        return Ok(false);
+    };
+    let cipher = KeyCipher::new(wrapper, &label(record.checksum, Some(until)));
     let wrapped =
-        cipher(keyring, record.checksum).first().seal(Kind::Random, Storage::Text, key.bytes());
-    let wrapped = format::into_string(wrapped.map_err(|_| KeyError::Random)?);
-    store(lock, record, format!("{} {until} {wrapped}", record.sentinel)).await?;
+        cipher.seal(Kind::Random, Storage::Text, key.bytes()).map_err(|_| KeyError::Random)?;
+    store(lock, record, format!("{} {until} {}", record.sentinel, format::into_string(wrapped)))
+        .await?;
     Ok(true)
 }
 

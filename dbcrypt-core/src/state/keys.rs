@@ -30,7 +30,12 @@ impl Record {
         self.retired_at.is_none()
     }
 
-    /// Until when the key itself is kept, if it still is.
+    /// The key that this one is kept under, if it still is.
+    pub fn kept_under(&self) -> Option<Checksum> {
+        self.kept_until().and(self.kept.as_ref())?.wrapper()
+    }
+
+    /// Until when the key itself is kept, if it still is. Only opening it shows that this is true.
     pub fn kept_until(&self) -> Option<i64> {
         self.kept.as_ref().filter(|kept| !kept.is_expired).map(|kept| kept.until)
     }

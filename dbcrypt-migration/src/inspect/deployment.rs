@@ -1,21 +1,40 @@
 //! Checks of where the operation runs: the database, the schema, and the servers around it.
 
+use dbcrypt_core::database::{Cluster, Feed, TableName};
 use dbcrypt_core::state::catalog::Pin;
 use dbcrypt_core::state::{self, elsewhere};
 
 use crate::Error;
-use crate::plan::Subject;
 use crate::plan::columns::EncryptedColumn;
 use crate::plan::intent::RotationMode;
+use crate::plan::{Destroys, Subject};
 use crate::report::{Concern, Obstacle};
 use crate::run::Run;
+use crate::wait::replicas;
 
 pub(super) async fn takes_writes(
     run: &Run<'_>,
     subject: &Subject<'_>,
 ) -> Result<Vec<Concern>, Error> {
     let blocks = subject.effects.writes() && !run.settings.dry_run;
-    Ok(run.deployment.is_standby.then(|| Obstacle::Standby.refuse_if(blocks)).into_iter().collect())
+    let standby = run.deployment.primary.clone().map(|primary| Obstacle::Standby { primary });
+    Ok(standby.map(|standby| standby.refuse_if(blocks)).into_iter().collect())
+}
+
+/// A replica may take writes, but its source would keep the old values, and send more of them.
+pub(super) async fn is_no_replica(
+    run: &Run<'_>,
+    subject: &Subject<'_>,
+) -> Result<Vec<Concern>, Error> {
+    let effects = subject.effects;
+    let blocks =
+        effects.changes_values() || effects.retires || effects.destroys != Destroys::Nothing;
+    let tables = subject.tables.iter().map(|planned| &planned.table);
+    let concern = |(table, feed): (TableName, &Feed)| {
+        let Feed { name, source, remedy, .. } = feed.clone();
+        Obstacle::Replica { table, name, origin: source, remedy }.refuse_if(blocks)
+    };
+    Ok(replicas::sources(run, tables).into_iter().map(concern).collect())
 }
 
 /// State tables must not come into being because the URL or the search path was wrong.
@@ -60,7 +79,10 @@ pub(super) async fn loses_no_update(
 ) -> Result<Vec<Concern>, Error> {
     let (db, mut concerns) = (run.db, Vec::new());
     for planned in subject.tables.iter().filter(|table| is_online(subject) && table.is_readable()) {
-        if let Some(subscription) = db.server().two_way_subscription(db, &planned.table).await? {
+        let is_two_way = |feed: &&Feed| feed.is_two_way && feed.carries(&planned.table.name);
+        if let Some(subscription) =
+            run.deployment.feeds.iter().find(is_two_way).map(|feed| feed.name.clone())
+        {
             let has_values = planned.any(db, EncryptedColumn::has_value_sql).await?;
             concerns.push(
                 Obstacle::TwoWay { table: planned.table.short_name(), subscription }
@@ -71,16 +93,16 @@ pub(super) async fn loses_no_update(
     Ok(concerns)
 }
 
-/// On Galera, no lock stops another node from writing a unique column under the old key.
-pub(super) async fn suits_galera(
+/// On a cluster, no lock stops another node from writing a unique column under the old key.
+pub(super) async fn suits_a_cluster(
     run: &Run<'_>,
     subject: &Subject<'_>,
 ) -> Result<Vec<Concern>, Error> {
     let mut concerns = Vec::new();
-    if !run.deployment.is_cluster {
+    if run.deployment.cluster.is_none() {
         return Ok(concerns);
     }
-    if !subject.retiring().is_empty() {
+    if run.deployment.cluster == Some(Cluster::Galera) && !subject.retiring().is_empty() {
         concerns.push(Obstacle::AbortsOnGalera.warn());
     }
     let wanted = |own: &EncryptedColumn| match subject.effects.reveals {

@@ -1,15 +1,15 @@
 //! Checks of the keyring.
 
+use dbcrypt_core::Checksum;
 use dbcrypt_core::startup::checks;
-use dbcrypt_core::state::{counts, keys};
-use dbcrypt_core::{Cause, Checksum};
+use dbcrypt_core::state::keys;
 
 use crate::plan::columns::EncryptedColumn;
 use crate::plan::intent::{Intent, Rotation};
 use crate::plan::{Destroys, Subject};
 use crate::report::{Concern, Obstacle};
 use crate::run::Run;
-use crate::{Error, Loss, run};
+use crate::{Error, run};
 
 /// The checks of `init`, as far as they bear on the operation.
 pub(super) async fn fit_the_database(
@@ -137,27 +137,14 @@ pub(super) async fn are_kept(_: &Run<'_>, subject: &Subject<'_>) -> Result<Vec<C
     })
 }
 
-/// The values that only the kept key can still save, if that is to be destroyed.
-pub(super) async fn needing_kept_key(
+/// Asking to keep nothing would otherwise put the earlier keys under the new one all the same.
+pub(super) async fn none_stays_kept(
     run: &Run<'_>,
     subject: &Subject<'_>,
-) -> Result<Vec<Loss>, Error> {
-    let (Intent::Forget(checksum), mut losses) = (&subject.intent, Vec::new()) else {
-        return Ok(Vec::new());
-    };
-    for (planned, own) in
-        subject.columns().filter(|(_, own)| own.column.readable).collect::<Vec<_>>()
-    {
-        let counted = counts::take(run.db, &planned.table.source, &own.column).await?.encrypted;
-        let under_it = counted.iter().filter(|(header, _)| header.checksum == *checksum);
-        if let values @ 1.. = under_it.map(|(_, values)| values).sum() {
-            losses.push(Loss {
-                column: own.name.clone(),
-                checksum: *checksum,
-                cause: Cause::UnknownKey,
-                values,
-            });
-        }
-    }
-    Ok(losses)
+) -> Result<Vec<Concern>, Error> {
+    let keeps_nothing = run.settings.keep_for.is_some_and(|time| time.as_millis() == 0);
+    let kept = subject.records.iter().filter(|record| record.kept_until().is_some());
+    let keys: Vec<_> = kept.map(|record| record.checksum).collect();
+    let is_refused = subject.effects.retires && keeps_nothing && !keys.is_empty();
+    Ok(is_refused.then(|| Obstacle::StillKept { keys }.refuse()).into_iter().collect())
 }

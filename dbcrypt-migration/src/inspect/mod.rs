@@ -46,13 +46,15 @@ pub(crate) async fn inspect<'a>(run: &Run<'_>, request: Request<'a>) -> Result<P
     check!(
         server::file_is_free,
         deployment::takes_writes,
+        deployment::is_no_replica,
         deployment::has_our_state,
         deployment::loses_no_update,
-        deployment::suits_galera,
+        deployment::suits_a_cluster,
         server::text_is_utf8,
         keys::fit_the_database,
         keys::suit_the_request,
         keys::are_kept,
+        keys::none_stays_kept,
         tables::are_in_sight,
         tables::can_be_rewritten,
         tables::columns_are_fit,
@@ -78,13 +80,12 @@ pub(crate) async fn inspect<'a>(run: &Run<'_>, request: Request<'a>) -> Result<P
             concerns.extend(more);
         }
     }
-    let losses = retrying!(db, keys::needing_kept_key(run, &subject))?;
     let alters =
         concerns.iter().any(|concern| matches!(concern.obstacle, Obstacle::NeedsAlter { .. }));
     concerns.extend(retrying!(db, rivals::are_absent(run, &subject, alters))?);
     check!(instances::can_follow);
     let alterations = weigh(run, &subject, concerns)?;
-    Ok(Plan::new(subject, alterations, purge, losses))
+    Ok(Plan::new(subject, alterations, purge))
 }
 
 /// Reports the warnings and what was allowed, and fails with all that is left. Returns the

@@ -90,8 +90,9 @@ fn destroyed(plan: &Plan<'_>) -> Vec<String> {
             reason(*cause)
         )
     };
-    let mut facts: Vec<_> = plan.losses().iter().map(loss).collect();
+    let mut facts = Vec::new();
     if let Some(forecast) = plan.purge_forecast() {
+        facts.extend(forecast.losses.iter().map(loss));
         facts.extend(forecast.given_up.iter().map(|key| format!("key {key} to give up")));
         facts.extend(forecast.tables.iter().map(TableReport::forecast));
         facts.extend(

@@ -7,7 +7,6 @@ use dbcrypt_core::ColumnName;
 use dbcrypt_core::state::catalog::Entry;
 
 use super::purge::Forecast;
-use crate::Loss;
 use crate::plan::Subject;
 use crate::plan::trust::Trust;
 use crate::report::{Doubt, accepting_options};
@@ -18,7 +17,6 @@ pub(crate) struct Plan<'a> {
     subject: Subject<'a>,
     alterations: Vec<String>,
     purge: Option<Forecast>,
-    losses: Vec<Loss>,
 }
 
 impl<'a> Deref for Plan<'a> {
@@ -34,14 +32,13 @@ impl<'a> Plan<'a> {
         mut subject: Subject<'a>,
         alterations: Vec<String>,
         purge: Option<Forecast>,
-        losses: Vec<Loss>,
     ) -> Self {
         for column in subject.tables.iter_mut().flat_map(|table| &mut table.encrypted.columns) {
             if subject.allowed.has(&accepting_options(&column.entry.name)) {
                 column.trust = Trust::Confirmed;
             }
         }
-        Self { subject, alterations, purge, losses }
+        Self { subject, alterations, purge }
     }
 
     /// The statements that have to run before any value can change.
@@ -51,11 +48,6 @@ impl<'a> Plan<'a> {
 
     pub fn gaps(&self) -> &[Doubt] {
         &self.subject.gaps
-    }
-
-    /// The values that it makes unreadable for good.
-    pub fn losses(&self) -> &[Loss] {
-        self.purge.as_ref().map_or(&self.losses, |forecast| &forecast.losses)
     }
 
     pub fn purge_forecast(&self) -> Option<&Forecast> {

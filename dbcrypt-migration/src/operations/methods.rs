@@ -41,16 +41,18 @@ macro_rules! options {
             self
         }
     };
-    (@retiring) => {
-        /// Lets an old key be retired although this column, outside the catalog, may hold its values.
+    (@ignore) => {
+        /// Lets an old key go although this column, outside the catalog, may hold its values.
         /// Takes `TABLE.COLUMN` or `TABLE.*`. The audit trail records it.
         pub fn ignore(mut self, column: impl Into<String>) -> Self {
             self.settings.ignored.push(column.into());
             self
         }
-
-        /// How long a retired key is kept in the database, encrypted under the first key, for
-        /// [`RecoverValues`](crate::RecoverValues): 30 days by default. Zero keeps none.
+    };
+    (@keep_for) => {
+        /// How long a retired key is kept in the database, encrypted under the key that writes, for
+        /// [`RecoverValues`](crate::RecoverValues): 30 days by default. Zero keeps none, and is
+        /// refused while earlier keys are kept.
         pub fn keep_for(mut self, duration: std::time::Duration) -> Self {
             self.settings.keep_for = Some(duration);
             self

@@ -29,6 +29,7 @@ impl<'a> Preview<'a> {
         db: &'a DatabaseConnection,
     ) -> Result<Self, Error> {
         let (report, outline) = steps::show(&*operation, &settings, db.into()).await?;
+        let settings = Settings { shown: Some(report.obstacles.clone()), ..settings };
         Ok(Self { operation, settings, db, report, outline })
     }
 

@@ -10,7 +10,7 @@ use crate::apply::Job;
 use crate::inspect::{self, Plan};
 use crate::plan::intent::{Intent, Request};
 use crate::plan::{Destroys, Effects, NeedsKeys, Reads};
-use crate::prove::{Closing, Evidence};
+use crate::prove::{Closing, Evidence, Examination};
 use crate::report::retrying;
 use crate::run::{Run, Settings};
 use crate::wait::instances;
@@ -40,7 +40,7 @@ pub struct RetireKey {
     key: Checksum,
 }
 
-options!(RetireKey: keys, watch, allow, retiring);
+options!(RetireKey: keys, watch, allow, ignore, keep_for);
 operation!(RetireKey);
 
 impl RetireKey {
@@ -70,17 +70,25 @@ impl RetireKey {
         job: &Job<'_>,
         closing: &Closing,
     ) -> Result<(), Error> {
-        let db = run.db;
-        retrying!(db, instances::await_again(run, job))?;
-        let verification = apply::verify(run, db, job).await?;
-        let examination =
-            prove::examine(run, db, &[self.key], Evidence::Read(job, &verification)).await?;
+        let examination = examine(run, job).await?;
         match examination.proof() {
             Some(proof) => closing.conclude(run, job, &proof, &[]).await?,
             None => run.doubt(examination.doubts()),
         }
         Ok(())
     }
+}
+
+pub(super) fn request(key: Checksum) -> Request<'static> {
+    Request { intent: Intent::Retire(key), effects: EFFECTS, columns: &[] }
+}
+
+/// Seeks the proof for a plan of [`request`], whose key is closed.
+pub(super) async fn examine(run: &Run<'_>, plan: &Plan<'_>) -> Result<Examination, Error> {
+    let db = run.db;
+    retrying!(db, instances::await_again(run, plan))?;
+    let verification = apply::verify(run, db, plan).await?;
+    prove::examine(run, db, &plan.retiring(), Evidence::Read(plan, &verification)).await
 }
 
 #[async_trait]
@@ -90,7 +98,7 @@ impl Operation for RetireKey {
     }
 
     fn request(&self) -> Result<Request<'_>, Error> {
-        Ok(Request { intent: Intent::Retire(self.key), effects: EFFECTS, columns: &[] })
+        Ok(request(self.key))
     }
 
     async fn read(&self, run: &Run<'_>, plan: &Plan<'_>) -> Result<(), Error> {

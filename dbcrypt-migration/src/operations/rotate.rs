@@ -53,7 +53,7 @@ pub struct RotateKeys {
     repairs: bool,
 }
 
-options!(RotateKeys: keys, pace, watch, dry_run, allow, retiring);
+options!(RotateKeys: keys, pace, watch, dry_run, allow, ignore, keep_for);
 operation!(RotateKeys, down: |_this, _db| Ok(()));
 
 impl RotateKeys {
@@ -200,9 +200,8 @@ impl RotateKeys {
             .await?;
             let verification = apply::rewrite(run, db, job).await?;
             let examination = examine(run, db, job, &verification).await?;
-            // A doubt about the server blocks the retirement, and not the commit.
             let may_commit = verification.is_complete()
-                && examination.doubts().iter().all(|doubt| doubt.name().is_some());
+                && !examination.doubts().iter().any(Doubt::blocks_commit);
             if !may_commit {
                 run.doubt(examination.doubts());
             }

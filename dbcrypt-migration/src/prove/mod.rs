@@ -13,16 +13,17 @@ pub(crate) use retirement::{Closing, give_up};
 
 use dbcrypt_core::Checksum;
 use dbcrypt_core::cipher::format::Storage;
-use dbcrypt_core::database::Db;
-use dbcrypt_core::state::elsewhere;
+use dbcrypt_core::database::{Cluster, Db, Feed};
+use dbcrypt_core::state::{self, elsewhere};
 
 use crate::Error;
 use crate::apply::Verification;
 use crate::inspect::Plan;
 use crate::plan::columns::{Columns, EncryptedColumn};
 use crate::report::{Doubt, retrying};
-use crate::run::Run;
-use crate::wait::{replicas, writers};
+use crate::run::{self, Run};
+use crate::wait::{disk, replicas, writers};
+use keeping::Keeper;
 use search::Search;
 
 /// What is known before the examination.
@@ -30,8 +31,9 @@ use search::Search;
 pub(crate) enum Evidence<'a> {
     /// The keys are closed, and the plan's values have been read since.
     Read(&'a Plan<'a>, &'a Verification),
-    /// The keys are retired. A purge does not wait for writers, nor can a proof inside a transaction.
-    Retired { awaited_writers: bool },
+    /// The keys are retired. A purge does that without a proof, and a caller's transaction with part
+    /// of one.
+    Retired { was_proven: bool },
 }
 
 pub(crate) struct Examination {
@@ -42,7 +44,7 @@ pub(crate) struct Examination {
     is_waived: bool,
 }
 
-/// No value of these keys is in the database, and none can still arrive.
+/// No value of these keys is in the database or its replicas, and none can still arrive or come back.
 pub(crate) struct Proof {
     keys: Vec<Checksum>,
     /// Whether the operator has accepted a doubt. It then retires keys, and calls none safe.
@@ -76,15 +78,14 @@ pub(crate) async fn examine(
     let (mut doubts, is_verified, basis) = match evidence {
         Evidence::Read(plan, verification) => {
             let is_verified = verification.is_complete();
-            let basis =
-                Basis { plan: Some(plan), waits: is_verified, has_reported_values: !is_verified };
+            let waits = if is_verified { Waits::ForAll } else { Waits::NotAtAll };
+            let basis = Basis { plan: Some(plan), waits, has_reported_values: !is_verified };
             (verification.doubts().to_vec(), is_verified, basis)
         }
-        Evidence::Retired { awaited_writers } => (
-            Vec::new(),
-            true,
-            Basis { plan: None, waits: !awaited_writers, has_reported_values: false },
-        ),
+        Evidence::Retired { was_proven } => {
+            let waits = if was_proven { Waits::ForCopies } else { Waits::ForAll };
+            (Vec::new(), true, Basis { plan: None, waits, has_reported_values: false })
+        }
     };
     doubts.extend(Box::pin(find_doubts(run, db, keys, basis)).await?);
     let is_waived = waive(run, &mut doubts);
@@ -93,7 +94,7 @@ pub(crate) async fn examine(
 
 /// What would stand in the way of the plan's proof. It waits for nobody, and can give no proof.
 pub(crate) async fn foresee(run: &Run<'_>, plan: &Plan<'_>) -> Result<Vec<Doubt>, Error> {
-    let basis = Basis { plan: Some(plan), waits: false, has_reported_values: true };
+    let basis = Basis { plan: Some(plan), waits: Waits::NotAtAll, has_reported_values: true };
     let mut doubts = Box::pin(find_doubts(run, run.db, &plan.retiring(), basis)).await?;
     waive(run, &mut doubts);
     Ok(doubts)
@@ -111,10 +112,17 @@ fn waive(run: &Run<'_>, doubts: &mut Vec<Doubt>) -> bool {
 /// What a search for doubts starts from.
 struct Basis<'a> {
     plan: Option<&'a Plan<'a>>,
-    /// Whether it waits for open transactions and for replicas.
-    waits: bool,
+    waits: Waits,
     /// Whether a rotation has already reported the old values in its own columns.
     has_reported_values: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Waits {
+    NotAtAll,
+    /// For the disk and the replicas. An earlier proof has seen the transactions of its time end.
+    ForCopies,
+    ForAll,
 }
 
 async fn find_doubts(
@@ -127,23 +135,50 @@ async fn find_doubts(
         return Ok(Vec::new());
     }
     let columns = retrying!(db, Columns::load(db, run.settings))?;
-    let mut doubts = retrying!(db, about_the_server(run, db, keys))?;
+    let mut doubts = retrying!(db, about_the_server(run, db, &columns, keys))?;
+    let is_installed = retrying!(db, state::is_installed(db))?;
+    let records = if is_installed { retrying!(db, state::keys::load(db))? } else { Vec::new() };
+    let keeper = plan.map(|plan| Keeper::of(plan, &records)).transpose()?.flatten();
+    doubts.extend(keeping::stranded(&records, keys, keeper.as_ref()));
+
+    let is_rotation = plan.is_some_and(|plan| plan.effects.seals);
+    let search = Search {
+        columns: &columns,
+        keys,
+        ignored: run.settings.ignored()?,
+        verified: is_rotation,
+        held: run::keys(run.settings)?.map(|keyring| keyring.checksums()).unwrap_or_default(),
+        kept: records
+            .iter()
+            .filter(|own| own.kept_until().is_some())
+            .map(|own| own.checksum)
+            .collect(),
+    };
     // Nothing is called safe from inside a transaction, so another proof follows this one.
-    let waits = waits && !db.is_transaction();
-    if waits {
+    let waits = if db.is_transaction() { Waits::NotAtAll } else { waits };
+    if waits == Waits::ForAll {
+        // Definitions are read on both sides, since a value can move from one into a row, and back.
+        doubts.extend(scan::definitions(db, &search).await);
         doubts.extend(writers::await_all(run, db, &columns, plan.is_some()).await?);
     }
-    let is_rotation = plan.is_some_and(|plan| plan.effects.seals);
-    let search =
-        Search { columns: &columns, keys, ignored: run.settings.ignored()?, verified: is_rotation };
     let mut found = scan::scan(run, db, &search).await?;
     found.retain(|doubt| !(doubt.is_late_value() && is_rotation && has_reported_values));
     doubts.extend(found);
+    doubts.extend(scan::definitions(db, &search).await);
     if let Some(plan) = plan {
         doubts.extend(retrying!(db, unread_plaintext(db, plan))?);
-        if waits && doubts.iter().all(|doubt| doubt.name().is_some()) {
-            doubts.extend(replicas::await_replicas(run, db).await?);
+    }
+    if db.is_transaction() || run.deployment.unknown.is_some() {
+        return Ok(doubts);
+    }
+    if waits != Waits::NotAtAll && doubts.iter().all(|doubt| doubt.name().is_some()) {
+        // SQLite syncs by writing, which a second look at a proven key should not do.
+        if !(run.settings.dry_run || db.is_embedded() && waits == Waits::ForCopies) {
+            doubts.extend(disk::await_disk(run, db).await?);
         }
+        doubts.extend(replicas::await_replicas(run, db).await?);
+    } else {
+        doubts.extend(replicas::out_of_sight(db).await?);
     }
     Ok(doubts)
 }
@@ -151,16 +186,24 @@ async fn find_doubts(
 async fn about_the_server(
     run: &Run<'_>,
     db: Db<'_>,
+    columns: &Columns,
     keys: &[Checksum],
 ) -> Result<Vec<Doubt>, Error> {
-    let mut doubts: Vec<_> = run
-        .deployment
-        .unknown
-        .iter()
-        .cloned()
-        .map(|server| Doubt::UnknownServer { server })
-        .collect();
-    doubts.extend(run.deployment.is_standby.then_some(Doubt::Standby));
+    let (deployment, mut doubts) = (&run.deployment, Vec::new());
+    doubts.extend(deployment.unknown.clone().map(|server| Doubt::UnknownServer { server }));
+    doubts.extend(deployment.primary.clone().map(|primary| Doubt::Standby { primary }));
+    doubts.extend((deployment.cluster == Some(Cluster::Group)).then_some(Doubt::SeveralPrimaries));
+    for (table, feed) in replicas::sources(run, columns.tables.iter().map(|own| &own.table)) {
+        let Feed { name, source, remedy, .. } = feed.clone();
+        doubts.push(Doubt::Replica { table, name, origin: source, remedy });
+    }
+    if deployment.unknown.is_none() {
+        let hindrance = db.durability().hindrance(db).await?;
+        doubts.extend(hindrance.map(|why| Doubt::NotDurable { why: why.into() }));
+        if let Some(grants) = db.replication().lacks_grant(db).await? {
+            run.note(format!("this role cannot see whether the server has replicas. If it has, grant the role {grants} on *.*, so that they are waited for"));
+        }
+    }
     let ignored = run.settings.ignored()?;
     for schema in db.schema().other_state(db).await? {
         let is_ignored =

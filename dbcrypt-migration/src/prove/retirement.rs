@@ -7,11 +7,13 @@ use dbcrypt_core::state::catalog::{self, Pin};
 use dbcrypt_core::state::keys::{self, Record};
 use dbcrypt_core::{Checksum, state};
 
-use super::{Proof, keeping};
+use super::Proof;
+use super::keeping::{self, Keeper};
 use crate::inspect::Plan;
 use crate::report::Obstacle;
 use crate::report::{Doubt, retrying};
 use crate::run::Run;
+use crate::wait::disk::await_disk;
 use crate::wait::instances;
 use crate::{Error, KeptKey};
 
@@ -57,16 +59,15 @@ impl Closing {
         })?;
         match outcome {
             Ok((retired, kept)) => {
-                let mut report = run.report();
-                report.awaits_commit = run.db.is_transaction();
-                if !report.awaits_commit {
-                    report.safe_to_delete = retired
-                        .iter()
-                        .copied()
-                        .filter(|key| proof.safe_to_delete().contains(key))
-                        .collect();
+                let mut safe = retired.clone();
+                safe.retain(|key| proof.safe_to_delete().contains(key) && !run.db.is_transaction());
+                run.report().awaits_commit = run.db.is_transaction();
+                (run.report().retired, run.report().kept) = (retired, kept);
+                // The retirement has to outlast a crash too, or the application would not start.
+                match if safe.is_empty() { None } else { await_disk(run, run.db).await? } {
+                    None => run.report().safe_to_delete = safe,
+                    Some(doubt) => run.doubt(&[doubt]),
                 }
-                (report.retired, report.kept) = (retired, kept);
             }
             Err(doubts) => run.doubt(&doubts),
         }
@@ -112,6 +113,10 @@ impl Closing {
                 doubts.push(Doubt::Pinned { column: entry.name, key });
             }
         }
+        let keeper = Keeper::of(plan, &now)?;
+        let mut stranded = keeping::stranded(&now, &retired, keeper.as_ref());
+        super::waive(run, &mut stranded);
+        doubts.extend(stranded);
         if !doubts.is_empty() {
             return Ok(Err(doubts));
         }
@@ -121,14 +126,19 @@ impl Closing {
             }
             keys::retire(lock, *key).await?;
         }
-        let Some(keyring) = &plan.keyring else { return Ok(Ok((retired, Vec::new()))) };
         // Do not keep a key that was retired earlier: its copy has expired or was forgotten.
         let fresh: Vec<_> = retired
             .iter()
             .copied()
             .filter(|key| find(&now, *key).is_none_or(Record::is_active))
             .collect();
-        Ok(Ok((retired, keeping::keep(lock, keyring, &fresh, run.settings.keep_for).await?)))
+        let Some(keeper) = keeper else {
+            for &key in fresh.iter().filter(|key| plan.held_keys().contains(key)) {
+                run.warn(Obstacle::NoWrapper { key }.report(false));
+            }
+            return Ok(Ok((retired, Vec::new())));
+        };
+        Ok(Ok((retired, keeper.keep(lock, &fresh, run.settings.keep_for).await?)))
     }
 }
 
@@ -145,7 +155,7 @@ pub(crate) async fn give_up(lock: &Lock, plan: &Plan<'_>) -> Result<Vec<Checksum
     for key in &lost {
         keys::retire(lock, *key).await?;
     }
-    keeping::wipe_under(lock, plan.keyring.as_ref(), &lost).await?;
+    keeping::wipe_under(lock, plan, &lost).await?;
     // Such a column is empty now, and the next start pins it anew.
     for entry in catalog::load(db).await? {
         if matches!(entry.pin, Some(Pin::Key(key, _)) if lost.contains(&key)) {

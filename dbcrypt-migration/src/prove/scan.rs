@@ -47,6 +47,20 @@ pub(super) async fn scan(
     }
 }
 
+/// Returns the definitions that hold a value, or why they cannot be read.
+pub(super) async fn definitions(db: Db<'_>, search: &Search<'_>) -> Vec<Doubt> {
+    let mut attempts = 0;
+    loop {
+        attempts += 1;
+        match retrying!(db, search.definitions(db)) {
+            Ok(doubts) => return doubts,
+            // An object that is dropped meanwhile makes the server fail.
+            Err(_) if attempts < ATTEMPTS && !db.is_transaction() => {}
+            Err(error) => return vec![Doubt::unexamined("the schema", error.scrubbed(db))],
+        }
+    }
+}
+
 impl Scan<'_> {
     async fn attempt(&self, outer: Db<'_>) -> Result<Outcome, Error> {
         let mut doubts = self.outside_snapshot(outer).await?;

@@ -1,7 +1,8 @@
-//! Searches one table for a key's values.
+//! Searches one table, or the definitions, for a key's values.
 
-use dbcrypt_core::database::{Class, Column, Db, FOREIGN_TABLE, Table, TableName};
-use dbcrypt_core::{Checksum, ColumnName};
+use dbcrypt_core::cipher::format::Storage;
+use dbcrypt_core::database::{Class, Column, Db, Definition, FOREIGN_TABLE, Table, TableName};
+use dbcrypt_core::{Checksum, ColumnName, escape};
 use sea_orm::DbErr;
 
 use super::needles;
@@ -19,10 +20,15 @@ pub(super) struct Search<'a> {
     pub ignored: Vec<ColumnName>,
     /// Whether every value in the plan has just been decrypted, so that nothing can be hidden in one.
     pub verified: bool,
+    /// The configured keys.
+    pub held: Vec<Checksum>,
+    /// The retired keys that the database keeps.
+    pub kept: Vec<Checksum>,
 }
 
 /// One key in one column.
-struct Probe {
+struct Probe<'a> {
+    column: &'a Column,
     finding: Finding,
     condition: String,
     is_ignored: bool,
@@ -56,7 +62,7 @@ impl Search<'_> {
             }
             false => current.clone(),
         };
-        for ((Probe { finding, is_ignored, .. }, rows), all) in
+        for ((Probe { column, finding, is_ignored, .. }, rows), all) in
             probes.into_iter().zip(current).zip(all)
         {
             if all > rows && !is_ignored {
@@ -68,7 +74,77 @@ impl Search<'_> {
                     rows: all - rows,
                 });
             }
-            doubts.extend((rows > 0).then_some(Doubt::Found(Finding { rows, ..finding })));
+            if rows > 0 {
+                doubts.push(self.found(db, &table, column, Finding { rows, ..finding }).await?);
+            }
+        }
+        Ok(doubts)
+    }
+
+    /// Gives a finding the remedy that works for it.
+    async fn found(
+        &self,
+        db: Db<'_>,
+        table: &Table,
+        column: &Column,
+        finding: Finding,
+    ) -> Result<Doubt, DbErr> {
+        let (key, name) = (finding.checksum, escape::argument(&finding.column));
+        let move_them = match (self.held.contains(&key), self.kept.contains(&key)) {
+            (true, _) => "run `dbcrypt rotate`".into(),
+            (_, true) => "run `dbcrypt recover`".into(),
+            _ => format!("run `dbcrypt rotate` with key {key} among the keys"),
+        };
+        let give_up = format!("give them up with `--ignore {name}`");
+        if table.shows_only.is_some() {
+            let refresh = format!("REFRESH MATERIALIZED VIEW {}", table.quoted);
+            let remedy = format!(
+                "Once the rotation has committed, run `{refresh}`, and run this again. Or {give_up}"
+            );
+            return Ok(Doubt::Stale(Finding { remedy, ..finding }));
+        }
+        let is_inside = format!(
+            "({}) AND NOT ({})",
+            needles::has_value(db, column, key, finding.cataloged),
+            needles::starts_as_value(db, column, [Storage::Text, Storage::Binary], key)
+        );
+        let can_move = column.holds_values()
+            && column.primary == 0
+            && !db.any(&table.source, &is_inside).await?;
+        let remedy = match (can_move, finding.cataloged) {
+            (true, true) => format!("Stop whatever still writes with that key, and {move_them}"),
+            (false, true) => "Some are damaged, or inside other content; correct those rows".into(),
+            (true, false) => format!(
+                "Run `dbcrypt register {name} --label LABEL` with the label of the column they came from, and then {move_them}. Or {give_up}"
+            ),
+            (false, false) => {
+                format!("They cannot be rotated where they are. Remove them, or {give_up}")
+            }
+        };
+        Ok(Doubt::Found(Finding { remedy, ..finding }))
+    }
+
+    /// The defaults, views, triggers and the like that have a value in their text.
+    pub async fn definitions(&self, db: Db<'_>) -> Result<Vec<Doubt>, DbErr> {
+        let definitions = db.schema().definitions(db, &self.columns.schemas()).await?;
+        let mut doubts = Vec::new();
+        for &key in self.keys {
+            let is_in = needles::finder(key);
+            for Definition { kind, name, home, .. } in
+                definitions.iter().filter(|own| is_in(&own.text)).collect::<Vec<_>>()
+            {
+                let table = db.schema().describe(db, home).await?;
+                let full = ColumnName::new(home.schema.as_deref(), &home.table, name);
+                let short = table.map_or(full.clone(), |table| table.name_of(name));
+                if !self
+                    .ignored
+                    .iter()
+                    .any(|pattern| covers(pattern, &full) || covers(pattern, &short))
+                {
+                    let name = if kind == "default" { short.to_string() } else { name.clone() };
+                    doubts.push(Doubt::InDefinition { kind: kind.clone(), name, key });
+                }
+            }
         }
         Ok(doubts)
     }
@@ -100,11 +176,18 @@ impl Search<'_> {
             .collect())
     }
 
-    fn probes(&self, db: Db<'_>, table: &Table, column: &Column) -> Vec<Probe> {
+    fn probes<'c>(&self, db: Db<'_>, table: &Table, column: &'c Column) -> Vec<Probe<'c>> {
         let own = self.columns.find(&table.name, &column.name);
         let name = own.map_or_else(|| table.name_of(&column.name), |own| own.name.clone());
         let probe = |&checksum: &Checksum| Probe {
-            finding: Finding { column: name.clone(), checksum, rows: 0, cataloged: own.is_some() },
+            column,
+            finding: Finding {
+                column: name.clone(),
+                checksum,
+                rows: 0,
+                cataloged: own.is_some(),
+                remedy: String::new(),
+            },
             condition: match own
                 .filter(|own| self.verified && !own.entry.accept_plaintext && !table.keeps_history)
             {
@@ -113,7 +196,7 @@ impl Search<'_> {
             },
             is_ignored: self.is_ignored(table, column),
         };
-        let unless_null = |probe: Probe| Probe {
+        let unless_null = |probe: Probe<'c>| Probe {
             condition: format!("{} IS NOT NULL AND ({})", column.sql, probe.condition),
             ..probe
         };
@@ -130,7 +213,7 @@ impl Search<'_> {
 
 /// How many rows of `source` each probe finds. A condition that the server could not work out counts
 /// as a find. It stands straight after `WHEN`, since SQLite evaluates all of a function's argument.
-async fn count(db: Db<'_>, source: &str, probes: &[Probe]) -> Result<Vec<u64>, DbErr> {
+async fn count(db: Db<'_>, source: &str, probes: &[Probe<'_>]) -> Result<Vec<u64>, DbErr> {
     let mut counts = Vec::new();
     for probes in probes.chunks(COUNTS_PER_QUERY) {
         let list: Vec<_> = probes

@@ -5,7 +5,8 @@ use dbcrypt_core::plural::Count;
 use crate::{KeyStatus, KeyVerdict, StatusReport};
 
 /// What stands between a key and its retirement. It never advises a command that would refuse.
-pub(crate) fn for_key(key: &KeyStatus, status: &StatusReport) -> Option<String> {
+/// `is_pinned` says that a unique column is written under the key, which only a rotation changes.
+pub(crate) fn for_key(key: &KeyStatus, is_pinned: bool, status: &StatusReport) -> Option<String> {
     if !matches!(key.verdict, KeyVerdict::InUse | KeyVerdict::NotProven) {
         return None;
     }
@@ -15,16 +16,28 @@ pub(crate) fn for_key(key: &KeyStatus, status: &StatusReport) -> Option<String> 
     let is_written =
         |checksum| status.instances.iter().any(|instance| instance.write_key == checksum);
     Some(match current.map(|key| key.checksum) {
-        _ if is_retired && key.verdict == KeyVerdict::NotProven => "The notes say why.".into(),
+        _ if is_retired && key.verdict == KeyVerdict::NotProven => format!(
+            "The notes say why. To use an option that they name, run `dbcrypt retire {checksum}` with it."
+        ),
         _ if status.keys.iter().all(|key| !key.configured) => {
             "Set DBCRYPT_KEYS to see what to do.".into()
         }
-        _ if !key.configured && !is_retired && key.values == 0 && !is_written(checksum) => {
+        _ if !key.configured && !key.recoverable && key.values == 0 && !key.wraps.is_empty() => {
+            let forget: Vec<_> =
+                key.wraps.iter().map(|kept| format!("`dbcrypt forget {kept}`")).collect();
+            format!("Add it to the keys and run `dbcrypt rotate`, or run {}.", forget.join(" and "))
+        }
+        _ if !key.configured
+            && !is_retired
+            && key.values == 0
+            && !is_written(checksum)
+            && !is_pinned =>
+        {
             format!("Add it to the keys, or run `dbcrypt retire {checksum}`.")
         }
         _ if !key.configured && key.kept_until.is_none() => "Add it to the keys.".into(),
         Some(current) if status.start_refusal.is_none() => {
-            let command = if key.configured { "rotate" } else { "recover" };
+            let command = if key.configured || key.values == 0 { "rotate" } else { "recover" };
             if status.instances.iter().any(|instance| instance.write_key != current) {
                 format!("First make key {current} the first key of every instance.")
             } else {

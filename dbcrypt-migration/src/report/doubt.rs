@@ -8,6 +8,7 @@ use dbcrypt_core::plural::Count;
 use dbcrypt_core::{Checksum, ColumnName};
 use serde::Serialize;
 
+use super::obstacle::KEPT_KEYS;
 use super::{Finding, ObstacleReport};
 
 #[derive(Clone, Debug, Serialize, thiserror::Error)]
@@ -15,6 +16,21 @@ use super::{Finding, ObstacleReport};
 pub(crate) enum Doubt {
     #[error("{0}")]
     Found(Finding),
+    /// In a materialized view, which shows the new values only once they are committed.
+    #[error("{0}")]
+    Stale(Finding),
+    #[error(
+        "the {kind} {name} has a value of key {key} in its definition, and can bring it back; change it or remove it, and run this again"
+    )]
+    InDefinition { kind: String, name: String, key: Checksum },
+    #[error(
+        "key {key} is still needed: the kept key {kept} is encrypted under it. Run `dbcrypt rotate` with key {key} among the keys, or give that one up with `dbcrypt forget {kept}`"
+    )]
+    WrapsKeptKey { key: Checksum, kept: Checksum },
+    #[error(
+        "the kept key {kept} does not open, so its row of dbcrypt_keys was altered. Put that row back as it was, or give the key up with `dbcrypt forget {kept}`"
+    )]
+    KeptKeyAltered { kept: Checksum },
     #[error("{name} is not proven: {why}")]
     Unexamined { name: String, why: String },
     #[error(
@@ -23,7 +39,7 @@ pub(crate) enum Doubt {
     )]
     Unsearched { table: TableName, why: &'static str, all: ColumnName },
     #[error(
-        "database {database} is not proven: this role lacks SELECT on all of it, so tables may be hidden"
+        "database {database} is not proven: this role lacks SELECT on all of it, so tables may be hidden. Grant it SELECT on {database}.*"
     )]
     Unlisted { database: String },
     #[error(
@@ -54,17 +70,31 @@ pub(crate) enum Doubt {
     )]
     OpenTransaction { transaction: String },
     #[error(
-        "not proven: {transaction} holds a snapshot in which the old values still show; end it, and run this again"
+        "not proven: {transaction} is still open, and may have seen old values; end it, and run this again"
     )]
     IdleSnapshot { transaction: String },
     #[error("not proven: {why}")]
     Blind { why: String },
     #[error(
-        "not proven: {kind} {name} has not caught up, so it still holds old values; wait for it, and run this again"
+        "not proven: {kind} {name} has not caught up, so it still holds old values; {remedy}, and run this again"
     )]
-    ReplicaBehind { kind: String, name: String },
-    #[error("not proven: this server is a standby; ask the primary")]
-    Standby,
+    ReplicaBehind { kind: String, name: String, remedy: String },
+    #[error(
+        "not proven: it cannot be seen whether {kind} {name} has caught up; {remedy}, and run this again"
+    )]
+    ReplicaUnseen { kind: String, name: String, remedy: String },
+    #[error("not proven: this server is a standby; ask its primary, {primary}")]
+    Standby { primary: String },
+    #[error(
+        "not proven: this server receives {table} from {origin}; ask there. If this server has taken over, {remedy}"
+    )]
+    Replica { table: TableName, name: String, origin: String, remedy: String },
+    #[error(
+        "not proven: the other primaries of this server's group may have transactions open, which cannot be seen from here. Run `SELECT group_replication_switch_to_single_primary_mode(@@server_uuid)`, and run this again"
+    )]
+    SeveralPrimaries,
+    #[error("not proven: a crash could bring the old values back, since {why}, and run this again")]
+    NotDurable { why: String },
     #[error(
         "not proven: this server, {server}, is not one whose locks and snapshots are known to show every value"
     )]
@@ -120,9 +150,27 @@ impl Doubt {
             Self::UnknownServer { .. } => "unknown-server".into(),
             Self::Aria { .. } => "aria-tables".into(),
             Self::NoKeys => "no-keys".into(),
-            Self::ReplicaBehind { name, .. } | Self::OtherState { schema: name } => name.clone(),
+            Self::OpenTransaction { .. } => "open-writers".into(),
+            Self::IdleSnapshot { .. } => "open-readers".into(),
+            Self::SeveralPrimaries => "several-primaries".into(),
+            Self::NotDurable { .. } => "not-durable".into(),
+            Self::WrapsKeptKey { .. } | Self::KeptKeyAltered { .. } => KEPT_KEYS.into(),
+            Self::ReplicaBehind { name, .. }
+            | Self::ReplicaUnseen { name, .. }
+            | Self::Replica { name, .. }
+            | Self::InDefinition { name, .. }
+            | Self::OtherState { schema: name } => name.clone(),
             _ => return None,
         })
+    }
+
+    /// Whether an atomic rotation is rolled back for it. The others only keep the old keys in use.
+    pub fn blocks_commit(&self) -> bool {
+        self.name().is_none() && !matches!(self, Self::Stale(_) | Self::InHistory { .. })
+    }
+
+    pub fn finding(&self) -> Option<&Finding> {
+        if let Self::Found(finding) | Self::Stale(finding) = self { Some(finding) } else { None }
     }
 
     /// Whether it is a value in an encrypted column, which rewriting again can move.

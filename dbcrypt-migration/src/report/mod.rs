@@ -11,6 +11,7 @@ mod skip;
 mod status;
 mod suggestion;
 mod text;
+mod unfit;
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -22,13 +23,14 @@ use serde::Serialize;
 pub(crate) use doubt::Doubt;
 pub use error::Error;
 pub(crate) use error::retrying;
-pub(crate) use obstacle::{Concern, MORE_THAN_SHOWN, Obstacle, Unfit, accepting_options};
+pub(crate) use obstacle::{Concern, MORE_THAN_SHOWN, Obstacle, accepting_options};
 pub use progress::{Phase, Progress};
 pub use refusal::ObstacleReport;
 pub(crate) use refusal::refusal;
 pub(crate) use skip::Skip;
 pub use status::{ColumnStatus, Instance, KeyStatus, KeyVerdict, StatusReport};
 pub(crate) use suggestion::Suggestion;
+pub(crate) use unfit::Unfit;
 
 const TIME: &str = "%Y-%m-%d %H:%M:%SZ";
 
@@ -211,6 +213,8 @@ pub struct Finding {
     pub rows: u64,
     /// Whether the catalog has the column.
     pub cataloged: bool,
+    /// What to do about them.
+    pub remedy: String,
 }
 
 fn as_text<S: serde::Serializer>(

@@ -5,15 +5,18 @@
 use dbcrypt_core::database::TableName;
 use dbcrypt_core::escape::argument;
 use dbcrypt_core::plural::Count;
-use dbcrypt_core::{Cause, Checksum, ColumnName};
+use dbcrypt_core::{Checksum, ColumnName};
 use serde::Serialize;
 use serde_json::json;
 
 use super::error::needs_alter;
-use super::{ObstacleReport, Skip, Suggestion, as_text};
+use super::{ObstacleReport, Skip, Suggestion, Unfit, as_text};
 
 /// What `--allow` calls a run that differs from its preview.
 pub(crate) const MORE_THAN_SHOWN: &str = "more-than-shown";
+
+/// What `--allow` calls leaving earlier kept keys as they are.
+pub(super) const KEPT_KEYS: &str = "kept-keys";
 
 /// What `--allow` calls taking a column's options as the catalog has them.
 pub(crate) fn accepting_options(column: &ColumnName) -> String {
@@ -52,6 +55,19 @@ pub(crate) enum Obstacle {
     Swapped { old: Checksum, new: Checksum, why: &'static str },
     #[error("key {key} is not kept; `dbcrypt status` lists those that are")]
     NotKept { key: Checksum },
+    #[error(
+        "`--keep-for 0` would still leave the database with earlier keys. Destroy each first: {}",
+        keys.iter().map(|key| format!("`dbcrypt forget {key}`")).collect::<Vec<_>>().join(", ")
+    )]
+    StillKept { keys: Vec<Checksum> },
+    #[error(
+        "key {key} is not kept, because none of the configured keys writes to this database; keep a copy of it yourself"
+    )]
+    NoWrapper { key: Checksum },
+    #[error(
+        "there is no proof that the database can do without key {key}, so forgetting it may lose values for good"
+    )]
+    Unproven { key: Checksum },
     #[error("the configured keys open no kept key")]
     NothingKept,
     #[error("instance {name} {objection}")]
@@ -81,9 +97,13 @@ pub(crate) enum Obstacle {
     Later { obstacle: Box<Obstacle> },
 
     #[error(
-        "this server is a standby, which takes no writes and may lag; change data on the primary"
+        "this server is a standby, which takes no writes and may lag; run this on its primary, {primary}"
     )]
-    Standby,
+    Standby { primary: String },
+    #[error(
+        "this server receives {table} from {origin}, which would keep its own values; run this there. If this server has taken over, {remedy}"
+    )]
+    Replica { table: TableName, name: String, origin: String, remedy: String },
     #[error(
         "the state tables are in schema {schema}, which this connection does not use, and a second set would hide running instances. Pass `--database-schema {name}`, or set DATABASE_SCHEMA",
         name = argument(schema)
@@ -98,7 +118,7 @@ pub(crate) enum Obstacle {
     )]
     TwoWay { table: TableName, subscription: String },
     #[error(
-        "{column} is unique, and on Galera another node could insert a duplicate while it changes. Stop its writers on every node, and for a rotation use --atomic"
+        "{column} is unique, and on a cluster such as Galera another node could insert a duplicate while it changes. Stop its writers on every node, and for a rotation use --atomic"
     )]
     UniqueOnGalera { column: ColumnName },
     #[error(
@@ -312,61 +332,6 @@ pub(crate) enum Obstacle {
     NotAsWritten { table: TableName, what: String, cause: String },
 }
 
-/// Why a column cannot be what the request makes of it.
-#[derive(Debug, thiserror::Error)]
-pub(crate) enum Unfit {
-    #[error("it belongs to dbcrypt")]
-    StateTable,
-    #[error("it is part of the primary key")]
-    PrimaryKey,
-    #[error("it is part of a foreign key")]
-    ForeignKey,
-    #[error("it is generated")]
-    Generated,
-    #[error(
-        "only a plain text or binary column can be rotated. Remove the values from it, or pass --ignore to the rotation"
-    )]
-    NotPlain,
-    #[error("it is declared with the label {0:?}")]
-    DeclaredLabel(String),
-    #[error("it is declared without `searchable`")]
-    NotSearchable,
-    #[error("it is declared with another `pad`")]
-    DeclaredPadding,
-    #[error("it is declared with another `bound_to`")]
-    DeclaredOwner,
-    #[error(
-        "it is not bound; start the application with #[encrypted(bound_to = \"...\", accept_unbound)] first"
-    )]
-    NotBound,
-    #[error("encrypted columns are bound to it, and an owner must be plain")]
-    Owner,
-    #[error("its owner is encrypted; bind it to a plain column")]
-    EncryptedOwner,
-    #[error(
-        "it is an `oid`, so this would encrypt the number of a large object and not its content. Move the content to files, with a `FileKey` for each: see docs/files.md"
-    )]
-    LargeObject,
-    #[error("the label is empty")]
-    EmptyLabel,
-    #[error(
-        "{0:?} is its own label. To change that, change the field's `label`, and run RelabelColumn as a migration"
-    )]
-    SameLabel(String),
-    #[error("its values are under the label {0:?}")]
-    ValuesLabel(String),
-    #[error("under that label a value does not decrypt: {0}")]
-    WrongLabel(Cause),
-    #[error("the catalog has it under another label, and no value proves the new one")]
-    UnprovenLabel,
-    #[error("it is not an encrypted column")]
-    NotEncrypted,
-    #[error("it is NOT NULL, so it cannot be set to NULL")]
-    NotNull,
-    #[error("it is given two actions")]
-    TwoActions,
-}
-
 impl Obstacle {
     pub fn refuse(self) -> Concern {
         self.refuse_if(true)
@@ -388,9 +353,10 @@ impl Obstacle {
     pub fn name(&self) -> Option<String> {
         match self {
             Self::Dependent { name, .. } | Self::UniqueIndex { name, .. } => Some(name.clone()),
-            Self::SecondSet { schema: name } | Self::TwoWay { subscription: name, .. } => {
-                Some(name.clone())
-            }
+            Self::StillKept { .. } => Some(KEPT_KEYS.into()),
+            Self::SecondSet { schema: name }
+            | Self::TwoWay { subscription: name, .. }
+            | Self::Replica { name, .. } => Some(name.clone()),
             Self::UniqueOnGalera { .. } => Some("galera".into()),
             Self::Operation { operation, .. } => Some(format!("stop-{operation}")),
             Self::CatalogEdited { column, .. }

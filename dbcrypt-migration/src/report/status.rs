@@ -76,8 +76,13 @@ pub struct KeyStatus {
     pub created_at: Option<DateTime<Utc>>,
     /// When it was retired.
     pub retired_at: Option<DateTime<Utc>>,
-    /// Until when the database keeps it, for `recover`.
+    /// Until when the database keeps it, for `recover`. A copy that the configured keys cannot open
+    /// does not count.
     pub kept_until: Option<DateTime<Utc>>,
+    /// Whether the configured keys have opened that copy. With none configured, it is not checked.
+    pub recoverable: bool,
+    /// The kept keys that are encrypted under it.
+    pub wraps: Vec<Checksum>,
     /// Values under it, in the encrypted columns.
     pub values: u64,
     /// Whether it is needed.
@@ -93,7 +98,7 @@ pub struct KeyStatus {
 pub enum KeyVerdict {
     /// It writes.
     Current,
-    /// Values or instances use it.
+    /// Values, instances or kept keys use it.
     InUse,
     /// No counted value uses it, but it is not retired, or not all rows could be counted.
     NotProven,
@@ -128,6 +133,9 @@ impl fmt::Display for KeyStatus {
         write!(f, "Key {}: ", self.checksum)?;
         match self.verdict {
             KeyVerdict::Current => write!(f, "current, {values}."),
+            KeyVerdict::InUse if self.values == 0 && !self.wraps.is_empty() => {
+                write!(f, "still needed, to open the copy of key {}.", Checksum::list(&self.wraps))
+            }
             KeyVerdict::InUse if self.values == 0 => {
                 f.write_str("still needed: an instance writes with it.")
             }
@@ -145,8 +153,13 @@ impl fmt::Display for KeyStatus {
             }
         }?;
         self.advice.iter().try_for_each(|advice| write!(f, " {advice}"))?;
-        self.kept_until.map_or(Ok(()), |until| {
-            write!(f, " The database keeps it until {}.", until.format(TIME))
-        })
+        match self.kept_until.map(|until| until.format(TIME)) {
+            Some(until) if self.recoverable => write!(f, " The database keeps it until {until}."),
+            Some(until) => write!(
+                f,
+                " The database lists a copy until {until}; set DBCRYPT_KEYS to check that it opens."
+            ),
+            None => Ok(()),
+        }
     }
 }

@@ -2,8 +2,8 @@
 
 use std::fmt;
 
+use dbcrypt_core::Checksum;
 use dbcrypt_core::plural::Count;
-use dbcrypt_core::{Checksum, escape};
 
 use super::{ColumnReport, Fault, Finding, Loss, Report, TableReport, conclusion, reason};
 
@@ -112,17 +112,7 @@ impl fmt::Display for Fault {
 
 impl fmt::Display for Finding {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { column, checksum, rows, cataloged } = self;
-        write!(f, "{column} holds values of key {checksum} in {}. ", Count(*rows, "row"))?;
-        if *cataloged {
-            return f
-                .write_str("Stop whatever still writes with that key, and run `dbcrypt rotate`");
-        }
-        let column = escape::argument(column);
-        write!(
-            f,
-            "To rotate them, run `dbcrypt register {column} --label LABEL` with the label of the column \
-             they came from; to give them up, pass `--ignore {column}`"
-        )
+        let Self { column, checksum, rows, remedy, .. } = self;
+        write!(f, "{column} holds values of key {checksum} in {}. {remedy}", Count(*rows, "row"))
     }
 }

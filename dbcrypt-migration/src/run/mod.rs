@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::Instant;
 
-use dbcrypt_core::database::{Db, Deployment};
+use dbcrypt_core::database::{Db, Deployment, TableName};
 use dbcrypt_core::state::operations::Lease;
 use dbcrypt_core::state::{self, audit, kept, keys};
 use dbcrypt_core::{Keyring, escape, startup::scope};
@@ -69,8 +69,7 @@ impl<'a> Run<'a> {
             db,
             settings,
             pace: Pace::new(settings)?,
-            deployment: retrying!(db, db.server().deployment(db))
-                .map_err(|error| error.scrubbed(db))?,
+            deployment: retrying!(db, Deployment::of(db)).map_err(|error| error.scrubbed(db))?,
             lease: OnceLock::new(),
             allowance: Mutex::new(None),
             rejections: Default::default(),
@@ -133,10 +132,10 @@ impl<'a> Run<'a> {
     pub fn doubt(&self, doubts: &[Doubt]) {
         for doubt in doubts {
             push_once(&mut self.report().obstacles, doubt.report(true));
-            match doubt {
-                Doubt::Found(finding) => push_once(&mut self.report().findings, finding.clone()),
-                other => {
-                    let waiver = other.name().map(|name| {
+            match doubt.finding() {
+                Some(finding) => push_once(&mut self.report().findings, finding.clone()),
+                None => {
+                    let waiver = doubt.name().map(|name| {
                         format!(
                             ". Or retire without a proof, with `--allow {}`",
                             escape::argument(name)
@@ -144,7 +143,7 @@ impl<'a> Run<'a> {
                     });
                     push_once(
                         &mut self.report().problems,
-                        escape::line(&format!("{other}{}", waiver.unwrap_or_default())),
+                        escape::line(&format!("{doubt}{}", waiver.unwrap_or_default())),
                     );
                 }
             }
@@ -174,6 +173,12 @@ impl<'a> Run<'a> {
             Some(flag) if flag.load(Ordering::Relaxed) => Err(Error::Interrupted(Box::default())),
             _ => Ok(()),
         }
+    }
+
+    /// On a replica even an audit entry could stop the replication, by taking the source's next ID.
+    fn must_not_write(&self) -> bool {
+        let is_copy = self.deployment.source_of(&TableName::unqualified("dbcrypt_audit")).is_some();
+        self.deployment.primary.is_some() || is_copy && self.lease.get().is_none()
     }
 
     pub async fn finish(self, outcome: Result<(), Error>) -> Result<Report, Error> {
@@ -211,7 +216,7 @@ impl<'a> Run<'a> {
             "error": outcome.as_ref().err().map(Error::to_string),
         });
         if !report.dry_run
-            && !self.deployment.is_standby
+            && !self.must_not_write()
             && state::is_installed(self.db).await.unwrap_or(false)
         {
             // A failure must not end a caller's transaction.

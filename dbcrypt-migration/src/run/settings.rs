@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use dbcrypt_core::{ColumnName, Keyring};
 
-use crate::{Error, Progress};
+use crate::{Error, ObstacleReport, Progress};
 
 type Observer = Arc<dyn Fn(&Progress<'_>) + Send + Sync>;
 
@@ -34,6 +34,8 @@ pub(crate) struct Settings {
     pub dry_run: bool,
     /// Whether the dry run comes before a prompt, and so refuses whatever the real run would.
     pub is_prompt: bool,
+    /// What its preview has warned of, if it had one.
+    pub shown: Option<Vec<ObstacleReport>>,
     pub allowed: Allowed,
     /// Columns whose values of an old key are given up.
     pub ignored: Vec<String>,

@@ -2,7 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use dbcrypt_core::database::{Db, Failure, Open, OpenTransaction, Table, TableName, Watch};
+use dbcrypt_core::database::{
+    Cluster, Db, Failure, Open, OpenTransaction, Table, TableName, Watch,
+};
 use dbcrypt_core::state;
 
 use crate::plan::columns::Columns;
@@ -11,7 +13,7 @@ use crate::run::Run;
 use crate::{Error, Phase};
 
 const PATIENCE: Duration = Duration::from_secs(30);
-/// For a transaction that only holds a snapshot, as a long report or a dump does.
+/// For a transaction that only reads, as a long report or a dump does.
 const IDLE_PATIENCE: Duration = Duration::from_secs(8);
 /// A transaction that began during a wait may have read what the awaited one wrote.
 const WAITS: u32 = 3;
@@ -50,16 +52,20 @@ pub(crate) async fn await_all(
     for _ in 0..WAITS {
         let mut listed = retrying!(db, db.schema().inventory(db, &columns.schemas()))?.tables;
         listed.retain(|table| !state::is_state_table(&table.name.table));
-        let others: Vec<_> = listed.iter().map(|table| table.name.clone()).collect();
-        own =
-            listed.into_iter().filter(|table| !table.is_outlying).map(|table| table.name).collect();
-        match wait(run, db, Watch { encrypted: &encrypted, others: Some(&others) }).await? {
+        own = listed
+            .iter()
+            .filter(|table| !table.is_outlying)
+            .map(|table| table.name.clone())
+            .collect();
+        match wait(run, db, Watch { encrypted: &encrypted, others: Some(&listed) }).await? {
             Waited::NotAtAll => break,
             Waited::UntilTheEnd => {}
             Waited::InVain(doubts) => return Ok(doubts),
         }
     }
-    match (run.deployment.is_cluster, may_abort) {
+    match (run.deployment.cluster == Some(Cluster::Galera), may_abort) {
+        // A dry run leaves that to the real one.
+        (true, true) if run.settings.dry_run => Ok(Vec::new()),
         (false, _) => Ok(Vec::new()),
         (true, false) => Ok(vec![Doubt::Blind {
             why: "other Galera nodes' transactions cannot be seen; run `dbcrypt rotate`".into(),
@@ -80,8 +86,8 @@ async fn wait(run: &Run<'_>, db: Db<'_>, watch: Watch<'_>) -> Result<Waited, Err
         let Some(first) = open.first() else {
             return Ok(if attempt == 0 { Waited::NotAtAll } else { Waited::UntilTheEnd });
         };
-        let patience = if open.iter().all(|one| one.is_idle) { IDLE_PATIENCE } else { PATIENCE };
-        if started.elapsed() > patience {
+        let are_idle = open.iter().all(|one| one.is_idle);
+        if started.elapsed() > if are_idle { IDLE_PATIENCE } else { PATIENCE } {
             let doubt = |one: OpenTransaction| {
                 if one.is_idle {
                     Doubt::IdleSnapshot { transaction: one.name }
@@ -89,7 +95,9 @@ async fn wait(run: &Run<'_>, db: Db<'_>, watch: Watch<'_>) -> Result<Waited, Err
                     Doubt::OpenTransaction { transaction: one.name }
                 }
             };
-            return Ok(Waited::InVain(open.into_iter().map(doubt).collect()));
+            // A table's writer also shows as its reader.
+            let reported = open.into_iter().filter(|one| one.is_idle == are_idle);
+            return Ok(Waited::InVain(reported.map(doubt).collect()));
         }
         if attempt > 0 {
             run.progress(Phase::Waiting, &first.name, 0, None);

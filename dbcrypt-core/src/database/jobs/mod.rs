@@ -5,7 +5,9 @@ pub(super) mod altering;
 pub(super) mod assertions;
 pub(super) mod clearing;
 pub(super) mod dependents;
+pub(super) mod durability;
 pub(super) mod guards;
+pub(super) mod replication;
 pub(super) mod rewriting;
 pub(super) mod schema;
 pub(super) mod server;
@@ -19,10 +21,12 @@ pub use clearing::Clearing;
 pub use dependents::{
     Dependent, DependentKind, Dependents, Firing, Object, Surroundings, UniqueIndex, Uses,
 };
+pub use durability::{Durability, Flush};
 pub use guards::{GUARD_PREFIX, Guards};
+pub use replication::{Feed, Replica, Replication};
 pub use rewriting::{ByVersion, Rewriting};
-pub use schema::{Absence, Engine, Inventory, ListedTable, Schema};
-pub use server::{Deployment, Limits, Server};
+pub use schema::{Absence, Definition, Engine, Inventory, ListedTable, Schema};
+pub use server::{Cluster, Deployment, Limits, Server};
 pub use state_tables::{StateTables, StateTypes};
 pub use values::Values;
 pub use writers::{Open, OpenTransaction, Watch, Writers};

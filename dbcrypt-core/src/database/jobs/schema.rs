@@ -40,6 +40,29 @@ impl ListedTable {
     }
 }
 
+/// The text of a default, a check, a view, a trigger or the like. It may hold a value as a constant.
+pub struct Definition {
+    /// Such as `default` or `trigger`.
+    pub kind: String,
+    /// For a default, the column's name.
+    pub name: String,
+    /// The table that it is defined on, or else its own full name.
+    pub home: TableName,
+    pub text: Vec<u8>,
+}
+
+impl Definition {
+    /// From its kind, its name, its home's schema and name, and its text.
+    pub(in crate::database) fn from_row(row: DefinitionRow) -> Self {
+        let [kind, name, schema, home] =
+            [row.0, row.1, row.2, row.3].map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
+        Self { kind, name, home: TableName::new(schema, home), text: row.4.unwrap_or_default() }
+    }
+}
+
+/// All as bytes, which need no common collation.
+pub(in crate::database) type DefinitionRow = (Vec<u8>, Vec<u8>, Vec<u8>, Vec<u8>, Option<Vec<u8>>);
+
 /// Why a column is not to be seen.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Absence {
@@ -68,6 +91,9 @@ pub trait Schema: Send + Sync {
     async fn exists(&self, db: Db<'_>, table: &str) -> Result<bool, DbErr>;
 
     async fn inventory(&self, db: Db<'_>, schemas: &[String]) -> Result<Inventory, DbErr>;
+
+    /// The definitions that this role can see, wherever the inventory looks for tables.
+    async fn definitions(&self, db: Db<'_>, schemas: &[String]) -> Result<Vec<Definition>, DbErr>;
 
     /// Keeps DDL away from a table until the transaction or savepoint `db` ends, waiting up to half
     /// a minute for it. Returns whether its name still leads to the rows that were listed.

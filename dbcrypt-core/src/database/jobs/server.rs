@@ -5,7 +5,8 @@ use std::path::PathBuf;
 use async_trait::async_trait;
 use sea_orm::DbErr;
 
-use crate::database::{Db, Table};
+use super::Feed;
+use crate::database::{Db, TableName};
 
 /// Settings of the server that bound what may be written.
 #[derive(Clone, Copy)]
@@ -17,13 +18,43 @@ pub struct Limits {
 }
 
 /// What kind of server this is.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Default)]
 pub struct Deployment {
     /// What it calls itself, if its locks and snapshots are not known to work as the proof needs.
     pub unknown: Option<String>,
-    pub is_standby: bool,
-    /// Whether it is a Galera node, so that others may take writes.
-    pub is_cluster: bool,
+    /// If it is a standby, which takes no writes: what it follows.
+    pub primary: Option<String>,
+    /// Set if other nodes take writes too.
+    pub cluster: Option<Cluster>,
+    pub feeds: Vec<Feed>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Cluster {
+    Galera,
+    /// MySQL's Group Replication with several primaries.
+    Group,
+}
+
+impl Deployment {
+    pub async fn of(db: Db<'_>) -> Result<Self, DbErr> {
+        let (server, replication) = (db.server(), db.replication());
+        match server.unknown(db).await? {
+            // The other questions may fail on it.
+            Some(name) => Ok(Self { unknown: Some(name), ..Self::default() }),
+            None => Ok(Self {
+                unknown: None,
+                primary: replication.primary(db).await?,
+                cluster: replication.cluster(db).await?,
+                feeds: replication.feeds(db).await?,
+            }),
+        }
+    }
+
+    /// The feed that makes this table a copy of another server's.
+    pub fn source_of(&self, table: &TableName) -> Option<&Feed> {
+        self.feeds.iter().find(|feed| !feed.is_two_way && feed.carries(table))
+    }
 }
 
 #[async_trait]
@@ -41,31 +72,10 @@ pub trait Server: Send + Sync {
         Ok(None)
     }
 
-    async fn deployment(&self, _db: Db<'_>) -> Result<Deployment, DbErr> {
-        Ok(Deployment::default())
-    }
-
-    /// A subscription that writes to a table which is also published from here.
-    async fn two_way_subscription(
-        &self,
-        _db: Db<'_>,
-        _table: &Table,
-    ) -> Result<Option<String>, DbErr> {
+    /// What the server calls itself, unless it shows that it has the locks and snapshots that the
+    /// proof relies on. Other servers speak the same protocols.
+    async fn unknown(&self, _db: Db<'_>) -> Result<Option<String>, DbErr> {
         Ok(None)
-    }
-
-    /// Where the server's log of changes ends now, if replicas can be compared with it.
-    async fn log_position(&self, _db: Db<'_>) -> Result<Option<String>, DbErr> {
-        Ok(None)
-    }
-
-    /// The kind and the name of each replica that is not known to have reached `position`.
-    async fn replicas_behind(
-        &self,
-        _db: Db<'_>,
-        _position: &str,
-    ) -> Result<Vec<(String, String)>, DbErr> {
-        Ok(Vec::new())
     }
 
     async fn limits(&self, _db: Db<'_>) -> Result<Limits, DbErr> {

@@ -22,6 +22,9 @@ pub trait Values: Send + Sync {
 
     fn contains(&self, column: &Column, ascii: &[u8]) -> String;
 
+    /// The value with each of these ASCII sequences taken out, in turn. It is only fit for `contains`.
+    fn without(&self, column: &Column, sequences: &[&[u8]]) -> Column;
+
     /// The value's length in bytes.
     fn length(&self, column: &Column) -> String {
         format!("octet_length({})", self.value(column))

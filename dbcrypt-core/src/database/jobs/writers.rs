@@ -3,14 +3,15 @@
 use async_trait::async_trait;
 use sea_orm::DbErr;
 
+use super::ListedTable;
 use crate::database::{Db, Table, TableName};
 
 /// Whose transactions matter.
 #[derive(Clone, Copy)]
 pub struct Watch<'a> {
     pub encrypted: &'a [&'a Table],
-    /// Every other table, if a transaction that could copy a value there matters too.
-    pub others: Option<&'a [TableName]>,
+    /// Every table, if a transaction that could copy a value from or to one of them matters too.
+    pub others: Option<&'a [ListedTable]>,
 }
 
 #[derive(Clone, Debug)]
@@ -19,7 +20,7 @@ pub struct OpenTransaction {
     pub id: String,
     /// How an operator can find it.
     pub name: String,
-    /// Whether it has only a snapshot, and has neither written nor read an encrypted table.
+    /// Whether it is only known to read, as a long report or a dump does.
     pub is_idle: bool,
 }
 

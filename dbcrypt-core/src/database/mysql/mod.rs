@@ -3,8 +3,11 @@
 mod altering;
 mod assertions;
 mod clearing;
+mod definitions;
 mod dependents;
+mod durability;
 mod guards;
+mod replication;
 mod rewriting;
 mod schema;
 mod server;

@@ -5,7 +5,7 @@ use sea_orm::{DbErr, TryGetableMany};
 
 use super::{BACKEND, MySql};
 use crate::ColumnName;
-use crate::database::jobs::{Absence, Engine, Inventory, ListedTable, Schema};
+use crate::database::jobs::{Absence, Definition, Engine, Inventory, ListedTable, Schema};
 use crate::database::tokens::{self, Token};
 use crate::database::{
     CellType, Class, Column, Db, Failure, ForeignKey, KeyPart, Table, TableName,
@@ -50,6 +50,14 @@ impl Schema for MySql {
 
     async fn inventory(&self, db: Db<'_>, schemas: &[String]) -> Result<Inventory, DbErr> {
         inventory(db, schemas).await
+    }
+
+    async fn definitions(&self, db: Db<'_>, schemas: &[String]) -> Result<Vec<Definition>, DbErr> {
+        let separate = self.other_state(db).await?;
+        super::definitions::load(db, |schema| {
+            schemas.contains(schema) || !separate.contains(schema)
+        })
+        .await
     }
 
     async fn foreign_keys(&self, db: Db<'_>) -> Result<Vec<ForeignKey>, DbErr> {

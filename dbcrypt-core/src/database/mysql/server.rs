@@ -5,7 +5,7 @@ use sea_orm::DbErr;
 
 use super::MySql;
 use crate::database::Db;
-use crate::database::jobs::{Deployment, Limits, Server};
+use crate::database::jobs::{Limits, Server};
 
 /// Room in a packet for a statement's text and keys.
 const PACKET_RESERVE: u64 = 16 << 10;
@@ -28,23 +28,21 @@ impl Server for MySql {
             .map(|charset| (charset.unwrap_or("binary".into()), "connect with charset=utf8mb4")))
     }
 
-    async fn deployment(&self, db: Db<'_>) -> Result<Deployment, DbErr> {
+    async fn unknown(&self, db: Db<'_>) -> Result<Option<String>, DbErr> {
         let (version, comment): (String, Option<String>) = db
             .query("SELECT VERSION(), @@version_comment", vec![])
             .await?
             .pop()
             .unwrap_or_default();
-        let comment = comment.unwrap_or_default();
-        // The cluster's size does not matter, since a node that is cut off may come back.
-        let galera: Vec<(String, String)> =
-            db.query("SHOW GLOBAL VARIABLES LIKE 'wsrep_provider'", vec![]).await?;
-        Ok(Deployment {
-            unknown: (!is_known(&version, &comment)).then(|| format!("{version} ({comment})")),
-            is_standby: false,
-            is_cluster: galera
-                .iter()
-                .any(|(_, provider)| !["", "none"].contains(&provider.as_str())),
-        })
+        let name = format!("{version} ({})", comment.unwrap_or_default());
+        if is_lookalike(&name) {
+            return Ok(Some(name));
+        }
+        // The proof rests on InnoDB and on the server around it. A real one has a buffer pool.
+        let pages = "innodb_buffer_pool_pages_total";
+        let has_innodb =
+            Globals::status(db, &[pages]).await?.number(pages).is_some_and(|pages| pages > 0);
+        Ok((!has_innodb).then_some(name))
     }
 
     async fn limits(&self, db: Db<'_>) -> Result<Limits, DbErr> {
@@ -67,85 +65,65 @@ impl Server for MySql {
     }
 }
 
+/// Only MariaDB runs what stands in such a comment.
 pub(super) async fn is_mariadb(db: Db<'_>) -> Result<bool, DbErr> {
-    Ok(db.number("SELECT CAST(VERSION() LIKE '%MariaDB%' AS SIGNED)").await? != 0)
+    Ok(db.number("SELECT CAST(0 /*M! + 1 */ AS SIGNED)").await? != 0)
 }
 
-/// The words that MySQL, MariaDB, Percona, their packagers and their hosts put into a version.
-const KNOWN_WORDS: [&str; 17] = [
-    "mariadb",
-    "maria",
-    "mysql",
-    "log",
-    "debug",
-    "commercial",
-    "enterprise",
-    "advanced",
-    "cloud",
-    "google",
-    "azure",
-    "rds",
-    "ubuntu",
-    "ubu",
-    "deb",
-    "bpo",
-    "cll",
-];
-const KNOWN_MAKERS: [&str; 13] = [
-    "mysql community",
-    "mysql enterprise",
-    "mariadb",
-    "percona",
-    "source distribution",
-    "debian",
-    "ubuntu",
-    "google",
-    "homebrew",
-    "freebsd",
-    "amazon",
-    "alpine",
-    "conda-forge",
-];
+/// Whether it is too old, or names a product that may pass our questions on to one of its shards.
+fn is_lookalike(name: &str) -> bool {
+    let products = ["tidb", "vitess", "oceanbase", "singlestore", "tddl", "shardingsphere", "dolt"];
+    let name = name.to_lowercase();
+    let major: u32 = name.split('.').next().and_then(|major| major.parse().ok()).unwrap_or(0);
+    major < 8 || products.iter().any(|product| name.contains(product))
+}
 
-/// Other servers speak this protocol, and claim one of these versions with a word of their own.
-fn is_known(version: &str, comment: &str) -> bool {
-    let (version, comment) = (version.to_lowercase(), comment.to_lowercase());
-    let major: u32 = version.split('.').next().and_then(|major| major.parse().ok()).unwrap_or(0);
-    let mut words = version.split(|c: char| !c.is_ascii_alphabetic()).filter(|word| word.len() > 2);
-    // Aurora's comment is a commit's hash.
-    let is_known_maker = KNOWN_MAKERS.iter().any(|maker| comment.contains(maker))
-        || comment.chars().all(|c| c.is_ascii_hexdigit());
-    major >= 8
-        && words.all(|word| KNOWN_WORDS.contains(&word) || word == "lve")
-        && is_known_maker
-        && !comment.contains("compatible")
+/// Some of the server's variables or counters, by their names in lower case. Asking for one that
+/// the server lacks is no error, and takes no grant.
+pub(super) struct Globals(Vec<(String, Option<String>)>);
+
+impl Globals {
+    pub async fn variables(db: Db<'_>, names: &[&str]) -> Result<Self, DbErr> {
+        Self::show(db, "VARIABLES", names).await
+    }
+
+    pub async fn status(db: Db<'_>, names: &[&str]) -> Result<Self, DbErr> {
+        Self::show(db, "STATUS", names).await
+    }
+
+    async fn show(db: Db<'_>, what: &str, names: &[&str]) -> Result<Self, DbErr> {
+        let query =
+            format!("SHOW GLOBAL {what} WHERE LOWER(Variable_name) IN ('{}')", names.join("', '"));
+        db.query(&query, vec![]).await.map(Self)
+    }
+
+    /// It is empty if the server lacks it.
+    pub fn text(&self, name: &str) -> &str {
+        let found = self.0.iter().find(|(own, _)| own.eq_ignore_ascii_case(name));
+        found.and_then(|(_, value)| value.as_deref()).unwrap_or_default()
+    }
+
+    /// Without its fraction.
+    pub fn number(&self, name: &str) -> Option<u64> {
+        self.text(name).split('.').next()?.parse().ok()
+    }
 }
 
 #[cfg(test)]
 mod tests {
     #[test]
-    fn lookalikes_are_not_known() {
-        let known = |(version, comment)| super::is_known(version, comment);
-        let ours = [
-            ("10.11.19-MariaDB-0+deb12u1-log", "Debian 12"),
-            ("11.4.2-MariaDB-ubu2404", "mariadb.org binary distribution"),
-            ("8.4.3", "MySQL Community Server - GPL"),
-            ("8.0.39", "Source distribution"),
-            ("8.4.2", "conda-forge"),
-            ("8.0.36", "a4d2f1c9"),
-            ("8.0.31-google", "(Google)"),
-            ("8.0.40-0ubuntu0.24.04.1", "(Ubuntu)"),
-        ];
-        assert!(ours.into_iter().all(known));
-        let others = [
-            (
-                "8.0.11-TiDB-v8.5.0",
-                "TiDB Server (Apache License 2.0) Community Edition, MySQL 8.0 compatible",
-            ),
-            ("5.7.25", "OceanBase_CE 4.3.5"),
-            ("8.0.30", "OceanBase 4.4"),
-            ("8.0.30-Vitess", "Version: 19.0.0"),
-        ];
-        assert!(!others.into_iter().any(known));
+    fn a_packager_makes_no_lookalike() {
+        for name in [
+            "11.8.3-MariaDB-0+deb13u1 from Debian (-- Please help get to 10k stars)",
+            "8.0.40-0ubuntu0.24.04.1 ((Ubuntu))",
+            "8.0.36 (a4d2f1c9)",
+        ] {
+            assert!(!super::is_lookalike(name), "{name}");
+        }
+        for name in
+            ["8.0.11-TiDB-v8.5.0 ()", "8.0.30 (OceanBase 4.4)", "8.0.30-Vitess ()", "5.7.44 ()"]
+        {
+            assert!(super::is_lookalike(name), "{name}");
+        }
     }
 }

@@ -45,6 +45,13 @@ impl Values for MySql {
         ))
     }
 
+    fn without(&self, column: &Column, sequences: &[&[u8]]) -> Column {
+        let sql = sequences.iter().fold(as_bytes(column, &column.sql), |bytes, sequence| {
+            format!("REPLACE({bytes}, {}, x'')", self.literal(column, sequence))
+        });
+        Column { class: Class::Binary, ..Column::computed(sql) }
+    }
+
     fn contains(&self, column: &Column, ascii: &[u8]) -> String {
         let (value, hex) = (&column.sql, hex::encode(ascii));
         if column.class == Class::Binary {

@@ -3,9 +3,12 @@
 mod altering;
 mod assertions;
 mod clearing;
+mod definitions;
 mod dependents;
+mod durability;
 mod guards;
 mod objects;
+mod replication;
 mod rewriting;
 mod schema;
 mod server;

@@ -7,7 +7,7 @@ use sea_orm::DbErr;
 
 use super::{BACKEND, Postgres};
 use crate::database::FOREIGN_TABLE;
-use crate::database::jobs::{Inventory, ListedTable, Schema};
+use crate::database::jobs::{Definition, Inventory, ListedTable, Schema};
 use crate::database::{CellType, Class, Column, Db, ForeignKey, KeyPart, Table, TableName};
 
 const RELATIONS: &str = "pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace";
@@ -209,6 +209,10 @@ impl Schema for Postgres {
             ..ListedTable::named(TableName::new(schema, table))
         });
         Ok(Inventory { tables: tables.collect(), unlisted: Vec::new() })
+    }
+
+    async fn definitions(&self, db: Db<'_>, _: &[String]) -> Result<Vec<Definition>, DbErr> {
+        super::definitions::load(db).await
     }
 
     /// A snapshot does not cover names, `TRUNCATE` or a rewrite. The functions here look at the

@@ -50,6 +50,20 @@ impl Values for Postgres {
         format!("{}{collation} LIKE {pattern} ESCAPE ''", self.value(column))
     }
 
+    fn without(&self, column: &Column, sequences: &[&[u8]]) -> Column {
+        let text = match column.class {
+            Class::Binary => format!("encode({}, 'escape')", self.value(column)),
+            _ => format!("{} COLLATE \"C\"", self.value(column)),
+        };
+        sequences.iter().fold(Column::computed(text), |text, sequence| {
+            Column::computed(format!(
+                "replace({}, {}, '')",
+                text.sql,
+                self.literal(&text, sequence)
+            ))
+        })
+    }
+
     /// A cast would drop the blanks that fill a `char(n)`.
     fn as_owner(&self, column: &Column) -> Column {
         Column::computed(format!("(CASE WHEN {0} IS NOT NULL THEN concat({0}) END)", column.sql))

@@ -9,7 +9,7 @@ use crate::database::Db;
 use crate::database::jobs::{Open, OpenTransaction, Watch, Writers};
 
 /// For each transaction of this database: its ID, its name, whether it writes an encrypted table,
-/// whether it has written anything or read such a table, whether it has a snapshot, and whether it
+/// whether it has written anything or read such a table, whether it has read at all, and whether it
 /// is running a statement. A prepared transaction has no process, and vacuuming copies nothing.
 const TRANSACTIONS: &str = "
     WITH roots AS (SELECT unnest(?::bigint[])::oid AS id),
@@ -21,7 +21,7 @@ const TRANSACTIONS: &str = "
         bool_or(l.mode = 'RowExclusiveLock' AND l.granted AND l.relation IN (SELECT id FROM encrypted)) IS TRUE,
         bool_or(l.locktype = 'transactionid' OR NOT l.granted OR l.locktype = 'relation' AND l.mode <> 'AccessShareLock'
             OR l.relation IN (SELECT id FROM encrypted)) IS TRUE,
-        bool_or(a.backend_xmin IS NOT NULL), bool_or(a.state = 'active') IS TRUE
+        bool_or(a.backend_xmin IS NOT NULL OR l.relation >= 16384) IS TRUE, bool_or(a.state = 'active') IS TRUE
     FROM pg_locks l LEFT JOIN pg_stat_activity a ON a.pid = l.pid
     WHERE l.mode <> 'SIReadLock' AND l.pid IS DISTINCT FROM pg_backend_pid()
     AND CASE WHEN l.pid IS NULL THEN l.database ELSE a.datid END = (SELECT oid FROM own)
@@ -44,12 +44,12 @@ impl Writers for Postgres {
         let rows: Vec<(String, String, bool, bool, bool, bool)> =
             db.query(TRANSACTIONS, vec![oids.into()]).await?;
         let open = rows.into_iter().filter_map(
-            |(id, name, writes_encrypted, has_touched, has_snapshot, is_active)| {
+            |(id, name, writes_encrypted, has_touched, has_read, is_active)| {
                 // A transaction changes its ID when it is prepared.
                 let was_open = id == "prepared"
                     || earlier.is_none_or(|earlier| earlier.iter().any(|known| known.id == id));
                 let matters = if watch.others.is_some() {
-                    has_touched || has_snapshot || is_active
+                    has_touched || has_read || is_active
                 } else {
                     writes_encrypted
                 };

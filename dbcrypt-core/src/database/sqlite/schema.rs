@@ -9,7 +9,7 @@ use serde_json::{Value as Json, json};
 use super::{BACKEND, Sqlite};
 use crate::ColumnName;
 use crate::database::Affinity;
-use crate::database::jobs::{Absence, Inventory, ListedTable, Schema};
+use crate::database::jobs::{Absence, Definition, Inventory, ListedTable, Schema};
 use crate::database::statement::quote;
 use crate::database::{CellType, Class, Column, Db, ForeignKey, KeyPart, Table, TableName};
 
@@ -120,6 +120,19 @@ impl Schema for Sqlite {
             .map(|(schema, table)| ListedTable::named(TableName::new(schema, table)))
             .collect();
         Ok(Inventory { tables, unlisted: Vec::new() })
+    }
+
+    async fn definitions(&self, db: Db<'_>, _: &[String]) -> Result<Vec<Definition>, DbErr> {
+        let mut definitions = Vec::new();
+        let query = "SELECT name FROM pragma_database_list WHERE name <> 'temp'";
+        for schema in db.query::<String>(query, vec![]).await? {
+            let mut query = db.sql("SELECT type, name, ");
+            query
+                .bind(&schema)
+                .push(&format!(", tbl_name, sql FROM {}.sqlite_master", db.quote(&schema)));
+            definitions.extend(db.fetch_as(query).await?.into_iter().map(Definition::from_row));
+        }
+        Ok(definitions)
     }
 
     async fn foreign_keys(&self, db: Db<'_>) -> Result<Vec<ForeignKey>, DbErr> {

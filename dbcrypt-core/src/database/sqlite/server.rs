@@ -29,3 +29,9 @@ impl Server for Sqlite {
         Ok(db.query(query, vec![]).await?.pop().map(|encoding| (encoding, remedy)))
     }
 }
+
+/// The names of the main database and the attached ones, if they are files.
+pub(super) async fn files(db: Db<'_>) -> Result<Vec<String>, DbErr> {
+    db.query("SELECT name FROM pragma_database_list WHERE file <> '' AND name <> 'temp'", vec![])
+        .await
+}

@@ -43,6 +43,12 @@ impl Values for Sqlite {
         )
     }
 
+    fn without(&self, column: &Column, sequences: &[&[u8]]) -> Column {
+        Column::computed(sequences.iter().fold(column.sql.clone(), |text, sequence| {
+            format!("replace({text}, {}, '')", self.literal(column, sequence))
+        }))
+    }
+
     fn as_owner(&self, column: &Column) -> Column {
         let sql = format!(
             "(CASE typeof({0}) WHEN 'integer' THEN CAST({0} AS text) ELSE {0} END)",

@@ -1,12 +1,13 @@
 //! Counts values by key, and says which keys are needed.
 
 mod column;
+mod keys;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
-use chrono::{TimeDelta, Utc};
 use dbcrypt_core::database::Db;
-use dbcrypt_core::state::{self, audit, keys, leases};
+use dbcrypt_core::state::catalog::{Entry, Pin};
+use dbcrypt_core::state::{self, leases};
 use dbcrypt_core::{Checksum, Keyring, escape};
 use sea_orm::DatabaseConnection;
 
@@ -14,12 +15,10 @@ use super::methods::options;
 use crate::inspect::{Plan, inspect};
 use crate::plan::intent::{Intent, Request};
 use crate::plan::{Destroys, Effects, NeedsKeys, Reads};
-use crate::prove::Evidence;
 use crate::report::advice;
 use crate::run::{Run, Settings};
-use crate::{
-    ColumnStatus, Error, Instance, KeyStatus, KeyVerdict, ObstacleReport, StatusReport, prove,
-};
+use crate::{ColumnStatus, Error, Instance, KeyVerdict, ObstacleReport, StatusReport};
+use keys::Census;
 
 const EFFECTS: Effects = Effects {
     needs_keys: NeedsKeys::Optionally,
@@ -35,13 +34,8 @@ const EFFECTS: Effects = Effects {
     reports_gaps: true,
 };
 
-/// A key that was retired longer ago, and is neither kept nor configured, is not searched for.
-const RECENT: TimeDelta = TimeDelta::days(30);
-/// How far back the audit trail is read for a key's retirement.
-const AUDIT_ENTRIES: u32 = 2000;
-
 /// Counts values by key, in SQL, and searches the database for those of recently retired keys. It
-/// decrypts nothing, writes nothing, and needs no key.
+/// decrypts no value, changes nothing, and needs no key.
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct Status {
@@ -67,40 +61,6 @@ impl Status {
         Box::pin(status).await.map_err(|error| error.scrubbed(db))
     }
 
-    /// Repeats the search that retired a key, with what was then given up left out.
-    async fn prove(
-        &self,
-        db: Db<'_>,
-        key: Checksum,
-        notes: &mut Vec<String>,
-    ) -> Result<KeyVerdict, Error> {
-        let lists_key = |list: &serde_json::Value| {
-            list.as_array().is_some_and(|list| list.iter().any(|item| item == key.as_str()))
-        };
-        let entries = audit::load(db, AUDIT_ENTRIES).await?;
-        let retirement = entries
-            .into_iter()
-            .rfind(|entry| entry.operation != "purge" && lists_key(&entry.details["retired"]));
-        let details = retirement.map(|entry| entry.details).unwrap_or_default();
-        let awaited_writers = details.is_object() && details["awaits_commit"].is_null();
-        if awaited_writers
-            && details["safe_to_delete"].is_array()
-            && !lists_key(&details["safe_to_delete"])
-        {
-            return Ok(KeyVerdict::Retired);
-        }
-        let ignored = serde_json::from_value(details["ignored"].clone()).unwrap_or_default();
-        let settings = Settings { ignored, ..self.settings.clone() };
-        let run = Run::new(db, &settings, "status").await?;
-        let examination =
-            prove::examine(&run, db, &[key], Evidence::Retired { awaited_writers }).await?;
-        notes.extend(examination.doubts().iter().map(ToString::to_string));
-        Ok(match examination.proof() {
-            Some(proof) if proof.safe_to_delete().contains(&key) => KeyVerdict::SafeToDelete,
-            _ => KeyVerdict::NotProven,
-        })
-    }
-
     async fn take(&self, run: &Run<'_>, plan: &Plan<'_>) -> Result<StatusReport, Error> {
         let (db, configured, records) = (run.db, plan.held_keys(), &plan.records);
         let leases = if plan.is_installed { leases::live(db).await? } else { Vec::new() };
@@ -116,8 +76,10 @@ impl Status {
         let mut complete = !plan.skipped.iter().any(|skipped| skipped.why.hides_values());
         let (mut columns, harmless_notes) = (Vec::new(), if complete { notes.len() } else { 0 });
         let obstacles = run.report().obstacles.clone();
+        let is_about_copy =
+            |obstacle: &ObstacleReport| ["standby", "replica"].contains(&&*obstacle.code);
         let is_news =
-            |obstacle: &&ObstacleReport| !["skipped", "standby"].contains(&&*obstacle.code);
+            |obstacle: &&ObstacleReport| obstacle.code != "skipped" && !is_about_copy(obstacle);
         notes.extend(obstacles.iter().filter(is_news).map(|obstacle| obstacle.message.clone()));
         let mut has_guards = BTreeMap::new();
         for unit in &plan.tables {
@@ -147,45 +109,15 @@ impl Status {
             }
         }
 
-        let in_use = columns.iter().flat_map(|column| column.by_key.keys().copied());
-        let known: BTreeSet<_> = records
-            .iter()
-            .map(|record| record.checksum)
-            .chain(in_use)
-            .chain(configured.clone())
-            .collect();
-        let status = |checksum| {
-            let record = records.iter().find(|record| record.checksum == checksum);
-            let retired_at = record.and_then(|record| record.retired_at).map(state::time);
-            let values = columns.iter().filter_map(|column| column.by_key.get(&checksum)).sum();
-            let verdict = match (record, retired_at) {
-                (_, None) if Some(checksum) == current_key => KeyVerdict::Current,
-                _ if values > 0 || leases.iter().any(|lease| lease.write_key == checksum) => {
-                    KeyVerdict::InUse
-                }
-                (_, Some(_)) if complete => KeyVerdict::Retired,
-                (None, _) if complete => KeyVerdict::Unused,
-                _ => KeyVerdict::NotProven,
-            };
-            let created_at = record.map(|record| state::time(record.created_at));
-            KeyStatus {
-                checksum,
-                configured: configured.contains(&checksum),
-                created_at,
-                retired_at,
-                kept_until: record.and_then(keys::Record::kept_until).map(state::time),
-                values,
-                verdict,
-                advice: None,
-            }
-        };
-        let mut keys: Vec<_> = known.into_iter().map(status).collect();
+        let census =
+            Census { plan, columns: &columns, leases: &leases, current_key, is_complete: complete };
+        let mut keys = census.keys(&mut notes);
         let warnings: Vec<_> =
             notes[harmless_notes..].iter().map(|note| escape::line(note)).collect();
-        let is_standby = run.deployment.is_standby;
-        if is_standby {
-            notes.push("this server is a standby, and may lag behind the primary".into());
-        }
+        let is_copy = obstacles.iter().any(is_about_copy);
+        notes.extend(
+            obstacles.iter().filter(|own| is_about_copy(own)).map(|own| own.message.clone()),
+        );
         for schema in db
             .schema()
             .other_state(db)
@@ -198,12 +130,9 @@ impl Status {
                 escape::argument(schema)
             ));
         }
-        let is_recent = |key: &KeyStatus| key.retired_at.is_some_and(|at| Utc::now() - at < RECENT);
-        for key in keys.iter_mut().filter(|key| {
-            key.verdict == KeyVerdict::Retired
-                && (key.configured || key.kept_until.is_some() || is_recent(key))
-        }) {
-            key.verdict = Box::pin(self.prove(db, key.checksum, &mut notes)).await?;
+        for key in keys.iter_mut().filter(|key| keys::is_worth_proving(key)) {
+            key.verdict =
+                Box::pin(keys::prove(db, &self.settings, key.checksum, &mut notes)).await?;
         }
         let notes = notes.iter().map(|note| escape::line(note)).collect();
         keys.sort_by_key(|key| {
@@ -230,8 +159,12 @@ impl Status {
         };
         status.attention = [advice::attention(&status), warnings].concat();
         for index in 0..status.keys.len() {
+            let key = &status.keys[index];
+            let is_pin =
+                |entry: &Entry| matches!(entry.pin, Some(Pin::Key(own, _)) if own == key.checksum);
+            let is_pinned = plan.recorded.values().any(is_pin);
             status.keys[index].advice =
-                advice::for_key(&status.keys[index], &status).filter(|_| !is_standby);
+                advice::for_key(key, is_pinned, &status).filter(|_| !is_copy);
         }
         Ok(status)
     }
@@ -240,7 +173,7 @@ impl Status {
 /// The checks that `init` makes of the keys: against their records, and against a column whose
 /// values are all under keys that have no record.
 fn start_refusal(
-    records: &[keys::Record],
+    records: &[state::keys::Record],
     keyring: &Keyring,
     columns: &[ColumnStatus],
 ) -> Option<String> {
@@ -255,7 +188,7 @@ fn start_refusal(
                 column.by_key.keys().next()?
             ))
         });
-    match keys::check(records, keyring) {
+    match state::keys::check(records, keyring) {
         Ok(()) => unreadable,
         // The error's own text lists several commands. Leave them out: the key's line gives the one
         // that works.

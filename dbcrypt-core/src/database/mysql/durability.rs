@@ -1,0 +1,55 @@
+//! Getting commits onto the disk, by InnoDB's own count of how far its log has been flushed.
+
+use async_trait::async_trait;
+use sea_orm::DbErr;
+
+use super::MySql;
+use super::server::Globals;
+use crate::database::jobs::{Durability, Flush};
+use crate::database::{Db, Failure};
+
+/// MariaDB's name for each position, and Oracle's.
+const CURRENT: [&str; 2] = ["innodb_lsn_current", "innodb_redo_log_current_lsn"];
+const FLUSHED: [&str; 2] = ["innodb_lsn_flushed", "innodb_redo_log_flushed_to_disk_lsn"];
+
+/// With a binary log, recovery undoes a commit that is missing from it.
+const FLUSHES_EACH_COMMIT: &str = "SELECT CAST(@@innodb_flush_log_at_trx_commit = 1 AND (NOT @@log_bin OR @@sync_binlog = 1) AS SIGNED)";
+
+#[async_trait]
+impl Durability for MySql {
+    async fn hindrance(&self, db: Db<'_>) -> Result<Option<&'static str>, DbErr> {
+        let method = Globals::variables(db, &["innodb_flush_method"]).await?;
+        let redo = Globals::status(db, &["innodb_redo_log_enabled"]).await?;
+        Ok(match (method.text("innodb_flush_method"), redo.text("innodb_redo_log_enabled")) {
+            ("nosync" | "littlesync", _) => {
+                Some("the server's innodb_flush_method does not flush; set it to fsync or O_DIRECT")
+            }
+            (_, "OFF") => Some("the redo log is off; run ALTER INSTANCE ENABLE INNODB REDO_LOG"),
+            _ => None,
+        })
+    }
+
+    async fn flush(&self, db: Db<'_>, earlier: Option<u64>) -> Result<Flush, DbErr> {
+        if earlier.is_none() && db.number(FLUSHES_EACH_COMMIT).await? != 0 {
+            return Ok(Flush::Done);
+        }
+        let status = Globals::status(db, &[CURRENT, FLUSHED].concat()).await?;
+        let [current, flushed] =
+            [CURRENT, FLUSHED].map(|names| names.into_iter().find_map(|name| status.number(name)));
+        if earlier.is_none() {
+            match db.run("FLUSH LOCAL ENGINE LOGS").await {
+                Ok(()) if flushed.is_none() => return Ok(Flush::Done),
+                // Without the grant, wait for the flush that the server makes about once a second.
+                Err(error) if Failure::of(db, &error) != Failure::Denied => return Err(error),
+                _ => {}
+            }
+        }
+        Ok(match earlier.or(current).zip(flushed) {
+            Some((position, flushed)) if flushed >= position => Flush::Done,
+            Some((position, _)) => Flush::Pending(position, "grant this role RELOAD"),
+            None => {
+                Flush::Impossible("the server does not flush each commit; grant this role RELOAD")
+            }
+        })
+    }
+}
