@@ -26,9 +26,10 @@ pub fn envelope(key: &Key, label: &str, stored: &str) -> Option<(u8, Vec<u8>)> {
     Some((aad[8], plaintext.ok()?))
 }
 
-pub fn seal(key: &Key, label: &str, plaintext: &str) -> String {
+pub fn seal(key: &Key, label: &str, plaintext: impl AsRef<[u8]>) -> String {
+    let plaintext = plaintext.as_ref();
     let (header, nonce) = (format!("{}-\x01", key.checksum()), [plaintext.len() as u8; 12]);
-    let payload = Payload { msg: plaintext.as_bytes(), aad: header.as_bytes() };
+    let payload = Payload { msg: plaintext, aad: header.as_bytes() };
     let body = cipher(key, 1, label).encrypt(&nonce.into(), payload).unwrap();
     format!("dbcrypt-{}", STANDARD.encode([header.as_bytes(), &nonce, &body].concat()))
 }

@@ -9,7 +9,7 @@ use dbcrypt::{Init, Key};
 
 use crate::prelude::*;
 
-database_tests!(also(galera, oracle_mysql, postgres18); safe_to_delete_is_never_false);
+database_tests!(also(galera, oracle_mysql, postgres13, postgres18); safe_to_delete_is_never_false);
 
 struct History<'a> {
     db: &'a TestDb,
@@ -118,7 +118,7 @@ impl History<'_> {
     async fn act(&self, mut random: Seeded, id: i32) {
         let (db, random) = (self.db, &mut random);
         nap(random, 200).await;
-        match random.below(8) {
+        match random.below(9) {
             0 => {
                 let copy = format!("INSERT INTO trash SELECT {id}, oauth_access_token FROM user_links WHERE id = 2");
                 self.slowly(random, &[copy]).await;
@@ -142,8 +142,25 @@ impl History<'_> {
                 nap(random, 150).await;
                 let _ = transaction.rollback().await;
             }
+            8 => self.read_and_write_back(random, id).await,
             kind => with_keys(self.old.clone().into(), self.application(random, id, kind)).await,
         }
+    }
+
+    /// Reads a value as it is stored, and stores it elsewhere later in the same transaction.
+    async fn read_and_write_back(&self, random: &mut Seeded, id: i32) {
+        let Ok(transaction) = self.db.begin().await else { return };
+        let query = "SELECT oauth_access_token FROM user_links WHERE id = 4";
+        let row =
+            transaction.query_one_raw(sea_orm::Statement::from_string(self.db.backend(), query));
+        if let Ok(Some(row)) = row.await {
+            nap(random, 400).await;
+            let value: String = row.try_get_by_index(0).unwrap();
+            let _ = transaction
+                .execute_unprepared(&format!("INSERT INTO trash VALUES ({id}, '{value}')"))
+                .await;
+        }
+        let _ = transaction.commit().await;
     }
 
     /// One transaction that lingers, and is rolled back one time in four.

@@ -1,7 +1,7 @@
 use crate::prelude::*;
 use crate::proof::scanning::blob;
 
-database_tests!(also(oracle_mysql);
+database_tests!(also(oracle_mysql, postgres13);
     the_database_refuses_what_is_not_encrypted,
     every_operation_works_under_a_guard,
     bytes_are_guarded_too,

@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use crate::prelude::*;
 
-database_tests!(also(oracle_mysql);
+database_tests!(also(oracle_mysql, postgres13);
     one_column_and_then_all_decrypt,
     a_secret_that_looks_encrypted_is_decrypted_once,
     it_refuses_while_an_instance_could_not_follow,

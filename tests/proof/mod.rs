@@ -2,4 +2,5 @@
 
 mod kept_keys;
 mod proving;
+mod readers;
 pub mod scanning;

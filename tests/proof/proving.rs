@@ -33,12 +33,12 @@ database_tests!(also(oracle_mysql);
 
 const SAFE: &str = "safe to delete";
 
-async fn pause() {
+pub async fn pause() {
     tokio::time::sleep(Duration::from_millis(700)).await;
 }
 
 /// A rotation by an operator, to a new key, with no application running.
-async fn prepare(db: &TestDb) -> (dbcrypt::Key, RotateKeys) {
+pub async fn prepare(db: &TestDb) -> (dbcrypt::Key, RotateKeys) {
     with_keys(db.keys(), db.with_links(3)).await;
     db.sql("CREATE TABLE zz_copy (id integer PRIMARY KEY, token text)").await;
     let new = key();
@@ -48,7 +48,7 @@ async fn prepare(db: &TestDb) -> (dbcrypt::Key, RotateKeys) {
 const COPY: &str = "INSERT INTO zz_copy SELECT id, oauth_access_token FROM user_links";
 
 #[track_caller]
-fn assert_kept(outcome: Result<Report, migration::Error>, parts: &[&str]) {
+pub fn assert_kept(outcome: Result<Report, migration::Error>, parts: &[&str]) {
     let report = incomplete(outcome);
     assert_has(&report.to_string(), parts);
     assert!(report.retired.is_empty() && !report.to_string().contains(SAFE));

@@ -1,3 +1,5 @@
+use base64::Engine;
+use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
 use sea_orm::Database;
 
 use crate::prelude::*;
@@ -10,6 +12,10 @@ database_tests!(
     ordinary_text_is_no_finding,
     a_missing_grant_is_not_proven: postgres | mysql,
     row_level_security_is_not_proven: postgres,
+);
+database_tests!(also(oracle_mysql, postgres13, postgres18);
+    base64_is_found_at_every_offset_and_across_lines,
+    a_value_in_a_definition_keeps_its_key,
 );
 
 crate::entity!(blob, "blobs", { #[encrypted] pub content: Vec<u8> });
@@ -148,4 +154,99 @@ async fn row_level_security_is_not_proven(db: TestDb) {
     assert_fails(Verify::new().run(&limited).await, &words);
     assert_fails(RetireKey::new(db.key.checksum()).run(&limited).await, &words);
     assert_eq!(db.count("dbcrypt_keys WHERE retired_at IS NOT NULL").await, 0);
+}
+
+async fn base64_is_found_at_every_offset_and_across_lines(db: TestDb) {
+    db.sql("CREATE TABLE t (id integer PRIMARY KEY, a text, b BYTES); INSERT INTO t VALUES (1, 'a', 'b')").await;
+    db.sql("CREATE TABLE jobs (line text, bytes BYTES)").await;
+    EncryptColumns::new("test").column("t.a").column("t.b").run(&db).await.unwrap();
+    let text = db.value("SELECT a FROM t").await.into_bytes();
+    let binary = hex::decode(
+        db.value(db.pick(
+            "SELECT hex(b) FROM t",
+            "SELECT encode(b, 'hex') FROM t",
+            "SELECT hex(b) FROM t",
+        ))
+        .await,
+    );
+    // The same with another key must not be found.
+    let decoy = crate::by_the_format::seal(&key(), "t.a", "a").into_bytes();
+    let (mut random, mut expected) = (Seeded(1), 0);
+    for (value, counts) in [(text, 1), (binary.unwrap(), 1), (decoy, 0)] {
+        for offset in 0..57 {
+            let before: Vec<_> = (0..offset).map(|_| random.below(256) as u8).collect();
+            let payload = [&before[..], &value, b"\xff"].concat();
+            let encoded =
+                [STANDARD.encode(&payload), URL_SAFE_NO_PAD.encode(&payload)][offset % 2].clone();
+            let lines: Vec<_> =
+                encoded.as_bytes().chunks(76).map(String::from_utf8_lossy).collect();
+            let spelled = lines.join(["\n", "\r\n", r"\n", r"\r\n"][random.below(4) as usize]);
+            db.bind(
+                "INSERT INTO jobs VALUES (?, ?)",
+                [spelled.clone().into(), spelled.into_bytes().into()],
+            )
+            .await;
+            expected += counts;
+        }
+    }
+    let report = incomplete(RotateKeys::new("test").keys(ring(&[&key(), &db.key])).run(&db).await);
+    assert_eq!(found(&report), [format!("jobs.line {expected}"), format!("jobs.bytes {expected}")]);
+}
+
+async fn a_value_in_a_definition_keeps_its_key(db: TestDb) {
+    db.sql("CREATE TABLE t (id integer PRIMARY KEY, a text, b BYTES); INSERT INTO t VALUES (1, 'a', 'b')").await;
+    EncryptColumns::new("test").column("t.a").column("t.b").run(&db).await.unwrap();
+    let text = format!("'{}'", db.value("SELECT a FROM t").await);
+    let bytes = db
+        .value(db.pick(
+            "SELECT quote(b) FROM t",
+            "SELECT quote_literal(b) FROM t",
+            "SELECT concat('0x', hex(b)) FROM t",
+        ))
+        .await;
+    let rotate = RotateKeys::new("test").keys(ring(&[&key(), &db.key]));
+    let table = |columns: String| (format!("CREATE TABLE d ({columns})"), "DROP TABLE d");
+    let mut cases = vec![
+        table(format!("c varchar(200) DEFAULT {text}")),
+        table(format!("c {} DEFAULT {bytes}", db.pick("blob", "bytea", "varbinary(200)"))),
+        table(format!("c varchar(200), CONSTRAINT d CHECK (c <> {text})")),
+        table(format!(
+            "b varchar(200), c varchar(200) GENERATED ALWAYS AS (coalesce(b, {text})) STORED"
+        )),
+        (format!("CREATE VIEW d AS SELECT {text} AS c"), "DROP VIEW d"),
+    ];
+    cases.extend(db.pick(
+        vec![(
+            format!("CREATE TRIGGER d AFTER INSERT ON t BEGIN UPDATE t SET a = {text}; END"),
+            "DROP TRIGGER d",
+        )],
+        vec![
+            (format!("CREATE DOMAIN d AS text DEFAULT {text}"), "DROP DOMAIN d"),
+            (
+                format!("CREATE FUNCTION d() RETURNS text LANGUAGE sql AS $$ SELECT {text} $$"),
+                "DROP FUNCTION d",
+            ),
+            (format!("CREATE POLICY d ON t USING (a <> {text})"), "DROP POLICY d ON t"),
+        ],
+        vec![
+            (
+                format!("CREATE TRIGGER d BEFORE INSERT ON t FOR EACH ROW SET NEW.a = {text}"),
+                "DROP TRIGGER d",
+            ),
+            (format!("CREATE PROCEDURE d() SELECT {text}"), "DROP PROCEDURE d"),
+        ],
+    ));
+    for (create, drop) in &cases {
+        db.sql(create).await;
+        let report = incomplete(rotate.clone().dry_run().run(&db).await);
+        assert!(
+            report.obstacles.iter().any(|own| own.code == "in_definition"),
+            "{create}: {report}"
+        );
+        db.sql(drop).await;
+    }
+    db.sql(&cases[0].0).await;
+    refusal(rotate.clone().atomic().run(&db).await, "in_definition");
+    db.sql(cases[0].1).await;
+    assert_eq!(rotate.run(&db).await.unwrap().safe_to_delete, [db.key.checksum()]);
 }

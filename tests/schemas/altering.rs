@@ -3,7 +3,7 @@
 use crate::operations::adopting::encrypt;
 use crate::prelude::*;
 
-database_tests!(also(oracle_mysql);
+database_tests!(also(oracle_mysql, postgres13);
     a_column_keeps_its_place_default_and_comment,
     a_composite_index_still_fits,
     one_long_value_among_short_ones_needs_a_wider_column: postgres | mysql,

@@ -3,7 +3,7 @@
 use crate::operations::adopting::encrypt;
 use crate::prelude::*;
 
-database_tests!(also(oracle_mysql, postgres18);
+database_tests!(also(oracle_mysql, postgres13, postgres18);
     a_trigger_that_uses_the_column_is_refused,
     a_trigger_that_does_not_is_only_named,
     every_obstacle_is_named_at_once,

@@ -4,7 +4,7 @@ use crate::operations::adopting::encrypt;
 use crate::prelude::*;
 use crate::schemas::dependents::{EMAILS, PLAIN, people};
 
-database_tests!(also(oracle_mysql, postgres18);
+database_tests!(also(oracle_mysql, postgres13, postgres18);
     a_view_of_a_view_is_named,
     a_trigger_that_copies_through_a_view_is_refused,
     a_function_that_a_trigger_calls_is_read: postgres | mysql,

@@ -3,7 +3,7 @@
 use crate::operations::adopting::encrypt;
 use crate::prelude::*;
 
-database_tests!(also(oracle_mysql, postgres18);
+database_tests!(also(oracle_mysql, postgres13, postgres18);
     an_online_run_names_them_and_does_the_others,
     a_single_transaction_names_one_and_changes_nothing,
     a_dry_run_finds_those_of_a_check_that_is_not_valid: postgres,

@@ -6,6 +6,7 @@
 mod annotating;
 mod application;
 mod commands;
+mod crashing;
 mod first_release;
 mod galera;
 mod key_custody;
@@ -13,14 +14,18 @@ mod killing;
 mod live_rotation;
 mod memory;
 mod monitoring;
+mod mysql_replicas;
 mod newcomers;
+mod own_server;
 mod owners;
 mod recipes;
+mod remedies;
 mod replicas;
 mod scheduling;
 mod second_release;
 mod servers;
 mod slips;
+mod stock_servers;
 
 use std::process::Stdio;
 use std::time::Duration;
@@ -122,6 +127,14 @@ impl Output {
         assert_eq!(self.code, code, "{}", self.all());
         assert_has(&self.all(), parts);
         self
+    }
+
+    /// The first command, option or statement that it prints in backticks and that starts so.
+    #[track_caller]
+    pub fn advice(&self, start: &str) -> String {
+        let all = self.all();
+        let found = all.split('`').skip(1).step_by(2).find(|quoted| quoted.starts_with(start));
+        found.unwrap_or_else(|| panic!("no advice starts with {start:?} in:\n{all}")).into()
     }
 
     pub fn json(&self) -> serde_json::Value {

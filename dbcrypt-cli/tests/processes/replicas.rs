@@ -42,7 +42,9 @@ async fn replicas_are_awaited_named_and_can_take_over(db: TestDb) {
     run(&standby, "SELECT pg_wal_replay_resume()").await;
     lagging.check(1, &["standby the_standby has not caught up"]);
     at(0, &[second, first], "rotate --yes").expect(0, &["safe to delete"]).await;
-    at(1, &[third, second], "rotate --yes").expect(1, &["this server is a standby"]).await;
+    at(1, &[third, second], "rotate --yes")
+        .expect(1, &["this server is a standby", ports.split(',').next().unwrap()])
+        .await;
     let status = at(1, &[second], "status").expect(0, &["this server is a standby"]).await;
     assert!(!status.all().contains("safe to delete"));
     let on_standby = Database::connect(&urls[1]).await.unwrap();
@@ -74,6 +76,9 @@ async fn replicas_are_awaited_named_and_can_take_over(db: TestDb) {
     db.sql("ALTER SUBSCRIPTION forth ENABLE").await;
     at(0, &[third, second], "rotate --yes").expect(0, &["safe to delete"]).await;
     db.assert_under("t", "secret", third).await;
+    on(&db, &[fourth, third], "rotate --yes")
+        .expect(1, &["receives t from", "subscription forth"])
+        .await;
 
     // Both directions.
     db.sql("CREATE PUBLICATION back FOR TABLE t").await;
