@@ -18,7 +18,10 @@ pub async fn rehearse_rotation(db: &DatabaseConnection) -> Result<Report, Error>
     let transaction = db.begin().await?;
     let rehearsal = async {
         // Nothing is retired for good, so no proof is needed.
-        let rotate = RotateKeys::new("rehearsal").keys(keys).allow("unknown-server");
+        let about_the_server = ["unknown-server", "not-durable", "several-primaries"];
+        let rotate = about_the_server
+            .into_iter()
+            .fold(RotateKeys::new("rehearsal").keys(keys), RotateKeys::allow);
         rotate.rehearsal().run_on((&transaction).into()).await?;
         let mut verify = Verify::new().keys(Keyring::from(new));
         verify.tolerant = true;
