@@ -1,7 +1,7 @@
 //! Keys, cipher, registry and start-up for `dbcrypt`. Depend on that crate, not on this one.
 //!
 //! The hidden modules serve the other dbcrypt crates and change without notice. Imports run one
-//! way: `keys`, `cipher`, `sealed`, `database`, `state`, `field`, `startup`.
+//! way: `keys`, `cipher`, `sealed`, `seaorm`, `database`, `state`, `field`, `startup`.
 
 #[doc(hidden)]
 pub mod cipher;
@@ -18,6 +18,7 @@ mod name;
 #[doc(hidden)]
 pub mod plural;
 pub mod sealed;
+mod seaorm;
 #[doc(hidden)]
 pub mod startup;
 #[doc(hidden)]

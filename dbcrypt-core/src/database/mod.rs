@@ -10,7 +10,6 @@ mod cell;
 mod connection;
 mod definitions;
 mod dependencies;
-pub(crate) mod drivers;
 mod failure;
 mod jobs;
 mod mysql;

@@ -8,7 +8,7 @@ use sea_orm::{ColumnType, DbBackend, EntityName};
 use super::{Field, registry, session};
 use crate::cipher::envelope::MAX_OWNER_BYTES;
 use crate::cipher::format::Storage;
-use crate::database::drivers;
+use crate::seaorm::drivers;
 
 /// MySQL indexes at most 768 characters. A composite key has to leave room for its other columns.
 const INDEXED_WIDTH: u32 = 768;

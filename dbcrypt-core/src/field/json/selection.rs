@@ -16,8 +16,8 @@ use sea_orm::{
 };
 
 use super::{DecryptedJson, native};
-use crate::database::drivers;
 use crate::field::{Field, glue, mock, registry};
+use crate::seaorm::drivers;
 
 const LIST: &str = "dbcrypt_encrypted";
 

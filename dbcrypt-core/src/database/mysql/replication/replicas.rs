@@ -6,8 +6,9 @@
 use sea_orm::DbErr;
 
 use super::{Flavour, Globals, Shown, other_members, show};
+use crate::database::Db;
 use crate::database::jobs::Replica;
-use crate::database::{Db, drivers};
+use crate::seaorm::drivers;
 
 /// The replicas that are connected now. `None` if this role may not list them.
 pub(super) async fn listed(db: Db<'_>, flavour: Flavour) -> Result<Option<Vec<Shown>>, DbErr> {

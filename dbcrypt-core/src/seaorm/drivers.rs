@@ -101,7 +101,7 @@ pub(crate) fn is_closed_sqlite_pool(connection: &DatabaseConnection) -> bool {
 
 /// Connects to another MySQL server, with this pool's account and TLS settings. It gives no error,
 /// since one could hold the password.
-pub(super) async fn connect_like_mysql(
+pub(crate) async fn connect_like_mysql(
     pool: &DatabaseConnection,
     host: &str,
     port: u16,
