@@ -129,7 +129,7 @@ pub fn shortfall(report: &Report) -> String {
     let found = report
         .findings
         .iter()
-        .map(|finding| format!("{} still uses key {}", finding.column, finding.checksum));
+        .map(|own| format!("{} still uses key {}. {}", own.column, own.checksum, own.remedy));
     format!(
         "{}: {}",
         report.operation,

@@ -37,8 +37,8 @@ async fn keys_in_the_wrong_order_are_noticed(db: TestDb) {
     flags(old, new).expect(0, &["safe to delete"]).await;
     flags(old, new).expect(0, &["Nothing was rotated"]).await;
     on(&db, &[new, old], &replacing(old)).expect(0, &[]).await;
-    let unkept =
-        on(&db, &[&key(), new], "rotate --yes --keep-for 0").expect(0, &["safe to delete"]).await;
+    let unkept = on(&db, &[&key(), new], "rotate --yes --keep-for 0 --allow kept-keys");
+    let unkept = unkept.expect(0, &["safe to delete"]).await;
     assert!(!unkept.all().contains(&format!("keeps key {}", new.checksum())));
 }
 
