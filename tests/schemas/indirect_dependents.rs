@@ -75,6 +75,9 @@ async fn what_keeps_or_decides_by_plaintext_is_refused(db: TestDb) {
     people(&db, "").await;
     db.sql("CREATE TABLE orders (id integer PRIMARY KEY); CREATE VIEW contacts AS SELECT id, email AS address FROM people").await;
     db.sql("ALTER TABLE people REPLICA IDENTITY FULL").await;
+    // Publications have row filters from PostgreSQL 15.
+    let has_filters =
+        db.value("SELECT current_setting('server_version_num')::int / 150000").await != "0";
     for (name, statement) in [
         ("nightly", "CREATE MATERIALIZED VIEW nightly AS SELECT * FROM contacts"),
         ("whole", "CREATE MATERIALIZED VIEW whole AS SELECT to_jsonb(people) FROM people"),
@@ -88,6 +91,9 @@ async fn what_keeps_or_decides_by_plaintext_is_refused(db: TestDb) {
         ),
         ("some_rows", "CREATE PUBLICATION some_rows FOR TABLE people WHERE (email <> 'x')"),
     ] {
+        if name == "some_rows" && !has_filters {
+            continue;
+        }
         db.sql(statement).await;
         let obstacle = assert_in_the_way(&db, name).await;
         db.sql(obstacle.fields["remedy"].as_str().unwrap()).await;
