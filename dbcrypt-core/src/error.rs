@@ -40,9 +40,9 @@ pub enum Error {
         /// Why the keys do not fit it.
         cause: Box<Error>,
     },
-    /// This program no longer declares a column that holds ciphertext.
+    /// This program no longer declares a column that is encrypted.
     #[error(
-        "{column} holds ciphertext, and this program ({program}) no longer marks it #[encrypted], so it would store plaintext and serve ciphertext. Put the attributes back, or run `dbcrypt decrypt {name}`. If the program does not use the column, call `Init::allow_undeclared` or set DBCRYPT_ALLOW_UNDECLARED={name}",
+        "{column} holds ciphertext or is meant to, and this program ({program}) no longer marks it #[encrypted], so it would store plaintext and serve ciphertext. Put the attributes back, or run `dbcrypt decrypt {name}`. If the program does not use the column, call `Init::allow_undeclared` or set DBCRYPT_ALLOW_UNDECLARED={name}",
         name = escape::argument(.column)
     )]
     #[non_exhaustive]
@@ -149,12 +149,14 @@ impl From<KeyError> for DbErr {
 pub struct ReadError {
     /// Where the value is.
     pub column: ColumnName,
+    /// Its row's primary key, as `id=7`, if the query has selected that.
+    pub row: Option<Box<str>>,
     /// The key that the value names, if it names one.
     pub checksum: Option<Checksum>,
     /// Why it failed. Its text includes the remedy.
     pub cause: Cause,
     /// For [`Cause::UnknownKey`], the keys that the keyring does hold.
-    pub(crate) held: Vec<Checksum>,
+    pub(crate) held: Box<[Checksum]>,
 }
 
 impl ReadError {
@@ -166,10 +168,11 @@ impl ReadError {
         }
     }
 
-    /// Whether the value may count as absent, in which case this logs the warning. Without keys
-    /// or the owner column the fault is in the program, and every user would be signed out for it.
+    /// Whether the value may count as absent, in which case this logs the warning. Without keys,
+    /// the owner column or an attribute, the fault is in the program, and every user would be signed out for it.
     pub(crate) fn excuse(&self) -> bool {
-        let excused = !matches!(self.cause, Cause::NoKeys | Cause::OwnerNotSelected);
+        let excused =
+            !matches!(self.cause, Cause::NoKeys | Cause::OwnerNotSelected | Cause::FieldNotMarked);
         if excused {
             tracing::warn!("treating a value as absent: {self}");
         }
@@ -180,6 +183,7 @@ impl ReadError {
 impl fmt::Display for ReadError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "cannot read a value of {}", self.column)?;
+        self.row.iter().try_for_each(|row| write!(f, " at {row}"))?;
         match (self.checksum, &self.held[..]) {
             (None, _) => {}
             (Some(key), []) => write!(f, " (key {key})")?,
@@ -202,7 +206,7 @@ impl From<ReadError> for DbErr {
 /// Treats a row with an unreadable value as no row.
 pub trait OrAbsent {
     /// Turns a [`ReadError`] into `Ok(None)` and logs a warning. Other errors stay errors, and so
-    /// do [`Cause::NoKeys`] and [`Cause::OwnerNotSelected`].
+    /// do [`Cause::NoKeys`], [`Cause::OwnerNotSelected`] and [`Cause::FieldNotMarked`].
     #[must_use]
     fn or_absent(self) -> Self;
 }

@@ -31,6 +31,8 @@ pub use dbcrypt_derive::{model, partial};
 pub use error::{Error, OrAbsent, ReadError};
 #[cfg(feature = "mock")]
 pub use field::mock;
+#[doc(hidden)]
+pub use field::protection;
 pub use field::{Decrypted, DecryptedJson, Encryptable, IntoDecryptedJson, Secret, registry};
 pub use keys::{Checksum, Key, KeyError, KeyProblem, KeySource, Keyring};
 pub use name::ColumnName;
@@ -53,7 +55,8 @@ pub mod __private {
     pub use crate::field::glue::*;
     pub use crate::field::{
         BoundColumn, Field, FieldType, Marker, OtherTier, Owner, PartialField, Spec, Stored,
-        TierOf, TypedField, can_be_searchable, hand_over, table_comment, table_ref, typed_field,
+        TierOf, TypedField, UnmarkedField, can_be_searchable, hand_over, table_comment, table_ref,
+        typed_field,
     };
     pub use crate::keys::dotenv::{assigned as keys_in_dotenv, decode as decode_dotenv};
     pub use crate::plural::Count;

@@ -5,7 +5,9 @@
 
 use std::fmt;
 
-use sea_orm::DbErr;
+use sea_orm::{DbErr, RuntimeErr};
+
+use crate::database::Reported;
 
 macro_rules! statement_errors {
     ($($(#[$doc:meta])+ $variant:ident: $name:literal, $remedy:literal;)+) => {
@@ -20,7 +22,8 @@ macro_rules! statement_errors {
             const ALL: &[Self] = &[$(Self::$variant),+];
 
             /// What stands in the database's message.
-            pub(crate) const fn name(self) -> &'static str {
+            #[doc(hidden)]
+            pub const fn name(self) -> &'static str {
                 match self {
                     $(Self::$variant => $name,)+
                 }
@@ -62,9 +65,9 @@ statement_errors! {
     /// An update would leave a bound value in a row with another owner.
     OwnerDiffers: "dbcrypt_error_owner_differs",
         "the update would part a bound value from its owner; load the row, change it, and update it with its bound fields";
-    /// The value is this column's own ciphertext.
+    /// The value is ciphertext, under a key that this database has had.
     AlreadyEncrypted: "dbcrypt_error_value_already_encrypted",
-        "the value is this column's ciphertext; read it through the model or a `decrypted::` type";
+        "the value is ciphertext already; read it through the model or a `decrypted::` type";
     /// The column's type cannot hold the field's ciphertext.
     ColumnType: "dbcrypt_error_column_type_cannot_hold_ciphertext",
         "alter the column to text, or to a binary type for bytes; `dbcrypt encrypt --dry-run` prints the statement";
@@ -95,6 +98,42 @@ statement_errors! {
     /// A real database got a statement that was built for a mock.
     MockInUse: "dbcrypt_error_mock_in_use",
         "this thread has a `dbcrypt::testing::mock` connection, so it encrypts nothing; drop that first";
+    /// A statement that was built under one keyring reached a database with another.
+    OtherDatabase: "dbcrypt_error_built_for_another_database",
+        "this database does not use the key that the statement was built with; build it inside the scope, as in `scope.run(async { ... })`";
+    /// The column has plaintext, and its field does not accept that.
+    NotAdopted: "dbcrypt_error_column_has_plaintext",
+        "the column has plaintext rows, which a lookup would miss; run `dbcrypt encrypt`, with #[encrypted(accept_plaintext)] meanwhile";
+    /// A loaded model got a new owner, and its bound value has changed since.
+    ChangedSinceLoaded: "dbcrypt_error_value_changed_since_loaded",
+        "a bound value has changed since this model was loaded; load the row again, and then set its owner";
+    /// On a checked connection: something other than ciphertext would be stored.
+    NotCiphertext: "dbcrypt_error_would_store_plaintext",
+        "this would store something other than its ciphertext; set the field of an ActiveModel, or pass `column.save_as(Expr::val(value))`";
+    /// On a checked connection: an insert leaves out a column that has a default.
+    PlaintextDefault: "dbcrypt_error_default_is_plaintext",
+        "this would store its default as plaintext; set the field, or drop the default";
+    /// On a checked connection: the column is compared with a value that is not its ciphertext.
+    ComparedWithPlaintext: "dbcrypt_error_compared_with_plaintext",
+        "no plaintext equals its ciphertext; mark the field `searchable`, and write `column.eq(value)` or `column.is_in(values)`";
+    /// On a checked connection: the column is compared with another column, or with a subquery.
+    Joined: "dbcrypt_error_compared_with_a_column",
+        "its ciphertext cannot be matched with other rows; join on a plain column, or read the values and write `column.is_in(values)`";
+    /// On a checked connection: the column stands in `GROUP BY`, `DISTINCT` or `UNION`.
+    Grouped: "dbcrypt_error_grouped_by_ciphertext",
+        "equal values need not be stored alike; include the primary key, or read the rows and group them in Rust";
+    /// On a checked connection: its ciphertext would go into a column with another label, or a plain one.
+    Copied: "dbcrypt_error_ciphertext_copied",
+        "its ciphertext would not decrypt in another column; read the rows, and write them through the other entity";
+    /// On a checked connection: the database has the column as encrypted, and this program does not.
+    Undeclared: "dbcrypt_error_field_not_marked",
+        "this program has no field for it that is marked #[encrypted]; add the attribute";
+    /// On a checked connection: the statement cannot be parsed, and names an encrypted column.
+    Unparsed: "dbcrypt_error_statement_not_understood",
+        "this statement names it, and cannot be checked; if it is right as it is, send it through `db.plain()`";
+    /// On a checked connection: the statement is over 16 MiB, or nests too deeply.
+    TooComplex: "dbcrypt_error_statement_too_complex",
+        "the statement is too long or too deep to check; split it, or send it through `db.plain()`";
     /// A guard refused a value that is not encrypted under an active key.
     Guarded: "dbcrypt guard",
         "the column takes only values encrypted under an active key; write it through the entity, with the current key first";
@@ -103,12 +142,30 @@ statement_errors! {
 impl StatementError {
     /// Recovers the typed error from a failed statement.
     pub fn from_db_err(error: &DbErr) -> Option<Self> {
-        // A constraint's message may quote a row, and so anything.
-        if !matches!(error, DbErr::Exec(_) | DbErr::Query(_)) || error.sql_err().is_some() {
-            return None;
+        if let DbErr::Query(RuntimeErr::Internal(text)) = error {
+            return Self::named(text.split(':').next()?);
         }
-        // PostgreSQL has some names only in the message's detail.
-        Self::named_in(&format!("{error:?}"))
+        // Many messages quote a value, and so anything. Each cause is looked for only where it is put.
+        let reported = Reported::of(error)?;
+        let is_reported = |cause: &Self| match cause {
+            Self::Guarded => {
+                reported.is_raised() && reported.message.starts_with("dbcrypt guard: ")
+            }
+            _ if reported.is_about_a_name() => reported.message.contains(cause.name()),
+            Self::ColumnType if reported.is_bad_json_token(cause.name()) => true,
+            // MySQL quotes only the start of an expression.
+            _ => {
+                let start: String =
+                    cause.literal().chars().skip(1).take(cause.name().len() + 32).collect();
+                reported.is_an_assertions_kind() && reported.message.contains(&start)
+            }
+        };
+        Self::ALL.iter().copied().find(is_reported)
+    }
+
+    #[doc(hidden)]
+    pub fn named(name: &str) -> Option<Self> {
+        Self::ALL.iter().copied().find(|known| known.name() == name)
     }
 
     pub(crate) fn named_in(text: &str) -> Option<Self> {

@@ -113,6 +113,11 @@ impl Header {
         (!is_prose).then_some(Self { checksum, kind_byte: header[8], storage })
     }
 
+    /// The header, if `stored` is also long enough to be a value.
+    pub fn of_whole(stored: &[u8]) -> Option<Self> {
+        Self::parse(stored).filter(|header| stored.len() >= header.storage.stored_len(0))
+    }
+
     pub fn kind(self) -> Option<Kind> {
         Kind::ALL.into_iter().find(|&kind| kind as u8 == self.kind_byte)
     }

@@ -75,6 +75,16 @@ pub enum Cause {
         "it is bound to its row's owner, so the query must select the owner column too, once and under its own name"
     )]
     OwnerNotSelected,
+    /// A field of a `#[dbcrypt::partial]` struct reads the column, and lacks the attribute.
+    #[error(
+        "a field of a #[dbcrypt::partial] struct would get its ciphertext; mark that field #[encrypted]"
+    )]
+    FieldNotMarked,
+    /// A searchable value is not spelled as its field's type spells it, as after a change of type.
+    #[error(
+        "it is not spelled as the field's type spells it, so no lookup finds it. Start with `Init::allow(\"other-spellings\")`, and save the field of each row again"
+    )]
+    OtherSpelling,
 }
 
 /// A failed decryption, with the key that the value names.

@@ -15,6 +15,7 @@ mod jobs;
 mod mysql;
 mod postgres;
 mod references;
+mod reported;
 mod rows;
 mod scrub;
 mod search_path;
@@ -31,9 +32,10 @@ pub use dependencies::Dependencies;
 pub use failure::{Failure, Retry};
 pub use jobs::*;
 pub use mysql::width_check;
+pub(crate) use reported::Reported;
 pub use rows::{Row, Rows};
 pub use search_path::set_search_path;
-pub use statement::Sql;
+pub use statement::{Sql, is_own_statement};
 pub use table::{
     Affinity, Class, Column, FOREIGN_TABLE, ForeignKey, KeyPart, OnDelete, Table, TableName,
 };

@@ -6,6 +6,13 @@ use sea_orm::{DbBackend, Statement, Value};
 
 use crate::escape;
 
+/// It ends each statement that dbcrypt prepares.
+const OWN: &str = " /* dbcrypt */";
+
+pub fn is_own_statement(sql: &str) -> bool {
+    sql.ends_with(OWN)
+}
+
 /// A name as SQL spells it.
 pub(super) fn quote(backend: DbBackend, name: &str) -> String {
     match backend {
@@ -79,7 +86,11 @@ impl From<Sql> for Statement {
             DbBackend::MySql => without_session_limits(sql.text, sql.is_unhurried),
             _ => sql.text,
         };
-        Self { sql: text, values: Some(sea_orm::Values(sql.values)), db_backend: sql.backend }
+        Self {
+            sql: format!("{text}{OWN}"),
+            values: Some(sea_orm::Values(sql.values)),
+            db_backend: sql.backend,
+        }
     }
 }
 

@@ -121,6 +121,8 @@ pub struct ForeignKey {
     /// Each column of the child, and the parent's that it refers to.
     pub columns: Vec<(String, String)>,
     pub on_delete: OnDelete,
+    /// Whether a change of the parent's key sets the child's to NULL or to its default.
+    pub detaches_on_update: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -354,18 +356,32 @@ impl KeyPart {
 
 /// One column of a foreign key: the key's name or number, the child's schema, table and column, the
 /// same of the parent, and the delete rule.
-type ForeignKeyRow = (String, String, String, String, String, String, String, Option<String>);
+type ForeignKeyRow =
+    (String, String, String, String, String, String, String, Option<String>, Option<String>);
 
 impl ForeignKey {
+    /// Whether it can set this column to NULL or to its default.
+    pub fn may_clear(&self, table: &Table, column: &Column) -> bool {
+        let is_it = |name: &str| table.column(name).is_some_and(|own| own.name == column.name);
+        (self.on_delete == OnDelete::Detach || self.detaches_on_update)
+            && self.child == table.name
+            && self.columns.iter().any(|(child, _)| is_it(child))
+    }
+
     /// The rows of one key must be together, and in its order.
     pub(super) fn from_rows(rows: Vec<ForeignKeyRow>, has_names: bool) -> Vec<Self> {
         let key = |rows: &[ForeignKeyRow]| {
-            let (name, child_schema, child, _, parent_schema, parent, _, rule) = rows[0].clone();
+            let (name, child_schema, child, _, parent_schema, parent, _, rule, update_rule) =
+                rows[0].clone();
             Self {
                 name: has_names.then_some(name),
                 child: TableName::new(child_schema, child),
                 parent: TableName::new(parent_schema, parent),
                 columns: rows.iter().map(|row| (row.3.clone(), row.6.clone())).collect(),
+                detaches_on_update: matches!(
+                    update_rule.as_deref(),
+                    Some("SET NULL" | "SET DEFAULT" | "n" | "d")
+                ),
                 on_delete: match rule.as_deref() {
                     Some("CASCADE" | "c") => OnDelete::Cascade,
                     Some("SET NULL" | "SET DEFAULT" | "n" | "d") => OnDelete::Detach,

@@ -3,16 +3,31 @@
 use std::panic::Location;
 
 use sea_orm::Value;
-use sea_orm::sea_query::{BinOper, DynIden, Expr, ExprTrait};
+use sea_orm::sea_query::{BinOper, DynIden, Expr, ExprTrait, Func};
 
-use super::glue::is_called_from;
+use super::session::Session;
 use super::write::is_null;
 use super::{Field, mock, session, state_checks};
 use crate::StatementError;
 use crate::cipher::envelope::Form;
+use crate::cipher::format::Storage;
+use crate::seaorm::callers;
 
 /// A table and its column.
 type Qualified = (DynIden, DynIden);
+
+/// Finds the rows whose `column` is one of `forms`, or is one of `unfolded` in lower case.
+struct Lookup {
+    column: Expr,
+    forms: Vec<Expr>,
+    unfolded: Vec<Expr>,
+}
+
+impl Lookup {
+    fn of(column: Expr, forms: Vec<Expr>) -> Self {
+        Self { column, forms, unfolded: Vec::new() }
+    }
+}
 
 #[doc(hidden)]
 impl Field {
@@ -31,10 +46,29 @@ impl Field {
 
     /// `IN` or `NOT IN`, over every form in which a row may hold each value.
     pub fn among(&self, column: Qualified, values: Vec<Value>, negated: bool) -> Expr {
-        match (self.forms(values), negated) {
-            (Ok(forms), false) => Expr::col(column).is_in(forms),
-            (Ok(forms), true) => Expr::col(column).is_not_in(forms),
-            (Err(cause), _) => self.refuse(cause),
+        let lookup = match () {
+            () if !self.spec.searchable || self.is_wrongly_searchable() => {
+                Err(StatementError::NotSearchable)
+            }
+            () if mock::is_in_use() => Ok(Lookup::of(
+                Expr::col(column),
+                values.into_iter().map(|value| self.mocked(value)).collect(),
+            )),
+            () => session::with(|session| {
+                self.lookup(session.ok_or(StatementError::NoKeys)?, column, values)
+            }),
+        };
+        let (Lookup { column, forms, unfolded }, is_any) = match lookup {
+            Ok(lookup) => (lookup, !negated),
+            Err(cause) => return self.refuse(cause),
+        };
+        let among = |column: Expr, forms| {
+            if is_any { column.is_in(forms) } else { column.is_not_in(forms) }
+        };
+        match among(column.clone(), forms) {
+            exact if unfolded.is_empty() => exact,
+            exact if is_any => exact.or(among(Func::lower(column).into(), unfolded)),
+            exact => exact.and(among(Func::lower(column).into(), unfolded)),
         }
     }
 
@@ -52,7 +86,7 @@ impl Field {
     /// later restore.
     #[track_caller]
     pub fn expression(&self, column: Qualified) -> Expr {
-        let is_listing = is_called_from(Location::caller(), "query/select.rs");
+        let is_listing = callers::is_listing(Location::caller());
         Expr::col(if is_listing { column } else { self.operand(column) })
     }
 
@@ -66,55 +100,75 @@ impl Field {
     pub fn selected(&self, column: Qualified, expression: Expr) -> Expr {
         let is_bare = expression == Expr::col(self.operand(column.clone()));
         let selected = if is_bare { Expr::col(column) } else { expression };
-        if mock::is_in_use() { self.mocked_selection(selected) } else { selected }
+        match () {
+            () if mock::is_in_use() => self.mocked_selection(selected),
+            // PostgreSQL fails a prepared query whose result changes type, as it does at the `ALTER`.
+            () if self.spec.write_plaintext && self.storage() == Storage::Text => {
+                selected.as_enum("text")
+            }
+            () => selected,
+        }
     }
 
-    fn forms(&self, values: Vec<Value>) -> Result<Vec<Expr>, StatementError> {
-        if !self.spec.searchable || self.is_wrongly_searchable() {
-            return Err(StatementError::NotSearchable);
+    fn lookup(
+        &self,
+        session: &Session,
+        column: Qualified,
+        values: Vec<Value>,
+    ) -> Result<Lookup, StatementError> {
+        session.note_use();
+        if session.databases.as_ref().is_some_and(|databases| databases.needs_other_key) {
+            return Err(StatementError::KeyMissing);
         }
-        if mock::is_in_use() {
-            return Ok(values.into_iter().map(|value| self.mocked(value)).collect());
+        let rules = session.rules(self);
+        if rules.pending {
+            return Err(StatementError::RotationNeeded);
         }
-        session::with(|session| {
-            let session = session.ok_or(StatementError::NoKeys)?;
-            session.note_use();
-            if session.databases.as_ref().is_some_and(|databases| databases.needs_other_key) {
-                return Err(StatementError::KeyMissing);
+        let (is_unaltered, assertions) =
+            (self.is_unaltered(session), crate::database::assertions(session.backend()));
+        let as_text = |value| if is_unaltered { assertions.as_text(value) } else { value };
+        let mut lookup = Lookup::of(as_text(Expr::col(column)), Vec::new());
+        for value in values {
+            if is_null(&value) {
+                lookup.forms.push(self.null());
+                continue;
             }
-            let rules = session.rules(self);
-            if rules.pending {
-                return Err(StatementError::RotationNeeded);
+            if self.has_unfolded_rows() {
+                let typed = (self.encode)(value.clone()).ok_or(StatementError::WrongType)?;
+                // The server may fold fewer letters than Rust does.
+                lookup.unfolded.push(Func::lower(self.as_plaintext(session, &typed)?).into());
             }
+            let plaintext = self.plaintext(session, value)?;
             session.with_cipher(self, |cipher| {
-                let mut forms = Vec::new();
-                for value in values {
-                    if is_null(&value) {
-                        forms.push(self.null());
-                        continue;
-                    }
-                    // A plaintext row has not been folded to lower case yet.
-                    if self.spec.lowercase && self.accepts_plaintext() {
-                        let as_typed =
-                            (self.encode)(value.clone()).ok_or(StatementError::WrongType)?;
-                        forms.push(self.as_plaintext(session, &as_typed)?);
-                    }
-                    let plaintext = self.plaintext(cipher, value)?;
-                    for key in cipher.keys() {
-                        for padding in self.paddings(rules) {
-                            let form = Form { searchable: true, padding, owner: None };
-                            forms.push(self.seal(key, form, &plaintext)?);
-                        }
-                    }
-                    if self.accepts_plaintext() {
-                        forms.push(self.as_plaintext(session, &plaintext)?);
+                for key in cipher.keys() {
+                    for padding in self.paddings(rules) {
+                        lookup.forms.push(self.seal(
+                            key,
+                            Form { searchable: true, padding, owner: None },
+                            &plaintext,
+                        )?);
                     }
                 }
-                if let Some(first) = forms.first_mut() {
-                    *first = state_checks::while_keys_suffice(session, first.clone());
-                }
-                Ok(forms)
-            })
-        })
+                Ok(())
+            })?;
+            if self.accepts_plaintext() {
+                let own = self.as_plaintext(session, &plaintext)?;
+                lookup.unfolded.extend(self.has_unfolded_rows().then(|| own.clone()));
+                lookup.forms.push(own);
+            }
+            if is_unaltered {
+                // The server may spell it otherwise, as PostgreSQL does a boolean.
+                lookup
+                    .forms
+                    .extend((self.decode)(plaintext).map(|value| as_text(Expr::Value(value))));
+            }
+        }
+        if let Some(first) = lookup.forms.first_mut() {
+            *first = state_checks::while_keys_suffice(
+                session,
+                self.once_adopted(session, first.clone()),
+            );
+        }
+        Ok(lookup)
     }
 }

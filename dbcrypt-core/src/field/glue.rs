@@ -3,12 +3,11 @@
 #![allow(missing_docs)]
 
 use std::fmt;
-use std::panic::Location;
 
 use sea_orm::sea_query::{DynIden, ValueType};
 use sea_orm::{
-    ActiveValue, ColumnTrait, DbErr, EntityName, EntityTrait, Iterable, RelationDef, RelationTrait,
-    TryGetError, Value,
+    ActiveValue, ColumnTrait, DbErr, EntityName, EntityTrait, IdenStatic, Iterable,
+    PrimaryKeyToColumn, RelationDef, RelationTrait, TryGetError, Value,
 };
 
 use crate::{ColumnName, ReadError};
@@ -38,6 +37,10 @@ pub fn site<C: ColumnTrait>(column: C) -> ColumnName {
     ColumnName::new(entity.schema_name(), entity.table_name(), column.as_str())
 }
 
+pub fn primary_key<E: EntityTrait>() -> Vec<&'static str> {
+    E::PrimaryKey::iter().map(|part| part.into_column().as_str()).collect()
+}
+
 pub fn relations<E: EntityTrait>() -> Vec<RelationDef> {
     E::Relation::iter().map(|relation| relation.def()).collect()
 }
@@ -45,11 +48,6 @@ pub fn relations<E: EntityTrait>() -> Vec<RelationDef> {
 /// The column with its table, as SeaORM would refer to it.
 pub fn qualified<C: ColumnTrait>(column: &C) -> (DynIden, DynIden) {
     (column.entity_name(), (*column).into())
-}
-
-/// Whether a call comes from this file of SeaORM's, such as `query/select.rs`.
-pub(super) fn is_called_from(caller: &Location<'_>, file: &str) -> bool {
-    std::path::Path::new(caller.file()).ends_with(file) && caller.file().contains("sea-orm")
 }
 
 pub fn convert<T: ValueType>(value: Value) -> Result<T, DbErr> {

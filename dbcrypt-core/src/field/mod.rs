@@ -1,16 +1,20 @@
 //! An encrypted field: what the macro says of it, and what happens to its values.
 
+mod adoption;
 mod arrays;
 pub(crate) mod column;
 mod field_type;
 mod filter;
 pub(crate) mod glue;
-mod hand_over;
 mod json;
+mod loaded;
 mod mock;
 mod owner;
+mod ownership;
 mod partial;
 mod projection;
+#[doc(hidden)]
+pub mod protection;
 mod read;
 pub mod registry;
 mod schema;
@@ -28,12 +32,12 @@ use std::sync::OnceLock;
 use sea_orm::{ColumnType, Value};
 
 pub use field_type::{FieldType, OtherTier, TierOf};
-pub use hand_over::{BoundColumn, hand_over, save_owner};
 pub use json::{DecryptedJson, IntoDecryptedJson};
 #[cfg(feature = "mock")]
 pub use mock::connection::mock;
 pub use owner::Owner;
-pub use partial::PartialField;
+pub use ownership::{BoundColumn, hand_over, save_owner};
+pub use partial::{PartialField, UnmarkedField};
 pub use projection::Decrypted;
 pub use read::Stored;
 pub use schema::{table_comment, table_ref};
@@ -53,6 +57,8 @@ use crate::state::{Binding, Options};
 #[derive(Clone, Copy)]
 pub struct Spec {
     pub site: fn() -> ColumnName,
+    /// The columns of the table's primary key.
+    pub key: fn() -> Vec<&'static str>,
     pub declared_type: fn() -> Option<ColumnType>,
     pub label: Option<&'static str>,
     /// The module of the entity.
@@ -89,6 +95,8 @@ struct Resolved {
     label: String,
     index: Option<usize>,
     stored_as: StoredAs,
+    /// Whether a lookup could miss a plaintext that reads, such as `007` for the number 7.
+    respells: bool,
 }
 
 /// A [`Field`] that knows its Rust type.
@@ -139,6 +147,10 @@ impl Field {
                 label: self.spec.label.map_or_else(|| name.default_label(), Into::into),
                 index: registry::fields().iter().position(|field| std::ptr::eq(*field, self)),
                 stored_as: (self.stored_as)(),
+                respells: self.spec.searchable
+                    && !["007", " X"].iter().all(|text| {
+                        self.spelled(text.as_bytes()).as_deref() == Some(text.as_bytes())
+                    }),
                 name,
             }
         })
@@ -189,7 +201,21 @@ impl Field {
     /// Whether a plaintext is a value of the field's type.
     #[doc(hidden)]
     pub fn is_valid(&self, plaintext: Vec<u8>) -> bool {
-        (self.decode)(plaintext).is_some()
+        !self.is_misspelled(&plaintext) && (self.decode)(plaintext).is_some()
+    }
+
+    /// A plaintext as the field's type spells it.
+    fn spelled(&self, plaintext: &[u8]) -> Option<Vec<u8>> {
+        (self.encode)((self.decode)(plaintext.into())?)
+    }
+
+    pub(crate) fn respells(&self) -> bool {
+        self.resolved().respells
+    }
+
+    /// Whether it reads as a value whose lookup would not find it.
+    pub(crate) fn is_misspelled(&self, plaintext: &[u8]) -> bool {
+        self.respells() && self.spelled(plaintext).is_some_and(|spelled| spelled != plaintext)
     }
 
     pub(crate) fn padding(&self) -> Padding {
@@ -219,14 +245,19 @@ impl Field {
         self.spec.searchable && !(self.has_one_spelling)()
     }
 
-    /// Adds what `dbcrypt annotate` needs, beyond the catalog, to write the field again.
-    pub(crate) fn describe(&self, declaration: &mut Declaration) {
+    /// The field's type, as its entity's crate would name it.
+    pub(crate) fn rust_type(&self) -> String {
         let own_crate = format!("{}::", self.spec.module.split("::").next().unwrap_or_default());
         let paths = (self.type_name)().split_inclusive(['<', ' ']);
         let relative = |path: &str| {
             path.strip_prefix(&own_crate).map_or(path.into(), |rest| format!("crate::{rest}"))
         };
-        declaration.rust_type = Some(paths.map(relative).collect());
+        paths.map(relative).collect()
+    }
+
+    /// Adds what `dbcrypt annotate` needs, beyond the catalog, to write the field again.
+    pub(crate) fn describe(&self, declaration: &mut Declaration) {
+        declaration.rust_type = Some(self.rust_type());
         declaration.lowercase = self.spec.lowercase;
         declaration.write_plaintext = self.spec.write_plaintext;
         declaration.absent_if_unreadable = self.spec.absent_if_unreadable;

@@ -1,27 +1,23 @@
-//! Brings a row's owner to `save_as`, which sees one value and not its model.
+//! Gives each bound value that is saved its row's owner, and keeps updates from parting the two.
 //!
-//! SeaORM builds a statement by calling `ActiveModel::take` or `get` for a column, and straight
-//! after that `save_as`. The first leaves the owner in a thread-local, and the second takes it out.
-//! Only those calls hand anything over, so nothing is ever left for another to pick up. Where they
-//! are not recognised, no owner is known and the write is refused.
+//! Only SeaORM's own builders hand an owner over, so nothing is ever left for another call to pick up.
+//! Anywhere else no owner is known, and the write is refused.
 
-use std::cell::Cell;
-use std::panic::Location;
-use std::sync::OnceLock;
-
-use sea_orm::sea_query::{Expr, ExprTrait};
+use sea_orm::sea_query::{Expr, ExprTrait, Func, LockType};
 use sea_orm::{
-    ActiveModelTrait, ActiveValue, ColumnTrait, EntityTrait, IdenStatic, PrimaryKeyToColumn,
-    Update, Value,
+    ActiveModelTrait, ActiveValue, ColumnTrait, EntityTrait, IdenStatic, Iterable,
+    PrimaryKeyToColumn, Value,
 };
 
-use super::glue::{is_called_from, qualified};
+use super::glue::qualified;
+use super::loaded::Version;
 use super::write::{checked, is_null};
 use super::{Field, mock, session, state_checks};
-use crate::database;
+use crate::seaorm::callers::{self, Builder, Caller};
+use crate::seaorm::hand_over;
+use crate::{StatementError, database};
 
 type ColumnOf<A> = <<A as ActiveModelTrait>::Entity as EntityTrait>::Column;
-type Caller = &'static Location<'static>;
 
 /// A bound field of an entity.
 #[doc(hidden)]
@@ -35,53 +31,33 @@ pub struct BoundColumn<C> {
 pub(super) struct Ownership {
     field: &'static Field,
     pub owner: Value,
-    /// Fails the statement for a row with another owner, where the statement does not set it.
-    pub assertion: Option<Expr>,
+    guard: Guard,
 }
 
-enum Handed {
-    Ownership(Ownership),
-    /// The bound columns that an update of their owner also sets.
-    Rewritten(Vec<&'static str>),
+/// What the statement has to make sure of, before it stores a bound value.
+enum Guard {
+    Nothing,
+    /// This fails it for a row that the value is not for.
+    Assertion(Expr),
+    /// If the first holds, the row keeps the value that it has, which is the second.
+    KeptIf(Box<[Expr; 2]>),
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Statement {
-    Insert,
-    UpdateOne,
-    UpdateMany,
-}
-
-thread_local! {
-    static HANDED: Cell<Option<Handed>> = const { Cell::new(None) };
-    /// Holds `Some` while [`place_of_update_many`] asks, and then the answer.
-    static ASKED: Cell<Option<Option<Caller>>> = const { Cell::new(None) };
-}
-
-/// SeaORM builds both kinds of update in one file. This runs `update_many` once, to learn which line
-/// calls us.
-fn place_of_update_many<A: ActiveModelTrait>() -> Option<Caller> {
-    static PLACE: OnceLock<Option<Caller>> = OnceLock::new();
-    *PLACE.get_or_init(|| {
-        ASKED.set(Some(None));
-        Update::many(A::Entity::default()).set(<A as ActiveModelTrait>::default());
-        ASKED.take().flatten()
-    })
-}
-
-fn statement<A: ActiveModelTrait>(caller: Caller) -> Option<Statement> {
-    if ASKED.get().is_some() {
-        ASKED.set(Some(Some(caller)));
-        None
-    } else if is_called_from(caller, "query/insert.rs") {
-        Some(Statement::Insert)
-    } else if is_called_from(caller, "query/update.rs") {
-        let is_many = place_of_update_many::<A>()? == caller;
-        Some(if is_many { Statement::UpdateMany } else { Statement::UpdateOne })
-    } else {
-        None
+impl Ownership {
+    pub fn guard(self, stored: Expr) -> Expr {
+        match self.guard {
+            Guard::Nothing => stored,
+            Guard::Assertion(assertion) => checked(assertion, stored),
+            Guard::KeptIf(both) => {
+                let [condition, column] = *both;
+                Expr::case(condition, column).finally(stored).into()
+            }
+        }
     }
 }
+
+/// The bound columns that an update of their owner also sets.
+struct Rewritten(Vec<&'static str>);
 
 fn is_same<C: IdenStatic>(a: C, b: C) -> bool {
     a.as_str() == b.as_str()
@@ -94,51 +70,106 @@ pub fn hand_over<A: ActiveModelTrait>(
     all: &[BoundColumn<ColumnOf<A>>],
     caller: Caller,
 ) -> Option<ActiveValue<Value>> {
-    let statement = statement::<A>(caller).filter(|_| !mock::is_in_use())?;
+    let statement = callers::builder(caller).filter(|_| !mock::is_in_use())?;
     // `update` finds the row by its primary key, and does not set it.
     let is_addressed_by = |owner| {
-        statement == Statement::UpdateOne
+        statement == Builder::UpdateOne
             && <A::Entity as EntityTrait>::PrimaryKey::from_column(owner).is_some()
     };
-    let value_of = |bound: &BoundColumn<_>| match model.get(bound.column) {
-        // A loaded value follows its row to a new owner. `None` may stand for an unreadable one.
-        ActiveValue::Unchanged(value)
-            if statement == Statement::UpdateOne
+    // A loaded value follows its row to a new owner. `None` may stand for an unreadable one.
+    let value_of = |bound: &BoundColumn<_>| match (model.get(bound.column), model.get(bound.owner))
+    {
+        (ActiveValue::Unchanged(value), ActiveValue::Set(owner))
+            if statement == Builder::UpdateOne
                 && !is_null(&value)
-                && !is_addressed_by(bound.owner)
-                && model.get(bound.owner).is_set() =>
+                && !is_addressed_by(bound.owner) =>
         {
-            ActiveValue::Set(value)
+            match follow(model, bound, &value, &owner) {
+                Some(guard) => (ActiveValue::Set(value), Some(guard)),
+                None => (ActiveValue::Unchanged(value), None),
+            }
         }
-        value => value,
+        (value, _) => (value, None),
     };
     let is_saved = |value: &ActiveValue<Value>| {
-        value.is_set() || statement == Statement::Insert && value.is_unchanged()
+        value.is_set() || statement == Builder::Insert && value.is_unchanged()
     };
 
     if let Some(bound) = all.iter().find(|bound| is_same(bound.column, column)) {
-        let (value, owner) = (value_of(bound), model.get(bound.owner));
+        let ((value, guard), owner) = (value_of(bound), model.get(bound.owner));
         // A collation may find the row by another spelling of its key.
         let is_certain = match is_addressed_by(bound.owner) {
             true => !matches!(owner.try_as_ref(), Some(Value::String(_))),
             false => is_saved(&owner),
         };
-        HANDED.set(owner.into_value().filter(|_| is_saved(&value)).map(|owner| {
-            let assertion =
-                (!is_certain).then(|| state_checks::wrong_owner_if(differs(bound.owner, &owner)));
-            Handed::Ownership(Ownership { field: (bound.field)(), owner, assertion })
+        hand_over::leave(owner.into_value().filter(|_| is_saved(&value)).map(|owner| {
+            let guard = guard.unwrap_or_else(|| match is_certain {
+                true => Guard::Nothing,
+                false => Guard::Assertion(wrong_owner_if(differs(bound.owner, &owner))),
+            });
+            Ownership { field: (bound.field)(), owner, guard }
         }));
         return Some(value);
     }
     let mut owned = all.iter().filter(|bound| is_same(bound.owner, column)).peekable();
     owned.peek()?;
     let owner = model.get(column);
-    if statement != Statement::Insert && owner.is_set() && !is_addressed_by(column) {
-        let rewritten = owned.filter(|bound| value_of(bound).is_set());
-        HANDED.set(Some(Handed::Rewritten(rewritten.map(|bound| bound.column.as_str()).collect())));
+    if statement != Builder::Insert && owner.is_set() && !is_addressed_by(column) {
+        let rewritten = owned.filter(|bound| value_of(bound).0.is_set());
+        hand_over::leave(Some(Rewritten(rewritten.map(|bound| bound.column.as_str()).collect())));
     }
     // `take` leaves it in the model, for the columns that follow.
     Some(owner)
+}
+
+/// How to write a loaded value for the owner that its row gets, without undoing a later change to it.
+/// `None` means that it has that owner already.
+fn follow<A: ActiveModelTrait>(
+    model: &A,
+    bound: &BoundColumn<ColumnOf<A>>,
+    value: &Value,
+    owner: &Value,
+) -> Option<Guard> {
+    let (field, column) = ((bound.field)(), Expr::col(qualified(&bound.column)));
+    let parts =
+        || <A::Entity as EntityTrait>::PrimaryKey::iter().map(PrimaryKeyToColumn::into_column);
+    let key: Vec<_> = parts().filter_map(|part| model.get(part).into_value()).collect();
+    let loaded = session::with(|session| {
+        let loaded = &session?.lasting.loaded;
+        let version = loaded.recall(field, &key, &(field.encode)(value.clone())?)?;
+        Some((version, loaded.is_owner(version, owner)))
+    });
+    Some(match loaded {
+        Some((_, true)) => return None,
+        Some((version, false)) => {
+            let start = Func::cust("substr").args([
+                column.clone(),
+                Expr::cust("1"),
+                Expr::cust(Version::LENGTH.to_string()),
+            ]);
+            let has_changed = column.is_null().or(start.ne(version.start(field.storage())));
+            Guard::Assertion(state_checks::fails_at_row(
+                has_changed,
+                StatementError::ChangedSinceLoaded,
+            ))
+        }
+        // It was loaded elsewhere. On MySQL only a subquery still sees the owner from before the update.
+        None => {
+            let mut row = state_checks::rows_of(field.name(), Expr::cust("1"));
+            parts()
+                .zip(key)
+                .for_each(|(part, value)| _ = row.and_where(ColumnTrait::eq(&part, value)));
+            row.and_where(differs(bound.owner, owner).not()).lock(LockType::Update);
+            Guard::KeptIf(Box::new([
+                state_checks::of_rows(row, Expr::cust("count(*) > 0")),
+                column,
+            ]))
+        }
+    })
+}
+
+fn wrong_owner_if(condition: Expr) -> Expr {
+    state_checks::fails_at_row(condition, StatementError::OwnerDiffers)
 }
 
 /// `save_as` of a column that is not encrypted. An update of an owner fails for a row whose bound
@@ -152,19 +183,15 @@ pub fn save_owner<C: ColumnTrait>(
 ) -> Expr {
     let mut owned = all.iter().filter(|bound| is_same(bound.owner, column)).peekable();
     let Expr::Value(owner) = &value else { return save(value) };
-    if owned.peek().is_none() || !is_called_from(caller, "query/update.rs") || mock::is_in_use() {
+    if owned.peek().is_none() || !callers::is_updating(caller) || mock::is_in_use() {
         return save(value);
     }
-    let rewritten = match HANDED.take() {
-        Some(Handed::Rewritten(columns)) => columns,
-        _ => Vec::new(),
-    };
+    let rewritten = hand_over::take().map_or(Vec::new(), |Rewritten(columns)| columns);
     let left = owned.filter(|bound| !rewritten.contains(&bound.column.as_str()));
     match left.map(|bound| Expr::col(qualified(&bound.column)).is_not_null()).reduce(Expr::or) {
-        Some(has_values) => checked(
-            state_checks::wrong_owner_if(differs(column, owner).and(has_values)),
-            save(value),
-        ),
+        Some(has_values) => {
+            checked(wrong_owner_if(differs(column, owner).and(has_values)), save(value))
+        }
         None => save(value),
     }
 }
@@ -185,9 +212,6 @@ impl Field {
     /// Takes the owner that was handed over for this field. A second call gets nothing.
     pub(super) fn take_ownership(&self) -> Option<Ownership> {
         self.spec.bound_to?;
-        match HANDED.take()? {
-            Handed::Ownership(ownership) if std::ptr::eq(ownership.field, self) => Some(ownership),
-            _ => None,
-        }
+        hand_over::take().filter(|ownership: &Ownership| std::ptr::eq(ownership.field, self))
     }
 }

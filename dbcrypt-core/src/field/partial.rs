@@ -2,11 +2,13 @@
 
 use std::sync::OnceLock;
 
-use sea_orm::{DbErr, QueryResult, TryGetError, Value};
+use sea_orm::{DbErr, QueryResult, TryGetError, TryGetable, Value};
 
 use super::read::Found;
 use super::{Field, FieldType, registry, session};
-use crate::ColumnName;
+use crate::cipher::format::Header;
+use crate::database::{Cell, CellType};
+use crate::{Cause, ColumnName};
 
 #[doc(hidden)]
 pub struct PartialField {
@@ -44,7 +46,9 @@ impl PartialField {
             Value::Array(..) => T::decode(plaintext),
             value => T::try_from(value).ok().or_else(|| T::decode(plaintext)),
         };
-        let value = field.open(cell, owner.as_ref(), convert).map_err(DbErr::from)?;
+        let value = field.open(cell, owner.as_ref(), convert);
+        let own_prefix = || format!("{prefix}{}", field.prefix_in(self.alias));
+        let value = value.map_err(|error| DbErr::from(field.in_row(error, row, &own_prefix())))?;
         value.or_else(T::none).ok_or(TryGetError::Null(name))
     }
 
@@ -92,18 +96,56 @@ impl PartialField {
     }
 }
 
+/// A field of such a struct that is not marked `#[encrypted]`.
+#[doc(hidden)]
+pub struct UnmarkedField(OnceLock<bool>);
+
+impl UnmarkedField {
+    #[expect(clippy::new_without_default, reason = "it is for a static")]
+    pub const fn new() -> Self {
+        Self(OnceLock::new())
+    }
+
+    /// Reads it as SeaORM does, unless it would get ciphertext.
+    pub fn read<T: TryGetable>(
+        &self,
+        row: &QueryResult,
+        prefix: &str,
+        alias: &str,
+    ) -> Result<T, TryGetError> {
+        let may_get_ciphertext = self.0.get_or_init(|| {
+            let own = std::any::type_name::<T>();
+            let is_named_alike =
+                registry::fields().iter().any(|field| alias.ends_with(&field.name().column));
+            !own.contains("::Decrypted<")
+                && (is_named_alike || own.contains("::String") || own.contains("Vec<u8>"))
+        });
+        if *may_get_ciphertext
+            && let Ok(Some(stored)) =
+                Cell::read(row, format!("{prefix}{alias}").as_str(), CellType::Text)
+                    .map(Cell::into_bytes)
+            && let Some(header) = Header::of_whole(&stored)
+            && let Some(field) = registry::fields().iter().find(|field| opens(field, &stored))
+        {
+            let error = field.unreadable(Cause::FieldNotMarked, Some(header));
+            return Err(DbErr::from(field.in_row(error, row, prefix)).into());
+        }
+        row.try_get_nullable(prefix, alias)
+    }
+}
+
+fn opens(field: &Field, stored: &[u8]) -> bool {
+    session::with(|session| {
+        session
+            .is_some_and(|session| session.with_cipher(field, |cipher| cipher.open(stored).is_ok()))
+    })
+}
+
 /// Picks the field that the value was encrypted for. If there is none, it picks one that will refuse
 /// the value.
 fn whose(candidates: &[&'static Field], cell: &Found) -> Option<&'static Field> {
     let ([_, _, ..], Found::Stored(stored)) = (candidates, cell) else { return None };
-    let opens = |field: &Field| {
-        session::with(|session| {
-            session.is_some_and(|session| {
-                session.with_cipher(field, |cipher| cipher.open(stored).is_ok())
-            })
-        })
-    };
     let is_strict = |field: &Field| !field.accepts_plaintext() && !field.spec.absent_if_unreadable;
     let all = || candidates.iter().copied();
-    all().find(|field| opens(field)).or_else(|| all().find(|field| is_strict(field)))
+    all().find(|field| opens(field, stored)).or_else(|| all().find(|field| is_strict(field)))
 }

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::ops::Deref;
 
+use sea_orm::prelude::{Decimal, Uuid};
 use sea_orm::{
     ActiveValue, ColIdx, DbErr, IntoActiveValue, QueryResult, TryGetError, TryGetable, Value,
 };
@@ -26,15 +27,18 @@ impl<M: Marker> Decrypted<M> {
 impl<M: Marker> TryGetable for Decrypted<M> {
     fn try_get_by<I: ColIdx>(row: &QueryResult, index: I) -> Result<Self, TryGetError> {
         let typed = M::typed();
-        let owner = typed.field.owner_in(row, |owner| {
+        let prefix = || {
             let alias = match index.as_usize() {
                 Some(position) => row.column_names().into_iter().nth(*position)?,
                 None => index.as_str()?.into(),
             };
-            Some(format!("{}{owner}", typed.field.prefix_in(&alias)))
-        });
-        let value =
-            typed.read_cell(typed.field.cell(row, index)?, owner.as_ref()).map_err(DbErr::from)?;
+            Some(typed.field.prefix_in(&alias).to_owned())
+        };
+        let owner = typed.field.owner_in(row, |owner| Some(format!("{}{owner}", prefix()?)));
+        let value = typed.read_cell(typed.field.cell(row, index)?, owner.as_ref());
+        let value = value.map_err(|error| {
+            DbErr::from(typed.field.in_row(error, row, &prefix().unwrap_or_default()))
+        })?;
         value.map(Self).ok_or_else(|| TryGetError::Null(typed.field.name().to_string()))
     }
 }
@@ -58,6 +62,27 @@ impl<M: Marker<Value: PartialEq>> PartialEq for Decrypted<M> {
         self.0 == other.0
     }
 }
+
+/// Compares with plain values, wherever the field's type does. The other direction would give `bool` and
+/// the integers a second `PartialEq`, which breaks type inference in unrelated code.
+macro_rules! compare_with {
+    ($([$($generics:tt)*] $plain:ty),+) => {$(
+        impl<$($generics)* M: Marker<Value: PartialEq<$plain>>> PartialEq<$plain> for Decrypted<M> {
+            fn eq(&self, other: &$plain) -> bool {
+                self.0 == *other
+            }
+        }
+    )+};
+}
+
+compare_with!(
+    [] str, ['a,] &'a str, [] String, [] bool, [] char, [] f32, [] f64,
+    [] i8, [] i16, [] i32, [] i64, [] u8, [] u16, [] u32, [] u64,
+    [T,] Option<T>, [T,] Vec<T>, ['a, T,] &'a [T], [T, const N: usize,] [T; N], [T,] super::Secret<T>,
+    [] Uuid, [] Decimal, [] serde_json::Value,
+    [] chrono::NaiveDate, [] chrono::NaiveTime, [] chrono::NaiveDateTime, [Z: chrono::TimeZone,] chrono::DateTime<Z>,
+    [] time::Date, [] time::Time, [] time::PrimitiveDateTime, [] time::OffsetDateTime
+);
 
 impl<M: Marker<Value: Eq>> Eq for Decrypted<M> {}
 

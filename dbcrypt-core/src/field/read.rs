@@ -2,14 +2,17 @@
 
 use std::marker::PhantomData;
 
+use chrono::{DateTime, NaiveDate, NaiveDateTime, NaiveTime, Utc};
+use sea_orm::prelude::{Decimal, Uuid};
 use sea_orm::{ColIdx, DbErr, QueryResult, TryGetError, TryGetable, Value};
 
 use super::glue::present;
+use super::loaded::Loaded;
 use super::session::Session;
-use super::{Field, Marker, TypedField, session};
+use super::{Encryptable, Field, Marker, TypedField, session};
 use crate::cipher::format::{Header, Storage};
 use crate::database::{Cell, CellType};
-use crate::{Cause, ReadError};
+use crate::{Cause, ReadError, escape};
 
 /// A cell of the field `M` as it is stored.
 #[doc(hidden)]
@@ -38,6 +41,12 @@ impl Field {
         let expected =
             if self.storage() == Storage::Binary { CellType::Bytes } else { CellType::Text };
         match Cell::read(row, index, expected) {
+            Err(_)
+                if self.accepts_plaintext()
+                    && let Some(plaintext) = native_plaintext(row, index) =>
+            {
+                Ok(Found::Stored(plaintext))
+            }
             // The column is there, and of a type such as `date` that can only hold plaintext.
             Err(_)
                 if index
@@ -50,9 +59,31 @@ impl Field {
         }
     }
 
-    fn unreadable(&self, cause: Cause, header: Option<Header>) -> ReadError {
+    /// Adds the primary key, if the row has each of its columns once, with `prefix` before the name.
+    pub(super) fn in_row(&self, error: ReadError, row: &QueryResult, prefix: &str) -> ReadError {
+        let names = row.column_names();
+        let part = |column: &str| {
+            let name = format!("{prefix}{column}");
+            names.iter().filter(|own| **own == name).nth(1).is_none().then_some(())?;
+            let bytes = match Cell::read(row, name.as_str(), CellType::Int) {
+                Ok(Cell::Bytes(bytes)) if str::from_utf8(&bytes).is_err() => {
+                    Uuid::from_slice(&bytes)
+                        .map_or_else(|_| hex::encode(&bytes), |uuid| uuid.to_string())
+                        .into()
+                }
+                Ok(cell) => cell.into_bytes()?,
+                Err(_) => native_plaintext(row, name.as_str())?,
+            };
+            Some(format!("{column}={}", escape::line(&String::from_utf8_lossy(&bytes))))
+        };
+        let parts: Option<Vec<_>> = (self.spec.key)().into_iter().map(part).collect();
+        ReadError { row: parts.map(|parts| parts.join(", ").into()), ..error }
+    }
+
+    pub(super) fn unreadable(&self, cause: Cause, header: Option<Header>) -> ReadError {
         ReadError {
             column: self.name().clone(),
+            row: None,
             checksum: header.map(|header| header.checksum),
             cause,
             held: match cause {
@@ -60,7 +91,8 @@ impl Field {
                     session::with(|session| session.map(Session::checksums)).unwrap_or_default()
                 }
                 _ => Vec::new(),
-            },
+            }
+            .into(),
         }
     }
 
@@ -70,6 +102,17 @@ impl Field {
         &self,
         cell: Found,
         owner: Option<&Value>,
+        decode: impl FnOnce(Vec<u8>) -> Option<T>,
+    ) -> Result<Option<T>, ReadError> {
+        self.open_in_model(cell, owner, &[], decode)
+    }
+
+    /// For a bound field of a model, `key` is the row's primary key. The model may be saved later.
+    fn open_in_model<T>(
+        &self,
+        cell: Found,
+        owner: Option<&Value>,
+        key: &[Value],
         decode: impl FnOnce(Vec<u8>) -> Option<T>,
     ) -> Result<Option<T>, ReadError> {
         let stored = match cell {
@@ -85,10 +128,24 @@ impl Field {
         let header = Header::parse(&stored);
         let plaintext = session::with(|session| match (session.ok_or(Cause::NoKeys)?, header) {
             _ if self.spec.bound_to.is_some() && owner.is_none() => Err(Cause::OwnerNotSelected),
-            (session, Some(header)) => self.release(
-                session.with_cipher(self, |cipher| cipher.open_in_place(header, stored))?,
-                owner,
-            ),
+            (session, Some(header)) => {
+                let start = Loaded::start_of(&stored).filter(|_| !key.is_empty());
+                let contents =
+                    session.with_cipher(self, |cipher| cipher.open_in_place(header, stored))?;
+                if let Some(start) = start {
+                    session.lasting.loaded.remember(
+                        self,
+                        key,
+                        &contents.value,
+                        start,
+                        owner.and_then(crate::cipher::owner::of_value).as_deref(),
+                    );
+                }
+                if self.is_misspelled(&contents.value) && !session.allows("other-spellings") {
+                    return Err(Cause::OtherSpelling);
+                }
+                self.release(contents, owner)
+            }
             (_, None) if self.accepts_plaintext() => Ok(stored),
             (_, None) => Err(Cause::NotEncrypted),
         });
@@ -102,11 +159,42 @@ impl Field {
     }
 }
 
+/// The canonical text of a cell that is neither text nor bytes.
+fn native_plaintext(row: &QueryResult, index: impl ColIdx) -> Option<Vec<u8>> {
+    macro_rules! first_of {
+        ($($type:ty),+) => {
+            None$(.or_else(|| <$type>::try_get_by(row, index).ok()?.into_plaintext()))+
+        };
+    }
+    first_of!(
+        i32,
+        i16,
+        u64,
+        f32,
+        bool,
+        Decimal,
+        Uuid,
+        NaiveDateTime,
+        DateTime<Utc>,
+        NaiveDate,
+        NaiveTime,
+        serde_json::Value
+    )
+}
+
 impl<T> TypedField<T> {
     /// `stored` is `None` for NULL, and for a column that was not selected.
-    pub fn read<M>(&self, stored: Option<Stored<M>>, owner: Option<&Value>) -> Result<T, DbErr> {
-        let cell = stored.map_or(Found::Null, |stored| stored.0);
-        present(self.read_cell(cell, owner)?, &self.field.name().column)
+    /// `bound` is the row's owner and primary key, if the field has an owner.
+    pub fn read<M>(
+        &self,
+        stored: Option<Stored<M>>,
+        bound: Option<(&Value, &[Value])>,
+        (row, prefix): (&QueryResult, &str),
+    ) -> Result<T, DbErr> {
+        let (cell, (owner, key)) = (stored.map_or(Found::Null, |stored| stored.0), bound.unzip());
+        let value = self.field.open_in_model(cell, owner, key.unwrap_or_default(), self.decode);
+        let value = value.map_err(|error| self.field.in_row(error, row, prefix))?;
+        present(value.or_else(self.none), &self.field.name().column)
     }
 
     /// Returns `None` for NULL in a field that is not optional.

@@ -1,14 +1,12 @@
 //! The column type that a schema generated from the entity gets.
 
-use std::cell::RefCell;
-
 use sea_orm::sea_query::{IntoTableRef, StringLen, TableRef};
 use sea_orm::{ColumnType, DbBackend, EntityName};
 
 use super::{Field, registry, session};
 use crate::cipher::envelope::MAX_OWNER_BYTES;
 use crate::cipher::format::Storage;
-use crate::seaorm::drivers;
+use crate::seaorm::{drivers, table_generation};
 
 /// MySQL indexes at most 768 characters. A composite key has to leave room for its other columns.
 const INDEXED_WIDTH: u32 = 768;
@@ -17,25 +15,20 @@ const COMPOSITE_WIDTH: u32 = 512;
 /// `longtext` on MySQL, whose `text` ends at 64 KiB. To the others, the length is a comment.
 const LONG_TEXT_ANYWHERE: &str = "text /*!(4294967295)*/";
 
-thread_local! {
-    /// The fields that the table being generated has yet to ask for.
-    static BEING_CREATED: RefCell<Vec<&'static Field>> = const { RefCell::new(Vec::new()) };
-}
-
-/// `EntityName::comment`. SeaORM asks for it first when it generates a table, and that is the only
-/// use of a column's definition that needs more than a standard type.
+/// `EntityName::comment`. Generating a table is the only use of a column's definition that needs more
+/// than a standard type.
 pub fn table_comment<E: EntityName>(
     entity: &E,
     comment: Option<&'static str>,
 ) -> Option<&'static str> {
     let own = registry::fields().iter().filter(|field| field.name().table == entity.table_name());
-    BEING_CREATED.set(own.copied().collect());
+    table_generation::begin(own.filter_map(|field| field.index()).collect());
     comment
 }
 
-/// `EntityName::table_ref`, which SeaORM asks for last.
+/// `EntityName::table_ref`.
 pub fn table_ref<E: EntityName>(entity: &E) -> TableRef {
-    BEING_CREATED.with_borrow_mut(Vec::clear);
+    table_generation::end();
     match entity.schema_name() {
         Some(schema) => (schema.to_owned(), *entity).into_table_ref(),
         None => (*entity).into_table_ref(),
@@ -61,9 +54,7 @@ fn long_text() -> ColumnType {
 
 impl Field {
     fn is_being_created(&self) -> bool {
-        BEING_CREATED.with_borrow_mut(|fields| {
-            fields.extract_if(.., |field| std::ptr::eq(*field, self)).count() > 0
-        })
+        self.index().is_some_and(table_generation::is_asking_for)
     }
 
     /// The most bytes that padding and owner add to a value.

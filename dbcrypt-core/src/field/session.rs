@@ -2,7 +2,7 @@
 //!
 //! SeaORM's hooks get no connection, so this is process-wide, with an override scoped to a future.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, LazyLock, OnceLock};
 use std::time::SystemTime;
@@ -10,10 +10,13 @@ use std::time::SystemTime;
 use arc_swap::ArcSwapOption;
 use sea_orm::DbBackend;
 
+use super::loaded::Loaded;
+use super::protection::{self, Layout, Protected};
 use super::{Field, registry};
 use crate::cipher::ColumnCipher;
 use crate::cipher::envelope::Padding;
-use crate::database::{self, Assertions};
+use crate::cipher::format::Header;
+use crate::database::{self, Assertions, TableName};
 use crate::{Checksum, Keyring};
 
 static GLOBAL: LazyLock<Arc<Sessions>> = LazyLock::new(Arc::default);
@@ -24,7 +27,15 @@ tokio::task_local! {
 
 /// Holds the latest session of the process, or of one scope.
 #[derive(Default)]
-pub(crate) struct Sessions(ArcSwapOption<Session>);
+pub(crate) struct Sessions(ArcSwapOption<Session>, Arc<Lasting>);
+
+/// What stays the same from one session of a scope to the next.
+#[derive(Default)]
+pub(crate) struct Lasting {
+    /// Whether the process has other keyrings, for other databases.
+    is_one_of_several: AtomicBool,
+    pub loaded: Loaded,
+}
 
 /// What a session knows of its databases.
 #[derive(Clone)]
@@ -36,6 +47,16 @@ pub(crate) struct Databases {
     pub backend: Option<DbBackend>,
     /// Whether one of them uses a key that the keyring lacks.
     pub needs_other_key: bool,
+    /// Every key that they have a record of, retired ones too.
+    pub recorded_keys: Vec<Checksum>,
+    /// The columns of their catalogs that this program has no field for.
+    pub undeclared: Vec<Protected>,
+    /// The fields' tables, as they were last described.
+    pub layouts: Arc<BTreeMap<TableName, Layout>>,
+    /// What `Init::allow` has accepted.
+    pub allowed: Vec<String>,
+    /// Whether the lease is renewed too seldom for a new instance to wait for that.
+    pub learns_slowly: bool,
     /// Every write and lookup sets it. It wakes the leases that are not renewed while the process is
     /// idle.
     pub in_use: Vec<Arc<AtomicBool>>,
@@ -46,6 +67,9 @@ pub(crate) struct Session {
     keys: Arc<Keys>,
     /// A statement may refer to the state tables only if there are any.
     pub databases: Option<Databases>,
+    pub lasting: Arc<Lasting>,
+    /// It changes when the list of encrypted columns does.
+    pub fingerprint: u64,
 }
 
 struct Keys {
@@ -89,8 +113,10 @@ pub(crate) struct ColumnRules {
     pub searchable_for_others: bool,
     /// The padding that is written for other instances, in place of the field's.
     pub written_padding: Option<Padding>,
-    /// The paddings that the catalog knows values to have.
+    /// The paddings that the catalog knows values to have. It is empty if it lacks the column.
     pub paddings: BTreeSet<Padding>,
+    /// Whether plaintext was seen in a searchable column whose field does not accept it.
+    pub has_plaintext: bool,
 }
 
 /// Whether a column's values are under its field's label.
@@ -111,6 +137,18 @@ impl Databases {
             rules: self.rules.into_iter().zip(other.rules).map(|(a, b)| a.and(b)).collect(),
             backend: self.backend.filter(|_| self.backend == other.backend),
             needs_other_key: self.needs_other_key || other.needs_other_key,
+            recorded_keys: [self.recorded_keys, other.recorded_keys].concat(),
+            undeclared: [self.undeclared, other.undeclared].concat(),
+            layouts: Arc::new(
+                other
+                    .layouts
+                    .iter()
+                    .chain(&*self.layouts)
+                    .map(|(name, layout)| (name.clone(), layout.clone()))
+                    .collect(),
+            ),
+            allowed: [self.allowed, other.allowed].concat(),
+            learns_slowly: self.learns_slowly || other.learns_slowly,
             in_use: [self.in_use, other.in_use].concat(),
         }
     }
@@ -136,6 +174,7 @@ impl ColumnRules {
             searchable_for_others: self.searchable_for_others || other.searchable_for_others,
             written_padding: self.written_padding.or(other.written_padding),
             paddings: &self.paddings | &other.paddings,
+            has_plaintext: self.has_plaintext || other.has_plaintext,
         }
     }
 }
@@ -166,6 +205,30 @@ impl KeyPermit {
 impl Session {
     pub fn checksums(&self) -> Vec<Checksum> {
         self.keys.ring.checksums()
+    }
+
+    pub fn keyring(&self) -> &Keyring {
+        &self.keys.ring
+    }
+
+    /// Whether `bytes` are a whole value under a key that the keyring or a database has had.
+    pub fn is_ciphertext(&self, bytes: &[u8]) -> bool {
+        Header::of_whole(bytes).is_some_and(|Header { checksum, .. }| {
+            self.keys.ring.find(checksum).is_some()
+                || self
+                    .databases
+                    .as_ref()
+                    .is_some_and(|known| known.recorded_keys.contains(&checksum))
+        })
+    }
+
+    pub fn allows(&self, name: &str) -> bool {
+        self.databases.as_ref().is_some_and(|known| known.allowed.iter().any(|own| own == name))
+    }
+
+    /// Whether a statement has to make sure of its database, since it may be sent to another's.
+    pub fn may_go_astray(&self) -> bool {
+        self.lasting.is_one_of_several.load(Ordering::Relaxed) && !self.allows("other-databases")
     }
 
     pub fn with_cipher<R>(&self, field: &Field, use_it: impl FnOnce(&ColumnCipher) -> R) -> R {
@@ -208,6 +271,11 @@ impl Sessions {
         self.0.load().as_ref().map(|session| session.keys.ring.clone())
     }
 
+    /// From now on, each write and lookup checks which database it has reached.
+    pub fn become_one_of_several(&self) {
+        self.1.is_one_of_several.store(true, Ordering::Relaxed);
+    }
+
     /// Ends the session, and drops its keys.
     pub fn clear(&self) {
         self.0.store(None);
@@ -222,7 +290,14 @@ impl Sessions {
         let Some(keys) = keys.or_else(|| Some(self.0.load().as_ref()?.keys.clone())) else {
             return;
         };
-        self.0.store(Some(Arc::new(Session { keys, databases })));
+        let fingerprint =
+            protection::fingerprint(databases.as_ref().map_or(&[], |known| &known.undeclared));
+        self.0.store(Some(Arc::new(Session {
+            keys,
+            databases,
+            lasting: self.1.clone(),
+            fingerprint,
+        })));
     }
 }
 

@@ -1,9 +1,12 @@
 //! Subqueries with which a statement asks the database what the process cannot know in time.
 
-use sea_orm::sea_query::{CaseStatement, Expr, ExprTrait, LockType, Query, SelectStatement};
+use sea_orm::sea_query::{
+    CaseStatement, Expr, ExprTrait, IntoTableRef, LockType, Query, SelectStatement,
+};
 
 use super::session::{self, Databases, KeyPermit, Session};
 use super::write::checked;
+use crate::database::OWN_ROW;
 use crate::state::catalog::Pin;
 use crate::{Checksum, ColumnName, StatementError, database};
 
@@ -19,28 +22,51 @@ pub(super) fn while_key_is_open(
         KeyPermit::Unleased { may_lock } => may_lock,
         KeyPermit::Retired => return Err(StatementError::KeyRetired),
     };
-    let mut select = Query::select();
-    select
-        .expr(fails_if(databases, "closed_by IS NOT NULL", StatementError::KeyBeingRetired))
-        .from("dbcrypt_keys")
-        .and_where(Expr::cust(format!("checksum = '{key}'")));
-    Ok(checked(subquery(select, may_lock), stored))
+    let is_closed = fails_if(databases, "closed_by IS NOT NULL", StatementError::KeyBeingRetired);
+    Ok(checked(subquery(of_keys(is_closed, format!("checksum = '{key}'")), may_lock), stored))
 }
 
-/// No rotation waits for a process without a lease, so its lookup has to look for a new key. The
-/// check is part of a value, since a condition of its own would be skipped where no row matches.
+/// Where the process has several keyrings, this fails a write in a database that uses none of ours.
+pub(super) fn in_own_database(session: &Session, stored: Expr) -> Expr {
+    let Some(databases) = session.databases.as_ref().filter(|_| session.may_go_astray()) else {
+        return stored;
+    };
+    let is_ours =
+        format!("checksum = '{}' AND retired_at IS NULL", session.keyring().first().checksum());
+    let is_unknown = fails_if(databases, "count(*) = 0", StatementError::OtherDatabase);
+    checked(subquery(of_keys(is_unknown, is_ours), false), stored)
+}
+
+/// A lookup has to look for a key that it lacks, unless a new instance would wait for this one to learn
+/// of it. The check is part of a value, since a condition of its own would be skipped where no row matches.
 pub(super) fn while_keys_suffice(session: &Session, sought: Expr) -> Expr {
-    let Some(databases) = without_lease(session) else { return sought };
+    let must_ask = |known: &&Databases| {
+        known.learns_slowly || session.may_go_astray() || !known.permit.is_leased_now()
+    };
+    let Some(databases) = session.databases.as_ref().filter(must_ask) else { return sought };
     let held: Vec<_> = session.checksums().iter().map(|key| format!("'{key}'")).collect();
-    let mut select = Query::select();
-    select
-        .expr(fails_if(databases, "count(*) > 0", StatementError::KeyMissing))
-        .from("dbcrypt_keys")
-        .and_where(Expr::cust(format!(
-            "retired_at IS NULL AND checksum NOT IN ({})",
-            held.join(", ")
-        )));
-    checked(subquery(select, false), sought)
+    let lacking = format!("retired_at IS NULL AND checksum NOT IN ({})", held.join(", "));
+    let is_lacking = fails_if(databases, "count(*) > 0", StatementError::KeyMissing);
+    checked(subquery(of_keys(is_lacking, lacking), false), sought)
+}
+
+fn of_keys(result: Expr, condition: String) -> SelectStatement {
+    Query::select().expr(result).from("dbcrypt_keys").and_where(Expr::cust(condition)).take()
+}
+
+/// The first row of a column's table, for a condition that is yet to be added.
+pub(super) fn rows_of(name: &ColumnName, value: Expr) -> SelectStatement {
+    let table = match name.schema.clone() {
+        Some(schema) => (schema, name.table.clone()).into_table_ref(),
+        None => name.table.clone().into_table_ref(),
+    };
+    Query::select().expr_as(value, "found").from(table).take()
+}
+
+/// `result`, worked out from `rows`. MySQL lets a statement read its own table only in this form.
+pub(super) fn of_rows(mut rows: SelectStatement, result: Expr) -> Expr {
+    rows.limit(1);
+    subquery(Query::select().expr(result).from_subquery(rows, OWN_ROW).take(), false)
 }
 
 /// Picks the offer that the column is pinned to, and is NULL if it has no pin. The shared lock
@@ -62,13 +88,13 @@ pub(super) fn by_pin(databases: &Databases, name: &ColumnName, offers: Vec<(Pin,
     subquery(select, true)
 }
 
-/// An assertion that fails an update, for its owner, at a row for which `condition` holds.
-pub(super) fn wrong_owner_if(condition: Expr) -> Expr {
+/// An assertion that fails an update at a row for which `condition` holds.
+pub(super) fn fails_at_row(condition: Expr, cause: StatementError) -> Expr {
     let assertions = database::assertions(session::with(|session| session?.backend()));
     let mut select = Query::select();
     select
-        .expr(Expr::cust(assertions.fails_if("count(*) > 0", StatementError::OwnerDiffers)))
-        .from_subquery(Query::select().expr(Expr::cust("1")).take(), "dbcrypt_row")
+        .expr(Expr::cust(assertions.fails_if("count(*) > 0", cause)))
+        .from_subquery(Query::select().expr(Expr::cust("1")).take(), OWN_ROW)
         .and_where(condition);
     subquery(select, false)
 }
@@ -89,7 +115,7 @@ fn is_name(column: &'static str, name: &str) -> Expr {
     }
 }
 
-fn fails_if(databases: &Databases, condition: &str, cause: StatementError) -> Expr {
+pub(super) fn fails_if(databases: &Databases, condition: &str, cause: StatementError) -> Expr {
     Expr::cust(databases.assertions().fails_if(condition, cause))
 }
 

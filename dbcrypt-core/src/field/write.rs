@@ -3,16 +3,16 @@
 //! `save_as` cannot return an error. So a write that must not happen becomes SQL that fails, and
 //! that holds no plaintext.
 
+use sea_orm::Value;
 use sea_orm::sea_query::{CaseStatement, Expr, Func};
-use sea_orm::{DbBackend, Value};
 
-use super::hand_over::Ownership;
+use super::ownership::Ownership;
 use super::session::{self, ColumnRules, Databases, LabelCheck, Session};
 use super::{Field, mock, state_checks};
 use crate::cipher::envelope::{Form, Padding};
 use crate::cipher::format::{self, Header, Storage};
 use crate::cipher::{ColumnCipher, KeyCipher, SealError, owner};
-use crate::state::catalog::{Pin, StoredAs};
+use crate::state::catalog::Pin;
 use crate::{StatementError, database, lowercase};
 
 impl Field {
@@ -25,7 +25,9 @@ impl Field {
             Expr::Value(value) => session::with(|session| {
                 let session = session.ok_or(StatementError::NoKeys)?;
                 session.note_use();
-                session.with_cipher(self, |cipher| self.encrypt(session, cipher, value, ownership))
+                let stored = session
+                    .with_cipher(self, |cipher| self.encrypt(session, cipher, value, ownership))?;
+                Ok(state_checks::in_own_database(session, stored))
             }),
             Expr::Keyword(sea_orm::sea_query::Keyword::Null) => Ok(self.null()),
             _ => Err(StatementError::NotAValue),
@@ -36,10 +38,14 @@ impl Field {
     /// A call to a function that no database has.
     pub(super) fn refuse(&self, cause: StatementError) -> Expr {
         tracing::error!("a statement on {} will fail: {cause}", self.name());
-        Expr::cust(format!("{}()", cause.name()))
+        Func::cust(cause.name()).arg(Expr::Constant(self.name().to_string().into())).into()
     }
 
     pub(super) fn null(&self) -> Expr {
+        // The column may still be of another type, and only the keyword fits them all.
+        if self.spec.write_plaintext {
+            return Expr::null();
+        }
         Expr::Value(if self.storage() == Storage::Binary {
             Value::Bytes(None)
         } else {
@@ -50,13 +56,13 @@ impl Field {
     /// The bytes to encrypt for a value that is not NULL.
     pub(super) fn plaintext(
         &self,
-        cipher: &ColumnCipher,
+        session: &Session,
         value: Value,
     ) -> Result<Vec<u8>, StatementError> {
         let plaintext = (self.encode)(value).ok_or(StatementError::WrongType)?;
         // `into_json` hands a JSON field's ciphertext back as a JSON string.
         let unquoted = plaintext.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\""));
-        if cipher.open(unquoted.unwrap_or(&plaintext)).is_ok() {
+        if self.is_ciphertext(session, unquoted.unwrap_or(&plaintext)) {
             return Err(StatementError::AlreadyEncrypted);
         }
         match self.spec.lowercase.then(|| lowercase::folded(&plaintext)).flatten() {
@@ -66,6 +72,12 @@ impl Field {
         }
     }
 
+    fn is_ciphertext(&self, session: &Session, bytes: &[u8]) -> bool {
+        session.is_ciphertext(bytes)
+            && (!session.allows("ciphertext-values")
+                || session.with_cipher(self, |cipher| cipher.open(bytes).is_ok()))
+    }
+
     fn encrypt(
         &self,
         session: &Session,
@@ -73,7 +85,8 @@ impl Field {
         value: Value,
         ownership: Option<Ownership>,
     ) -> Result<Expr, StatementError> {
-        let (plaintext, rules) = (self.plaintext(cipher, value)?, session.rules(self));
+        let typed = self.has_unfolded_rows().then(|| (self.encode)(value.clone())).flatten();
+        let (plaintext, rules) = (self.plaintext(session, value)?, session.rules(self));
         let owner = ownership.as_ref().and_then(|ownership| owner::of_value(&ownership.owner));
         if self.spec.bound_to.is_some() && owner.is_none() {
             return Err(StatementError::NoOwner);
@@ -93,6 +106,9 @@ impl Field {
         if rules.label == LabelCheck::Failed {
             return Err(StatementError::Renamed);
         }
+        if self.is_unaltered(session) {
+            return self.unaltered(session, plaintext);
+        }
         let mut stored = if self.spec.write_plaintext && reads_as_plaintext(&plaintext) {
             length = plaintext.len();
             self.as_plaintext(session, &plaintext)?
@@ -100,8 +116,8 @@ impl Field {
             let sealed = self.seal(cipher.first(), form, &plaintext)?;
             state_checks::while_key_is_open(session, cipher.first().checksum(), sealed)?
         };
-        if let Some(assertion) = ownership.and_then(|ownership| ownership.assertion) {
-            stored = checked(assertion, stored);
+        if let Some(ownership) = ownership {
+            stored = ownership.guard(stored);
         }
         let Some(databases) = &session.databases else { return Ok(stored) };
         if form.kind().is_searchable() && self.must_ask_for_pin(databases, rules) {
@@ -110,6 +126,22 @@ impl Field {
             length = length.max(self.storage().stored_len(longest.unwrap_or(0)));
             stored = Func::coalesce([state_checks::by_pin(databases, self.name(), offers), stored])
                 .into();
+        }
+        if form.kind().is_searchable() && (rules.pinned || self.is_unique()) {
+            // The pin does not cover a row that is not folded yet, or that an old program wrote late.
+            if !self.accepts_plaintext() {
+                stored = self.once_adopted(session, stored);
+            } else if !(self.spec.write_plaintext || rules.pin_is_plaintext || rules.has_plaintext)
+            {
+                stored = self.while_all_encrypted(databases, stored);
+            } else if reads_as_plaintext(&plaintext) {
+                let spellings = (typed.as_deref().unwrap_or(&plaintext), &plaintext[..]);
+                stored = Func::coalesce([
+                    self.as_in_plaintext_row(session, databases, spellings)?,
+                    stored,
+                ])
+                .into();
+            }
         }
         if rules.check_over.is_some_and(|limit| length as u64 > limit) {
             let check = Expr::cust(database::width_check(self.name(), length));
@@ -163,16 +195,18 @@ impl Field {
         Ok(offers)
     }
 
-    /// Each padding that a row may have. That includes none, since a program without `pad` may have
-    /// written the row.
+    /// Each padding that a row may have. Without a catalog that includes none, which shows the length.
     pub(super) fn paddings<'a>(
         &self,
         rules: &'a ColumnRules,
     ) -> impl Iterator<Item = Padding> + use<'a> {
         let own = self.padding();
-        let others =
-            rules.paddings.iter().copied().filter(move |other| *other != own && other.is_some());
-        std::iter::once(own).chain(own.is_some().then_some(Padding::NONE)).chain(others)
+        let known = rules
+            .paddings
+            .iter()
+            .copied()
+            .chain(rules.paddings.is_empty().then_some(Padding::NONE));
+        std::iter::once(own).chain(known.filter(move |other| *other != own))
     }
 
     pub(super) fn seal(
@@ -187,23 +221,6 @@ impl Field {
             (Err(SealError::TooLarge), _) => Err(StatementError::TooLarge),
             (Err(SealError::NoRandomness), _) => Err(StatementError::NoRandomness),
         }
-    }
-
-    /// The value as a row holds it while its column is being adopted.
-    pub(super) fn as_plaintext(
-        &self,
-        session: &Session,
-        plaintext: &[u8],
-    ) -> Result<Expr, StatementError> {
-        let value = match self.resolved().stored_as {
-            StoredAs::Binary => Some(plaintext.into()),
-            // SQLite's columns are not altered to text first, so they still hold 16 bytes.
-            StoredAs::Uuid if session.backend() == Some(DbBackend::Sqlite) => {
-                (self.decode)(plaintext.into())
-            }
-            StoredAs::Text | StoredAs::Uuid => str::from_utf8(plaintext).ok().map(Into::into),
-        };
-        value.map(Expr::Value).ok_or(StatementError::WrongType)
     }
 }
 

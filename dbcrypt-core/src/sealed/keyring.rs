@@ -18,6 +18,12 @@ impl Keyring {
         Self::parse(&origin, &text, &mut MasterKey::lazily_from_env())
     }
 
+    /// Does what [`from_env`](Self::from_env) does, on a thread that may block. Use it in a running
+    /// application, whose other tasks would stand still for as long as a key command runs.
+    pub async fn load() -> Result<Self, KeyError> {
+        off_the_runtime(Self::from_env).await
+    }
+
     /// Like [`from_env`](Self::from_env), with the master key at hand.
     pub fn from_env_with(master: &MasterKey) -> Result<Self, KeyError> {
         let (origin, text) = source::from_env(KEYS)?;
@@ -35,7 +41,21 @@ impl Keyring {
     pub async fn from_source(source: &dyn KeySource) -> Result<Self, KeyError> {
         let origin = "the key source";
         let text = source.fetch().await.map_err(|error| KeyError::failed(origin, error))?;
-        Self::parse(origin, &Zeroizing::new(text), &mut MasterKey::lazily_from_env())
+        // The master key may come from a command.
+        let text = Zeroizing::new(text);
+        off_the_runtime(move || Self::parse(origin, &text, &mut MasterKey::lazily_from_env())).await
+    }
+}
+
+async fn off_the_runtime(
+    load: impl FnOnce() -> Result<Keyring, KeyError> + Send + 'static,
+) -> Result<Keyring, KeyError> {
+    match tokio::runtime::Handle::try_current() {
+        Ok(runtime) => runtime
+            .spawn_blocking(load)
+            .await
+            .map_err(|error| KeyError::failed("loading the keys", error))?,
+        Err(_) => load(),
     }
 }
 

@@ -10,6 +10,8 @@ use sea_orm::sqlx::ConnectOptions as _;
 use sea_orm::{ConnectOptions, Database, DatabaseConnection, DbBackend, QueryResult};
 use url::Url;
 
+use super::debug_text::pool_kind;
+
 #[allow(dead_code)]
 trait WithoutDriver {
     fn try_as_mysql_row(&self) -> Option<&()> {
@@ -94,8 +96,7 @@ pub(crate) fn backend_of(row: &QueryResult) -> DbBackend {
 
 /// Whether it is a SQLite pool that has been closed. It asks for no connection.
 pub(crate) fn is_closed_sqlite_pool(connection: &DatabaseConnection) -> bool {
-    // SeaORM's method panics on any other connection.
-    format!("{:?}", connection.inner).starts_with("SqlxSqlite")
+    pool_kind(connection) == Some(DbBackend::Sqlite)
         && connection.get_sqlite_connection_pool().is_closed()
 }
 
@@ -106,12 +107,12 @@ pub(crate) async fn connect_like_mysql(
     host: &str,
     port: u16,
 ) -> Option<DatabaseConnection> {
-    // SeaORM's method panics on any other connection, and sqlx's on an unusual name or host.
-    if !format!("{:?}", pool.inner).starts_with("SqlxMySql") {
+    if pool_kind(pool) != Some(DbBackend::MySql) {
         return None;
     }
     let options = (*pool.get_mysql_connection_pool().connect_options()).clone();
     let user = options.get_username().replace('%', "%25");
+    // sqlx panics on an unusual name or host, so those are set afterwards.
     let mut url = Option::<Url>::from(options.username("user").host("host").to_url_lossy())?;
     let tls: Vec<_> = (url.query_pairs().filter(|(name, _)| name.starts_with("ssl-")))
         .map(|(name, value)| (name.into_owned(), value.trim_start_matches("file: ").to_owned()))

@@ -1,6 +1,19 @@
 //! Each method of `ColumnTrait` that an encrypted column has to override. SeaORM may add more in any
 //! minor release, so each release is checked against this list.
 
+use sea_orm::{EntityTrait, QueryOrder, QuerySelect};
+
+use super::probe::{self, Column, Entity};
+
+/// Whether selecting, sorting and grouping still go through the methods that are overridden for them.
+pub(super) fn work() -> bool {
+    let bare = Entity::find().select_only();
+    probe::hooks(Entity::find).starts_with(&["into_expr", "select_as"])
+        && probe::hooks(|| bare.clone().column(Column::Secret)).contains(&"select_as")
+        && probe::hooks(|| bare.clone().order_by_asc(Column::Secret)) == ["as_column_ref"]
+        && probe::hooks(|| bare.clone().group_by(Column::Secret)) == ["as_column_ref"]
+}
+
 /// Implements `ColumnTrait` for an `EntityColumn`. `$bound` lists the bound columns. The methods
 /// are `#[inline]`, so that only those in use are compiled.
 #[doc(hidden)]

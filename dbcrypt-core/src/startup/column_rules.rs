@@ -1,10 +1,15 @@
 //! Works out what the schema and the catalog mean for each registered field.
 
+use sea_orm::DbErr;
+
 use super::Tables;
 use super::checks::column_types;
+use crate::cipher::format::MAGIC;
 use crate::database::{Db, Limits};
+use crate::field::protection::Protected;
 use crate::field::session::ColumnRules;
 use crate::state::catalog::{Entry, Pin};
+use crate::state::counts;
 use crate::{Keyring, registry};
 
 pub(super) fn none() -> Vec<ColumnRules> {
@@ -19,11 +24,7 @@ pub(super) fn from_catalog(rules: &mut [ColumnRules], entries: &[Entry], keyring
         rules.pinned = pin.is_some();
         rules.pin_is_fixed = rules.written_padding.is_none()
             && only_key.is_some_and(|key| pin == Some(Pin::Key(key, field.padding())));
-        rules.paddings = entry
-            .into_iter()
-            .flat_map(Entry::paddings)
-            .filter(|padding| padding.is_some())
-            .collect();
+        rules.paddings = entry.into_iter().flat_map(Entry::paddings).collect();
         rules.pin_is_plaintext = pin == Some(Pin::Plaintext);
         rules.blocked =
             pin == Some(Pin::Blocked) || rules.pin_is_plaintext && !field.accepts_plaintext();
@@ -34,6 +35,49 @@ pub(super) fn from_catalog(rules: &mut [ColumnRules], entries: &[Entry], keyring
         // catalog can only switch it off.
         rules.searchable_for_others &= entry.is_some_and(|entry| entry.searchable);
     }
+}
+
+/// The catalog's columns that no field declares.
+pub(super) fn undeclared(entries: &[Entry]) -> Vec<Protected> {
+    let is_declared = |entry: &&Entry| {
+        registry::fields().binary_search_by(|field| field.name().cmp(&entry.name)).is_ok()
+    };
+    entries.iter().filter(|entry| !is_declared(entry)).map(Protected::undeclared).collect()
+}
+
+/// For each field, whether its column has plaintext that a lookup or a unique index would miss. A unique index shows that for the
+/// whole column at once. Without one, only the first rows are looked at.
+pub(super) async fn have_plaintext(db: Db<'_>, tables: &Tables) -> Result<Vec<bool>, DbErr> {
+    let mut answers = Vec::new();
+    for field in registry::fields() {
+        answers.push(
+            match tables.readable(field.name()).filter(|(_, column)| {
+                field.is_searchable()
+                    && (column.unique && column.holds_values() || !field.accepts_plaintext())
+            }) {
+                None => false,
+                Some(found @ (_, column)) if column.unique => {
+                    !counts::share_prefix(db, found, MAGIC).await?
+                }
+                Some((table, column)) => {
+                    let first = format!(
+                        "(SELECT {} FROM {} LIMIT 1000) AS t",
+                        column.quoted, table.with_children
+                    );
+                    db.any(
+                        &first,
+                        &format!(
+                            "{} IS NOT NULL AND NOT ({})",
+                            column.sql,
+                            db.values().starts_with(column, MAGIC)
+                        ),
+                    )
+                    .await?
+                }
+            },
+        );
+    }
+    Ok(answers)
 }
 
 pub(super) fn from_schema(rules: &mut [ColumnRules], tables: &Tables, db: Db<'_>, limits: Limits) {

@@ -71,6 +71,11 @@ impl Enrollment {
             rules: column_rules::none(),
             backend: Some(db.backend()),
             needs_other_key: false,
+            recorded_keys: Vec::new(),
+            undeclared: Vec::new(),
+            layouts: Arc::default(),
+            allowed: options.allowed.clone(),
+            learns_slowly: options.lease > super::USUAL_LEASE,
             in_use: options.quiet_when_idle.then(Arc::default).into_iter().collect(),
         };
         Ok(Arc::new(Self {
@@ -201,6 +206,10 @@ impl Enrollment {
             true => None,
             false => Some(retrying!(db, Box::pin(self.register(db, inspection)))?),
         };
+        if renewed.is_some() && inspection.findings.brings_new_key {
+            let first = self.keyring.first().checksum();
+            retrying!(db, checks::neighbours::learn_of(db, first, &self.process))?;
+        }
         // `learn` publishes it.
         lock(&self.knowledge).rules.iter_mut().for_each(|rules| rules.label = LabelCheck::Passed);
         retrying!(db, Box::pin(self.learn(db, renewed, Survey::Of(&inspection.tables)))).map(drop)

@@ -73,7 +73,12 @@ impl Heartbeat {
             let is_early = number < BEATS_PER_SURVEY && number.is_power_of_two();
             self.is_survey_due |= number % BEATS_PER_SURVEY == 0
                 || is_early && any(LabelCheck::Due)
-                || any(LabelCheck::Failed);
+                || any(LabelCheck::Failed)
+                || known
+                    .rules
+                    .iter()
+                    .zip(registry::fields())
+                    .any(|(rules, field)| is_being_adopted(field, rules));
             if known.in_use.iter().any(|in_use| !in_use.swap(false, Ordering::Relaxed)) {
                 continue;
             }
@@ -166,6 +171,11 @@ impl Heartbeat {
         // The wait lets the instances that used the setting restart.
         Ok(learned.record.is_some() && self.outdated_beats <= BEATS_PER_LEASE)
     }
+}
+
+/// Whether an `ALTER`, an `encrypt` or late plaintext may come, after which the column is written and searched otherwise.
+fn is_being_adopted(field: &Field, rules: &ColumnRules) -> bool {
+    rules.has_plaintext || (rules.unfit || rules.pinned) && field.accepts_plaintext()
 }
 
 /// The entries that differ from this program's fields, or from what it writes. Each comes with the

@@ -32,6 +32,9 @@ impl KeyScope {
     }
 
     /// Runs a future in the scope. The result borrows nothing, so it can be spawned.
+    ///
+    /// Build statements inside the future, as in `run(async { ... })`. One that is built before has
+    /// the caller's keys, and fails in this database.
     pub fn run<F: Future>(&self, future: F) -> impl Future<Output = F::Output> + use<F> {
         self.scope.clone().enter(future)
     }
@@ -64,6 +67,7 @@ impl Init {
         keyring: Keyring,
     ) -> Result<KeyScope, Error> {
         let scope = KeyScope { scope: Arc::default(), db: db.clone() };
+        Scope::make_room_for(&scope.scope);
         scope.run(Box::pin(self.run(db, keyring))).await?;
         Ok(scope)
     }

@@ -65,7 +65,8 @@ impl Enrollment {
         let schema = match tables {
             Some(tables) => {
                 let labels = self.check_new_columns(db, tables, &catalog).await?;
-                Some((tables, quietly(db.server().limits(db)).await?, labels))
+                let plaintext = quietly(column_rules::have_plaintext(db, tables)).await?;
+                Some((tables, quietly(db.server().limits(db)).await?, labels, plaintext))
             }
             None => None,
         };
@@ -85,7 +86,11 @@ impl Enrollment {
             }
             known.needs_other_key = lacking.is_some();
             column_rules::from_catalog(&mut known.rules, &catalog, &self.keyring);
-            if let Some((tables, limits, labels)) = schema {
+            known.recorded_keys = records.iter().map(|record| record.checksum).collect();
+            known.undeclared = column_rules::undeclared(&catalog);
+            if let Some((tables, limits, labels, plaintext)) = schema {
+                known.layouts = tables.layouts().into();
+                known.rules.iter_mut().zip(plaintext).for_each(|(rules, has)| rules.has_plaintext = has);
                 column_rules::from_schema(&mut known.rules, tables, db, limits);
                 known.rules.iter_mut().zip(labels).for_each(|(rules, label)| rules.label = label);
             }

@@ -28,6 +28,8 @@ use crate::{Error, Keyring};
 use enrollment::Inspection;
 use scope::Scope;
 
+const USUAL_LEASE: Duration = Duration::from_secs(12);
+
 /// Starts dbcrypt. Call it once, after connecting and before the first encrypted read or write.
 ///
 /// It creates the state tables if they are absent, refuses keys that do not fit the database,
@@ -54,6 +56,7 @@ pub struct Init {
     name: Option<String>,
     program: Option<String>,
     allowed_undeclared: Vec<String>,
+    allowed: Vec<String>,
     read_only: bool,
     quiet_when_idle: bool,
 }
@@ -68,10 +71,11 @@ impl Init {
     /// The defaults of [`init`].
     pub fn new() -> Self {
         Self {
-            lease: Duration::from_secs(12),
+            lease: USUAL_LEASE,
             name: None,
             program: None,
             allowed_undeclared: Vec::new(),
+            allowed: Vec::new(),
             read_only: false,
             quiet_when_idle: false,
         }
@@ -104,6 +108,13 @@ impl Init {
         self
     }
 
+    /// Accepts one risk that a start or a statement would be refused for, by the name that the error or
+    /// the upgrade notes give. `DBCRYPT_ALLOW` takes the same, with commas.
+    pub fn allow(mut self, name: impl Into<String>) -> Self {
+        self.allowed.push(name.into());
+        self
+    }
+
     /// Sends nothing while the process neither writes nor looks up an encrypted field, so that a
     /// serverless database can sleep.
     ///
@@ -124,14 +135,27 @@ impl Init {
         self.program.clone().unwrap_or_else(crate::state::this_program)
     }
 
+    /// Refuses a start for `problem`, unless `name` is allowed.
+    fn refuse_unless_allowed(&self, name: &str, problem: String) -> Result<(), Error> {
+        match self.allowed.iter().any(|allowed| allowed == name) {
+            true => Ok(()),
+            false => {
+                Err(Error::setup(format!("{problem}. Or accept that with `Init::allow({name:?})`")))
+            }
+        }
+    }
+
     /// Does what [`init`] does.
-    pub async fn run(self, db: &DatabaseConnection, keyring: Keyring) -> Result<(), Error> {
+    pub async fn run(mut self, db: &DatabaseConnection, keyring: Keyring) -> Result<(), Error> {
         if !(1..=3600).contains(&self.lease.as_secs()) {
             return Err(Error::setup("a lease must last between 1 second and 1 hour"));
         }
         if matches!(db.inner, sea_orm::DatabaseConnectionType::Disconnected) {
             return Err(Error::setup("the database is not connected"));
         }
+        crate::seaorm::self_test(db)?;
+        let variable = std::env::var("DBCRYPT_ALLOW").unwrap_or_default();
+        self.allowed.extend(variable.split(',').map(|name| name.trim().to_owned()));
         let scope = Scope::current();
         let _gate = scope.gate.lock().await;
         let enrollment = Enrollment::new(&scope, db.clone(), keyring.clone(), self).await?;

@@ -133,7 +133,8 @@ async fn record_column(
     let column = tables.find(&entry.name).map(|(_, column)| column);
     let unique = entry.searchable
         && (same_column.iter().any(|field| field.is_unique())
-            || column.is_some_and(|column| column.unique));
+            || column.is_some_and(|column| column.unique)
+            || findings.indirectly_unique.contains(&entry.name));
     entry.options.accept_plaintext = same_column.iter().any(|field| field.accepts_plaintext());
     entry.never_attached = db.is_embedded()
         && column.is_none()

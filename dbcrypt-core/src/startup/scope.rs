@@ -32,6 +32,13 @@ impl Scope {
         self.sessions.clone().scope(SCOPED.scope(self, future))
     }
 
+    /// Notes that the process has a further keyring, so that a statement may reach the wrong database.
+    pub fn make_room_for(new: &Self) {
+        [new, &GLOBAL, &Self::current()]
+            .iter()
+            .for_each(|scope| scope.sessions.become_one_of_several());
+    }
+
     /// Names this scope in the leases.
     pub fn process(&self) -> Result<&str, Error> {
         let fresh = crate::keys::unique_id()?;

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use sea_orm::DbErr;
 
 use crate::database::{Column, Db, Table, TableName};
+use crate::field::protection::Layout;
 use crate::{ColumnName, registry};
 
 /// Tables, each described once.
@@ -36,6 +37,13 @@ impl Tables {
     pub fn find(&self, name: &ColumnName) -> Option<(&Table, &Column)> {
         let table = self.0.get(&TableName::of(name))?.as_ref()?;
         Some((table, table.column(&name.column)?))
+    }
+
+    pub(super) fn layouts(&self) -> BTreeMap<TableName, Layout> {
+        self.0
+            .iter()
+            .filter_map(|(name, table)| Some((name.clone(), Layout::of(table.as_ref()?))))
+            .collect()
     }
 
     /// Like `find`, if this role can look at the column's values.

@@ -105,6 +105,7 @@ fn registration(model: &Model<'_>, field: &Field<'_>, options: &Options) -> Toke
         const _: () = {
             const SPEC: ::dbcrypt::__private::Spec = ::dbcrypt::__private::Spec {
                 site: || ::dbcrypt::__private::site(Column::#variant),
+                key: ::dbcrypt::__private::primary_key::<Entity>,
                 declared_type: || #declared,
                 label: #label,
                 module: ::core::module_path!(),

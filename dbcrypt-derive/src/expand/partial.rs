@@ -54,7 +54,10 @@ pub(crate) fn from_query_result(input: &DeriveInput, derive: Derive) -> Result<T
         } else if is_encrypted {
             decrypted(field, &name, column(ident, field, &options, entity.as_ref())?, &siblings)
         } else {
-            quote!(__row.try_get_nullable(__prefix, #name))
+            quote!({
+                static FIELD: ::dbcrypt::__private::UnmarkedField = ::dbcrypt::__private::UnmarkedField::new();
+                FIELD.read(__row, __prefix, #name)
+            })
         };
         // A NULL may only mean that a joined row is absent, so every other error goes first.
         reads.push(quote! {

@@ -69,14 +69,19 @@ pub(super) fn from_query_result(model: &Model<'_>) -> TokenStream {
         let (name, owner) = (owner_of(field), local(owner));
         quote!(let #name: sea_orm::Value = ::core::clone::Clone::clone(&#owner).into();)
     });
+    let key = model.bound().next().map(|_| {
+        let parts = model.columns().filter(|field| field.is_primary_key()).map(local);
+        quote!(let __primary_key: &[sea_orm::Value] = &[#(::core::clone::Clone::clone(&#parts).into()),*];)
+    });
     let values = model.fields.iter().map(|field| {
         let (ident, local) = (field.ident, local(field));
         if field.is_ignored() {
             quote!(#ident: ::core::default::Default::default())
         } else if let Some(options) = &field.encrypted {
             let (typed, owner) = (typed(field), owner_of(field));
-            let owner = optional(options.bound_to.as_ref().map(|_| quote!(&#owner)));
-            quote!(#ident: #typed.read(#local, #owner)?)
+            let owner =
+                optional(options.bound_to.as_ref().map(|_| quote!((&#owner, __primary_key))));
+            quote!(#ident: #typed.read(#local, #owner, (row, prefix))?)
         } else {
             quote!(#ident: #local)
         }
@@ -105,6 +110,7 @@ pub(super) fn from_query_result(model: &Model<'_>) -> TokenStream {
                 }
                 #(#plain)*
                 #(#owners)*
+                #key
                 ::core::result::Result::Ok(Self { #(#values,)* })
             }
         }

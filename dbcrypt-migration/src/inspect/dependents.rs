@@ -1,7 +1,7 @@
 //! What an operation means for the triggers, constraints, indexes and views around its columns.
 
 use dbcrypt_core::database::{
-    Dependencies, Dependent, DependentKind as Kind, Surroundings, Table, Uses,
+    Column, Dependencies, Dependent, DependentKind as Kind, Surroundings, Table, Uses,
 };
 
 use crate::Error;
@@ -111,7 +111,11 @@ async fn of_encryption(
         }
     }
     dependents.retain(|dependent| !guards::is_guard(dependent));
-    let is_harm = |dependent| matches!(effect(dependent, subject, planned, own), Effect::Harm(_));
+    let ignores_case = dependents.iter().any(|own| matches!(own.kind, Kind::Collation { .. }));
+    let has_capitals =
+        ignores_case && own.entry.searchable && has_capitals(run, subject, planned, own).await?;
+    let effect = |dependent| effect(dependent, subject, planned, own, has_capitals);
+    let is_harm = |dependent| matches!(effect(dependent), Effect::Harm(_));
     let hides_triggers = planned.surroundings.hides_triggers;
     let blocks = (hides_triggers || dependents.iter().any(is_harm))
         && has_plaintext(run, subject, planned, own).await?;
@@ -121,7 +125,7 @@ async fn of_encryption(
     }
     for dependent in &dependents {
         let remedy = Some(dependent.remedy.clone()).filter(|remedy| !remedy.is_empty());
-        match effect(dependent, subject, planned, own) {
+        match effect(dependent) {
             Effect::Harm(consequence) => {
                 concerns.push(obstacle(dependent, consequence, own, remedy).refuse_if(blocks));
             }
@@ -153,11 +157,28 @@ async fn has_plaintext(
     Ok(run.db.any(&planned.table.with_children, &condition).await?)
 }
 
+/// Whether a plaintext has an upper-case letter.
+async fn has_capitals(
+    run: &Run<'_>,
+    subject: &Subject<'_>,
+    planned: &PlannedTable,
+    own: &EncryptedColumn,
+) -> Result<bool, Error> {
+    let (db, column) = (run.db, &own.column);
+    let whole = |sql: String| db.values().slice(&Column { sql, ..column.clone() }, 1, 1 << 20);
+    let differs =
+        format!("{} <> {}", whole(column.sql.clone()), whole(format!("lower({})", column.sql)));
+    let condition =
+        format!("({}) AND {differs}", own.needs_encrypting_sql(db, subject.keyring.as_ref()));
+    Ok(column.is_text() && db.any(&planned.table.with_children, &condition).await?)
+}
+
 fn effect(
     dependent: &Dependent,
     subject: &Subject<'_>,
     planned: &PlannedTable,
     own: &EncryptedColumn,
+    has_capitals: bool,
 ) -> Effect {
     let is_declared = own.entry.stored_as.is_some();
     match dependent.kind {
@@ -190,13 +211,21 @@ fn effect(
         Kind::Collation { .. } if subject.folds(own) => {
             Effect::Change("will no longer apply, so only case will be ignored, in")
         }
-        // Most MySQL columns have such a collation unasked, and a field that is `searchable` and
-        // `unique` has said already that it compares bytes.
+        // Most MySQL columns have such a collation unasked. It counts only if the values vary in case.
         Kind::Collation { in_unique_index: true, is_default }
-            if own.entry.searchable && !(is_default && is_declared) =>
+            if own.entry.searchable && (has_capitals || !(is_default && is_declared)) =>
         {
             Effect::Harm(
                 "would no longer apply, so values that differ only in case would stop being duplicates, in",
+            )
+        }
+        Kind::Collation { is_default, .. }
+            if own.entry.searchable
+                && (has_capitals && !is_default
+                    || is_declared && (has_capitals || !is_default)) =>
+        {
+            Effect::Harm(
+                "would no longer apply, so a lookup in another case would miss its row unless the field is `lowercase`, in",
             )
         }
         Kind::Collation { is_default, .. } if own.entry.searchable || !is_default => {

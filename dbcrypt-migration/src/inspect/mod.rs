@@ -60,6 +60,7 @@ pub(crate) async fn inspect<'a>(run: &Run<'_>, request: Request<'a>) -> Result<P
         tables::columns_are_fit,
         options::are_as_confirmed,
         owners::are_plain_columns,
+        owners::cannot_vanish,
         dependents::survive,
         folding::is_understood,
     );

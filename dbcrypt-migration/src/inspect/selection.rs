@@ -152,7 +152,16 @@ async fn fill(
     let missing =
         all.skipped.iter().filter(|skipped| skipped.why == Skip::Absent(Absence::Missing));
     subject.absent = missing.map(|skipped| skipped.name.clone()).collect();
-    subject.skipped = all.skipped.into_iter().filter(|skipped| is_wanted(&skipped.entry)).collect();
+    // The `schedule` feature brings this field along, whether or not the program has made its table.
+    let is_unused_feature = |skipped: &SkippedColumn| {
+        skipped.why == Skip::Absent(Absence::Missing)
+            && skipped.name == ColumnName::new(None, "crypto_keys", "secret")
+    };
+    subject.skipped = all
+        .skipped
+        .into_iter()
+        .filter(|skipped| is_wanted(&skipped.entry) && !is_unused_feature(skipped))
+        .collect();
     let hidden = subject
         .skipped
         .iter()

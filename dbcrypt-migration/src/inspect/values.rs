@@ -58,8 +58,12 @@ pub(super) async fn survive_affinity(
                 };
                 Pass::reading(&planned.table, [&task]).observed(&[], &count).tally(run, db).await?;
                 if let values @ 1.. = altered.into_inner() {
-                    let as_text =
-                        Widening { column: &own.column, storage: Storage::Text, needed: 0 };
+                    let as_text = Widening {
+                        column: &own.column,
+                        storage: Storage::Text,
+                        needed: 0,
+                        room: 0,
+                    };
                     let statements = db.altering().widen(db, &planned.table, &[as_text]).await?;
                     concerns
                         .push(Obstacle::Affinity { column, declared, values, statements }.refuse());

@@ -15,6 +15,8 @@ use crate::walk::Pass;
 
 /// Below this width, the room that is left for plaintext is worth a note.
 const NARROW: u64 = 4096;
+/// No number or time has a longer text.
+const LONGEST_SCALAR: u64 = 100;
 /// Text grows by less than this factor when it is converted to UTF-8 and folded to lower case.
 const MOST_GROWTH: u64 = 8;
 
@@ -43,7 +45,11 @@ pub(super) async fn suffice(run: &Run<'_>, subject: &Subject<'_>) -> Result<Vec<
                 || column.capacity.is_some_and(|capacity| capacity < needed)
             {
                 names.push(format!("{} ({})", own.name, column.declared));
-                widenings.push(Widening { column, storage, needed });
+                let former = column.capacity.map_or(LONGEST_SCALAR, |width| {
+                    width.saturating_mul(if column.class == Class::Binary { 1 } else { 4 })
+                });
+                let room = stored_len(own, former.min(MAX_VALUE_BYTES as u64) as usize);
+                widenings.push(Widening { column, storage, needed, room });
                 for planned in &family {
                     let blockers = db.altering().blockers(db, &planned.table, column).await?;
                     concerns.extend(blockers.into_iter().map(|dependent| blocker(dependent, own)));

@@ -258,6 +258,10 @@ pub(crate) enum Obstacle {
     )]
     NoOwnerColumn { column: ColumnName, owner: String },
     #[error(
+        "{column} is bound to {owner}, which its foreign key to {parent} can set to NULL or to a default. The value would then never read again; make that key CASCADE or RESTRICT"
+    )]
+    OwnerMayVanish { column: ColumnName, owner: String, parent: TableName },
+    #[error(
         "no column is bound; start the application with #[encrypted(bound_to = \"...\", accept_unbound)] first"
     )]
     NothingBound,
@@ -357,6 +361,7 @@ impl Obstacle {
             Self::SecondSet { schema: name }
             | Self::TwoWay { subscription: name, .. }
             | Self::Replica { name, .. } => Some(name.clone()),
+            Self::OwnerMayVanish { column, .. } => Some(format!("owner:{column}")),
             Self::UniqueOnGalera { .. } => Some("galera".into()),
             Self::Operation { operation, .. } => Some(format!("stop-{operation}")),
             Self::CatalogEdited { column, .. }

@@ -13,6 +13,8 @@ pub struct Widening<'a> {
     pub storage: Storage,
     /// The longest value, in bytes.
     pub needed: u64,
+    /// The longest that any value of its former type can be, once it is encrypted.
+    pub room: u64,
 }
 
 #[async_trait]

@@ -5,6 +5,9 @@ use sea_orm::sea_query::Expr;
 use crate::cipher::format::Storage;
 use crate::{ColumnName, StatementError};
 
+/// The alias of each table in a subquery that dbcrypt adds, by which a checked connection knows it.
+pub const OWN_ROW: &str = "dbcrypt_row";
+
 pub trait Assertions: Send + Sync {
     /// Fails if `condition` holds. An overflow is the one run-time error that all three databases
     /// raise for the same SQL, and it cannot name the cause.
@@ -15,6 +18,11 @@ pub trait Assertions: Send + Sync {
     /// Fails if the column's type, as it is when the statement runs, cannot hold such values.
     fn fails_unless_fit(&self, _column: &ColumnName, _storage: Storage) -> Option<String> {
         None
+    }
+
+    /// A number, a date or the like as text, whether or not it is text already.
+    fn as_text(&self, value: Expr) -> Expr {
+        value
     }
 
     /// Text in a form that `=` compares byte for byte, whatever the column's collation.

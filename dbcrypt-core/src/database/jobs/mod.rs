@@ -16,7 +16,7 @@ pub(super) mod values;
 pub(super) mod writers;
 
 pub use altering::{Altering, Widening};
-pub use assertions::Assertions;
+pub use assertions::{Assertions, OWN_ROW};
 pub use clearing::Clearing;
 pub use dependents::{
     Dependent, DependentKind, Dependents, Firing, Object, Surroundings, UniqueIndex, Uses,

@@ -116,6 +116,9 @@ pub trait Schema: Send + Sync {
         false
     }
 
+    /// Whether a unique index of the table has an expression among its parts.
+    async fn has_unique_expression(&self, db: Db<'_>, table: &Table) -> Result<bool, DbErr>;
+
     async fn foreign_keys(&self, db: Db<'_>) -> Result<Vec<ForeignKey>, DbErr>;
 
     /// Whether tables that this role cannot see may have foreign keys that it cannot see either.

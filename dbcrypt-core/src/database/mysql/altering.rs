@@ -8,7 +8,7 @@ use std::ops::Range;
 use async_trait::async_trait;
 use sea_orm::DbErr;
 
-use super::dependents::{Index, is_whole_column};
+use super::dependents::{Index, WHOLE_PREFIX, is_whole_column};
 use super::schema::{base_type, is_json_check};
 use super::{BACKEND, MySql, session};
 use crate::cipher::format::Storage;
@@ -87,14 +87,16 @@ impl Altering for MySql {
                 "bit" => Some(modify("bigint unsigned")),
                 _ => None,
             });
-            let new_type = match (is_binary(widening), layout.width(widening)) {
-                (false, Some(width)) => format!("varchar({width})"),
-                (true, Some(width)) => format!("varbinary({width})"),
-                (binary, None) => {
-                    long.push(column);
-                    if binary { "longblob" } else { "longtext" }.into()
-                }
-            };
+            let width = layout.width(widening);
+            let new_type =
+                match (is_binary(widening), width.filter(|width| *width >= widening.room)) {
+                    (false, Some(width)) => format!("varchar({width})"),
+                    (true, Some(width)) => format!("varbinary({width})"),
+                    (binary, None) => {
+                        long.push((column, width.filter(|width| *width >= WHOLE_PREFIX)));
+                        if binary { "longblob" } else { "longtext" }.into()
+                    }
+                };
             actions.push(modify(&new_type));
         }
         actions.extend(
@@ -293,16 +295,23 @@ fn modify(
     modify
 }
 
-/// Makes an index anew over a prefix of each `long` column. A prefix would change what a unique
-/// index means, so that one is left to the server: MariaDB hashes it, and MySQL refuses.
-fn with_prefixes(definition: &str, index: &Index<'_, '_>, long: &[&Column]) -> Option<String> {
-    let is_long = |part: &&&[Token<'_>]| {
-        is_whole_column(part) && long.iter().any(|column| column.quoted == part[0].text)
-    };
-    let ends: Vec<_> = index.parts.iter().filter(is_long).map(|part| part[0].end()).collect();
+/// Makes an index anew over a prefix of each `long` column. A unique index that has no room for a
+/// whole plaintext is left to the server: MariaDB hashes it, and MySQL refuses.
+fn with_prefixes(
+    definition: &str,
+    index: &Index<'_, '_>,
+    long: &[(&Column, Option<u64>)],
+) -> Option<String> {
     let Range { start, end } = tokens::span(index.item);
     let mut again = definition[start..end].to_owned();
-    ends.iter().rev().for_each(|at| again.insert_str(at - start, &format!("({PREFIX})")));
-    (!ends.is_empty() && !index.is_unique())
+    for part in index.parts.iter().rev().filter(|part| is_whole_column(part)) {
+        let Some((_, width)) = long.iter().find(|(column, _)| column.quoted == part[0].text) else {
+            continue;
+        };
+        // A unique index has to cover all of each plaintext, for as long as there is any.
+        let prefix = if index.is_unique() { (*width)? } else { PREFIX };
+        again.insert_str(part[0].end() - start, &format!("({prefix})"));
+    }
+    (again.len() > end - start)
         .then(|| format!("DROP INDEX {}, ADD {again}", quote(BACKEND, &index.name)))
 }

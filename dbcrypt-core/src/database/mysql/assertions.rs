@@ -1,6 +1,6 @@
 //! Conditions that fail the application's statement, with the cause in the message.
 
-use sea_orm::sea_query::Expr;
+use sea_orm::sea_query::{Expr, ExprTrait};
 
 use super::MySql;
 use crate::cipher::format::Storage;
@@ -17,6 +17,10 @@ impl Assertions for MySql {
         let types = if storage == Storage::Binary { "blob|varbinary" } else { ANY_STRING };
         let condition = is_column_so(column, &format!("data_type NOT REGEXP '{types}'"));
         Some(self.fails_if(&condition, StatementError::ColumnType))
+    }
+
+    fn as_text(&self, value: Expr) -> Expr {
+        value.cast_as("CHAR")
     }
 
     fn exact(&self, text: Expr) -> Expr {

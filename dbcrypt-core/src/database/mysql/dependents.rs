@@ -47,6 +47,9 @@ const COLLATIONS: &str = "
     SELECT c.column_name, c.collation_name, t.table_collation FROM information_schema.columns c, information_schema.tables t
     WHERE c.table_schema = ? AND c.table_name = ? AND t.table_schema = ? AND t.table_name = ? AND RIGHT(c.collation_name, 3) = '_ci'";
 
+/// A prefix of this length holds a ciphertext's nonce, so it tells values apart as the whole does.
+pub(super) const WHOLE_PREFIX: u64 = 191;
+
 /// An index, as `SHOW CREATE TABLE` prints it.
 pub(super) struct Index<'a, 't> {
     pub name: String,
@@ -76,6 +79,10 @@ impl<'a, 't> Index<'a, 't> {
 
 pub(super) fn is_whole_column(part: &[Token<'_>]) -> bool {
     !part.iter().any(|token| token.is("("))
+}
+
+fn has_whole_prefix(part: &[Token<'_>]) -> bool {
+    matches!(part, [_, open, length, ..] if open.is("(") && length.text.parse().is_ok_and(|length: u64| length >= WHOLE_PREFIX))
 }
 
 #[async_trait]
@@ -207,8 +214,9 @@ fn from_definition(table: &Table, definition: &str) -> Surroundings {
 }
 
 fn add_index(found: &mut Surroundings, index: &Index<'_, '_>, remedy: String) {
-    let (whole, partial): (Vec<&[Token<'_>]>, Vec<_>) =
-        index.parts.iter().partition(|part| is_whole_column(part) && !index.is_full_text());
+    let (whole, partial): (Vec<&[Token<'_>]>, Vec<_>) = index.parts.iter().partition(|part| {
+        (is_whole_column(part) || has_whole_prefix(part)) && !index.is_full_text()
+    });
     let used = partial
         .iter()
         .flat_map(|part| [vec![part[0].unquoted()], tokens::names(BACKEND, part)].concat());

@@ -60,10 +60,17 @@ impl Schema for MySql {
         .await
     }
 
+    async fn has_unique_expression(&self, db: Db<'_>, table: &Table) -> Result<bool, DbErr> {
+        let query = "SELECT index_name FROM information_schema.statistics
+            WHERE table_schema = ? AND table_name = ? AND non_unique = 0 AND column_name IS NULL";
+        let arguments = vec![table.name.schema.clone().into(), table.name.table.as_str().into()];
+        Ok(!db.query::<String>(query, arguments).await?.is_empty())
+    }
+
     async fn foreign_keys(&self, db: Db<'_>) -> Result<Vec<ForeignKey>, DbErr> {
         let query = "
             SELECT k.constraint_name, k.table_schema, k.table_name, k.column_name, k.referenced_table_schema,
-                k.referenced_table_name, k.referenced_column_name, r.delete_rule
+                k.referenced_table_name, k.referenced_column_name, r.delete_rule, r.update_rule
             FROM information_schema.key_column_usage k LEFT JOIN information_schema.referential_constraints r
                 ON r.constraint_schema = k.constraint_schema AND r.constraint_name = k.constraint_name
                 AND r.table_name = k.table_name

@@ -238,10 +238,15 @@ impl Schema for Postgres {
         db.query(&query, vec![]).await
     }
 
+    async fn has_unique_expression(&self, db: Db<'_>, table: &Table) -> Result<bool, DbErr> {
+        let query = "SELECT 1::bigint FROM pg_index WHERE indrelid = ?::bigint::oid AND (indisunique OR indisexclusion) AND indexprs IS NOT NULL";
+        Ok(!db.query::<i64>(query, vec![table.oid.into()]).await?.is_empty())
+    }
+
     async fn foreign_keys(&self, db: Db<'_>) -> Result<Vec<ForeignKey>, DbErr> {
         let query = "
             SELECT f.conname::text, cn.nspname::text, c.relname::text, ca.attname::text,
-                pn.nspname::text, p.relname::text, pa.attname::text, f.confdeltype::text
+                pn.nspname::text, p.relname::text, pa.attname::text, f.confdeltype::text, f.confupdtype::text
             FROM pg_constraint f CROSS JOIN LATERAL unnest(f.conkey, f.confkey) WITH ORDINALITY k(child, parent, place)
             JOIN pg_class c ON c.oid = f.conrelid JOIN pg_namespace cn ON cn.oid = c.relnamespace
             JOIN pg_class p ON p.oid = coalesce(pg_partition_root(f.confrelid), f.confrelid)

@@ -135,10 +135,19 @@ impl Schema for Sqlite {
         Ok(definitions)
     }
 
+    async fn has_unique_expression(&self, db: Db<'_>, table: &Table) -> Result<bool, DbErr> {
+        let query = "SELECT 1 FROM pragma_index_list(?, ?) l, pragma_index_info(l.name, ?) i WHERE l.\"unique\" AND i.name IS NULL";
+        let schema = || table.name.schema.clone().into();
+        Ok(!db
+            .query::<i64>(query, vec![table.name.table.as_str().into(), schema(), schema()])
+            .await?
+            .is_empty())
+    }
+
     async fn foreign_keys(&self, db: Db<'_>) -> Result<Vec<ForeignKey>, DbErr> {
         let query = "
             SELECT CAST(f.id AS text), c.schema, c.name, f.\"from\", p.schema, p.name,
-                coalesce(f.\"to\", (SELECT name FROM pragma_table_info(p.name, p.schema) WHERE pk = f.seq + 1), ''), f.on_delete
+                coalesce(f.\"to\", (SELECT name FROM pragma_table_info(p.name, p.schema) WHERE pk = f.seq + 1), ''), f.on_delete, f.on_update
             FROM pragma_table_list c, pragma_foreign_key_list(c.name, c.schema) f, pragma_table_list p
             WHERE c.type = 'table' AND p.schema = c.schema AND p.name = f.\"table\" COLLATE NOCASE
             ORDER BY 2, 3, f.id, f.seq";

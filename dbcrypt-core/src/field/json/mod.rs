@@ -45,7 +45,8 @@ impl<E: EntityTrait> FromQueryResult for DecryptedJson<E> {
             {
                 let owner = field.owner_in(row, |owner| Some(format!("{prefix}{owner}")));
                 let value =
-                    field.open(field.cell(row, column.as_str())?, owner.as_ref(), field.decode)?;
+                    field.open(field.cell(row, column.as_str())?, owner.as_ref(), field.decode);
+                let value = value.map_err(|error| field.in_row(error, row, prefix))?;
                 object.insert(
                     name.column.clone(),
                     value.map_or(JsonValue::Null, |value| to_json(field, value)),

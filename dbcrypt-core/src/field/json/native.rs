@@ -25,6 +25,9 @@ pub(super) fn to_json(value: Value, backend: DbBackend) -> Option<Json> {
         }
         _ if variant == "Vector" => content,
         _ if is_from_sqlite && variant.ends_with("Decimal") => text()?.parse::<f64>().ok()?.into(),
+        TimeTime(_) | TimeDateTime(_) | TimeDateTimeWithTimeZone(_) if is_from_sqlite => {
+            as_sqlite_has_time(&text()?, matches!(value, TimeDateTimeWithTimeZone(_))).into()
+        }
         _ if is_from_sqlite => text()?.into(),
         Json(_) => content,
         ChronoDateTime(_) | TimeDateTime(_) => json!(NaiveDateTime::from_plaintext(plaintext()?)?),
@@ -34,4 +37,17 @@ pub(super) fn to_json(value: Value, backend: DbBackend) -> Option<Json> {
         | TimeDateTimeWithTimeZone(_) => json!(DateTime::<Utc>::from_plaintext(plaintext()?)?),
         _ => text()?.into(),
     })
+}
+
+/// The driver stores the `time` crate's values with no zeros at the end of a fraction. One without
+/// a zone always has a fraction, and UTC is `Z`.
+fn as_sqlite_has_time(canonical: &str, has_zone: bool) -> String {
+    let zone_start =
+        if has_zone { canonical.len().saturating_sub("+00:00".len()) } else { canonical.len() };
+    let (moment, zone) = canonical.split_at(zone_start);
+    let zone = if zone == "+00:00" { "Z" } else { zone };
+    match moment.contains('.') {
+        true => format!("{}{zone}", moment.trim_end_matches('0')),
+        false => format!("{moment}{}{zone}", if has_zone { "" } else { ".0" }),
+    }
 }

@@ -17,6 +17,7 @@ use sea_orm::{
 
 use super::{DecryptedJson, native};
 use crate::field::{Field, glue, mock, registry};
+use crate::seaorm::debug_text::TablesOf;
 use crate::seaorm::drivers;
 
 const LIST: &str = "dbcrypt_encrypted";
@@ -81,8 +82,7 @@ impl Selected {
 }
 
 fn list_encrypted_columns(query: &mut SelectStatement) {
-    // A statement shows its tables in no other way.
-    let (shown, mut columns, mut list) = (format!("{query:?}"), Vec::new(), Vec::new());
+    let (shown, mut columns, mut list) = (TablesOf::query(query), Vec::new(), Vec::new());
     query.exprs_mut_for_each(|selected| {
         let (table, column) = match &selected.expr {
             Expr::Column(ColumnRef::Column(Qualified(table, column))) => {
@@ -116,17 +116,15 @@ fn list_encrypted_columns(query: &mut SelectStatement) {
 }
 
 /// Whether, in the statement that is `shown`, a column with this qualifier is of the field's table.
-fn is_of(field: &Field, qualifier: Option<&TableName>, shown: &str) -> bool {
+fn is_of(field: &Field, qualifier: Option<&TableName>, shown: &TablesOf) -> bool {
     let name = field.name();
     let table = match name.schema.clone() {
         Some(schema) => (schema, name.table.clone()).into_table_ref(),
         None => name.table.clone().into_table_ref(),
     };
     let is_by_name = qualifier.is_none_or(|TableName(_, own)| own.inner() == name.table);
-    is_by_name && shown.contains(&format!("{table:?}"))
-        || qualifier.is_some_and(|TableName(_, alias)| {
-            shown.contains(&format!("{:?}", table.alias(alias.clone())))
-        })
+    is_by_name && shown.include(&table)
+        || qualifier.is_some_and(|TableName(_, alias)| shown.include(&table.alias(alias.clone())))
 }
 
 /// A field, its name in the row, and its owner's.
@@ -151,7 +149,9 @@ impl FromQueryResult for DecryptedJson {
                     native::to_json((field.decode)(plaintext)?, drivers::backend_of(row))
                 };
                 let owner = field.owner_in(row, |_| Some(owner));
-                let value = field.open(field.cell(row, name.as_str())?, owner.as_ref(), decode)?;
+                let value = field.open(field.cell(row, name.as_str())?, owner.as_ref(), decode);
+                let value =
+                    value.map_err(|error| field.in_row(error, row, field.prefix_in(&name)))?;
                 object.insert(key.into(), value.unwrap_or_default());
             }
         }

@@ -38,7 +38,7 @@ impl Field {
         if self.enum_name().is_some() { column.as_enum("text") } else { column }
     }
 
-    fn enum_name(&self) -> Option<DynIden> {
+    pub(super) fn enum_name(&self) -> Option<DynIden> {
         if let ColumnType::Enum { name, .. } = (self.plain_type)() { Some(name) } else { None }
     }
 }

@@ -32,6 +32,7 @@ pub(in crate::startup) struct Reading {
     pub renamed: Option<Error>,
     /// Whether the field is `lowercase`, and a value is not.
     pub is_unfolded: bool,
+    pub is_misspelled: bool,
     pub is_oddly_padded: bool,
     pub has_unbound: bool,
 }
@@ -88,11 +89,15 @@ async fn read(
     keyring: &Keyring,
 ) -> Result<Reading, DbErr> {
     let former = || catalog.unused.iter().copied().filter(|entry| entry.label != field.label());
-    let is_thorough =
-        depth == Depth::Thorough && (former().next().is_some() || field.is_lowercase());
+    let is_thorough = depth == Depth::Thorough
+        && (former().next().is_some() || field.is_lowercase() || field.respells());
     let known = catalog.all.iter().filter(|entry| entry.name == *field.name());
-    let paddings: Vec<_> =
-        known.flat_map(Entry::paddings).chain([field.padding(), Padding::NONE]).collect();
+    let mut paddings: Vec<_> = known.flat_map(Entry::paddings).collect();
+    // A column that is new to the catalog is recorded as having unpadded values too.
+    paddings.extend([
+        if paddings.is_empty() { Padding::NONE } else { field.padding() },
+        field.padding(),
+    ]);
     let (cipher, mut reading) = (ColumnCipher::new(keyring, field.label()), Reading::default());
     let (mut keys, mut unopened, mut is_split) = (BTreeSet::new(), Vec::new(), false);
     let mut visit = |header: Header, value: Vec<u8>| {
@@ -104,6 +109,7 @@ async fn read(
                     field.is_lowercase() && lowercase::folded(&contents.value).is_some();
                 reading.is_oddly_padded |=
                     !paddings.iter().any(|padding| contents.has_padding(*padding));
+                reading.is_misspelled |= field.is_misspelled(&contents.value);
                 reading.has_unbound |= contents.owner.is_none();
             }
             Err(Cause::Tampered) if unopened.len() < MOST_TRIED => unopened.push(value),

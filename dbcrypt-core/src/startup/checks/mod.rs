@@ -4,14 +4,16 @@ pub mod column_types;
 mod declared;
 pub(super) mod labels;
 pub(super) mod neighbours;
+mod owners;
 mod stored_keys;
 mod undeclared;
+mod unique_expressions;
 
 use super::{Init, Tables};
 use crate::database::Db;
 use crate::state::declarations::{self, Declarations};
 use crate::state::{catalog, keys};
-use crate::{Checksum, ColumnName, Error, Keyring, escape, registry};
+use crate::{Cause, Checksum, ColumnName, Error, Keyring, escape, registry};
 use labels::Depth;
 
 /// What the checks compare.
@@ -32,6 +34,10 @@ pub struct Findings {
     pub(super) unrecorded_keys: Vec<Checksum>,
     /// Unique columns with values under a key that they are not pinned to.
     pub(super) mixed: Vec<ColumnName>,
+    /// Whether the first key has no record yet.
+    pub(super) brings_new_key: bool,
+    /// Columns that a unique index reaches through an expression or a generated column.
+    pub(super) indirectly_unique: Vec<ColumnName>,
     /// Columns with a padding that neither field nor catalog knows, which no lookup would find.
     pub(super) oddly_padded: Vec<ColumnName>,
 }
@@ -47,6 +53,7 @@ impl Subject<'_> {
             declarations.get(field.name()).is_some_and(|known| {
                 known.checked_label.as_deref() == Some(field.label())
                     && (known.lowercase || !field.is_lowercase())
+                    && (!field.respells() || known.rust_type == Some(field.rust_type()))
             })
         };
         let is_known = self.entry(field.name()).is_some_and(|entry| entry.label == field.label());
@@ -74,7 +81,13 @@ pub(super) async fn of_start(
     declared::agree(tables)?;
     declared::are_understood(subject.declarations.as_ref())?;
     declared::join_nothing(db, tables, &subject.catalog).await?;
-    let mut findings = Findings::default();
+    owners::cannot_vanish(db, tables, options).await?;
+    let mut findings = Findings {
+        brings_new_key: !subject.records.is_empty()
+            && subject.records.iter().all(|record| record.checksum != keyring.first().checksum()),
+        indirectly_unique: unique_expressions::find(db, tables, options).await?,
+        ..Findings::default()
+    };
     let fields: Vec<_> = registry::columns().map(|field| (field, subject.depth(field))).collect();
     let readings = labels::read_all(db, tables, &fields, &subject.catalog, keyring).await?;
     for ((field, depth), reading) in fields.into_iter().zip(readings) {
@@ -86,6 +99,15 @@ pub(super) async fn of_start(
         if reading.is_unfolded {
             report_unfolded(field.name(), depth)?;
         }
+        if reading.is_misspelled {
+            let problem = format!("cannot search {}: {}", field.name(), Cause::OtherSpelling);
+            match depth == Depth::Thorough
+                && !options.allowed.iter().any(|name| name == "other-spellings")
+            {
+                true => return Err(Error::setup(problem)),
+                false => tracing::warn!("{problem}"),
+            }
+        }
         if reading.is_oddly_padded {
             findings.oddly_padded.push(field.name().clone());
         }
@@ -94,7 +116,7 @@ pub(super) async fn of_start(
             findings.mixed.push(field.name().clone());
         }
     }
-    undeclared::hold_no_ciphertext(&subject, options).await?;
+    undeclared::were_never_ours(&subject, options).await?;
     for field in registry::columns() {
         let Some((_, column)) = tables.find(field.name()) else { continue };
         for complaint in column_types::complaints(db, field.name(), column, field.storage()) {

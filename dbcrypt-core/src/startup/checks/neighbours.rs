@@ -1,11 +1,13 @@
 //! Whether this program and the running instances can read what each other writes.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use crate::database::Db;
 use crate::startup::Tables;
+use crate::state;
 use crate::state::leases::{self, Lease, Usage};
-use crate::{Error, escape, registry};
+use crate::{Checksum, Error, escape, registry};
 
 /// A lease of the default length has been renewed, or has run out, by then.
 const LONGEST_WAIT: Duration = Duration::from_secs(13);
@@ -76,4 +78,35 @@ pub(in crate::startup) async fn can_follow(
         }
         return Ok(());
     }
+}
+
+/// Waits until the instances that lack a newly recorded key have seen its record. Until then their
+/// lookups would miss its rows. An instance reads the keys after each renewal, so two renewals show that.
+pub(in crate::startup) async fn learn_of(
+    db: Db<'_>,
+    key: Checksum,
+    process: &str,
+) -> Result<(), Error> {
+    let (started, mut ends) = (Instant::now(), BTreeMap::<String, BTreeSet<i64>>::new());
+    while started.elapsed() < LONGEST_WAIT {
+        let mut is_awaited = false;
+        for lease in leases::of_others(db, process).await? {
+            // One with a longer lease asks for new keys in each lookup.
+            let time_left = (state::time(lease.expires_at) - chrono::Utc::now()).to_std();
+            let is_slow = time_left.is_ok_and(|time| time > 2 * LONGEST_WAIT);
+            if !lease.keys.contains(&key)
+                && lease.fields.iter().any(|usage| usage.searchable)
+                && !is_slow
+            {
+                let seen = ends.entry(lease.id).or_default();
+                seen.insert(lease.expires_at);
+                is_awaited |= seen.len() < 3;
+            }
+        }
+        if !is_awaited {
+            break;
+        }
+        tokio::time::sleep(Duration::from_millis(100)).await;
+    }
+    Ok(())
 }

@@ -9,7 +9,7 @@ use crate::{ColumnName, Error, escape, registry};
 /// How far into another program's column a start looks for ciphertext.
 const SAMPLE_ROWS: u32 = 1000;
 
-pub(super) async fn hold_no_ciphertext(subject: &Subject<'_>, options: &Init) -> Result<(), Error> {
+pub(super) async fn were_never_ours(subject: &Subject<'_>, options: &Init) -> Result<(), Error> {
     let (db, program, allowed) = (subject.db, options.program_name(), options.undeclared()?);
     let is_declared = |name: &ColumnName| registry::columns().any(|field| field.name() == name);
     let mut names: Vec<_> = subject.catalog.iter().map(|entry| &entry.name).collect();
@@ -26,19 +26,25 @@ pub(super) async fn hold_no_ciphertext(subject: &Subject<'_>, options: &Init) ->
         }
         let declaration = subject.declarations.as_ref().and_then(|all| all.get(name));
         let was_own = declaration.is_some_and(|known| known.programs.contains(&program));
-        let within = (!was_own).then_some(SAMPLE_ROWS);
-        match (was_own, samples::sample(db, table, column, within).await?.is_empty()) {
-            (true, false) => {
-                return Err(Error::Undeclared {
-                    column: name.clone(),
-                    program: escape::line(&program),
-                });
-            }
-            (true, true) => tracing::warn!(
+        let has_ciphertext = !samples::sample(db, table, column, (!was_own).then_some(SAMPLE_ROWS))
+            .await?
+            .is_empty();
+        // A column with nothing but plaintext may be on its way back from an adoption.
+        if was_own
+            && (has_ciphertext
+                || !db.any(&table.with_children, &format!("{} IS NOT NULL", column.sql)).await?)
+        {
+            return Err(Error::Undeclared {
+                column: name.clone(),
+                program: escape::line(&program),
+            });
+        }
+        if was_own {
+            tracing::warn!(
                 "this program no longer marks {name} #[encrypted], so it would store plaintext there"
-            ),
-            (false, false) => of_others.push(name.to_string()),
-            (false, true) => {}
+            );
+        } else if has_ciphertext {
+            of_others.push(name.to_string());
         }
     }
     if !of_others.is_empty() {
