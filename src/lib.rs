@@ -1,5 +1,8 @@
 #![doc = include_str!("../README.md")]
 
+#[cfg(feature = "checked")]
+#[doc(inline)]
+pub use dbcrypt_checked::{Checked, checked};
 #[doc(hidden)]
 pub use dbcrypt_core::__private;
 pub use dbcrypt_core::{
@@ -33,6 +36,9 @@ pub mod migration {
 
 /// Helpers for an application's own tests.
 pub mod testing {
+    #[cfg(feature = "checked")]
+    #[doc(inline)]
+    pub use dbcrypt_checked::watch;
     #[cfg(feature = "mock")]
     #[doc(inline)]
     pub use dbcrypt_core::mock;
@@ -55,6 +61,7 @@ mod manual {
 
     pages!(
         adopting: "adopting.md",
+        #[cfg(feature = "checked")] checked: "checked.md",
         cli: "cli.md",
         fields: "fields.md",
         #[cfg(feature = "files")] files: "files.md",
