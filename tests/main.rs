@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
 mod by_the_format;
+mod checked;
 mod compatibility;
 mod extras;
 mod fields;

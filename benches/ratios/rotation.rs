@@ -23,7 +23,7 @@ struct Rotated {
 async fn prepare(db: &TestDb, keys: &Keyring, rows: usize, size: usize) {
     with_keys(keys.clone(), async {
         workload::fill(db, rows, size).await;
-        workload::init(db, db.db(), keys).await;
+        workload::init(db, db.plain(), keys).await;
     })
     .await;
 }

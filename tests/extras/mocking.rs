@@ -58,7 +58,7 @@ async fn what_cannot_work_fails_on_a_mock_too() {
 async fn a_real_connection_gets_no_plaintext(db: TestDb) {
     db.with_links(1).await;
     let mocked = mock(MockDatabase::new(db.backend()));
-    let add = async || link::sample(2).into_active_model().insert(db.db()).await;
+    let add = async || link::sample(2).into_active_model().insert(db.plain()).await;
     assert_refused(add().await, StatementError::MockInUse);
     assert_eq!(link::Entity::find().all(db.db()).await.unwrap(), [link::sample(1)]);
     db.sql("UPDATE user_links SET oauth_refresh_token = 'plain'").await;

@@ -119,10 +119,11 @@ async fn a_feature_without_a_usable_key_gets_one_now(db: TestDb) {
 }
 
 async fn rotation_covers_the_table(db: TestDb) {
-    CreateCryptoKeys::new("test").up(&SchemaManager::new(db.db())).await.unwrap();
+    CreateCryptoKeys::new("test").up(&SchemaManager::new(db.plain())).await.unwrap();
     db.init(&[&db.key]).await;
     pass_at(&db, 0, DAY).await;
-    let secret = async || schedule::Source::fetch(db.db(), "app").await.unwrap().remove(0).secret;
+    let secret =
+        async || schedule::Source::fetch(db.plain(), "app").await.unwrap().remove(0).secret;
     let before = secret().await;
     let (new, report) = db.rotate().await;
     assert_eq!((report.changed(), secret().await), (1, before));

@@ -56,7 +56,7 @@ pub struct Channel {
 
 impl Channel {
     pub fn to(db: &TestDb) -> Self {
-        Self { db: db.db().clone(), is_down: Arc::default(), fetches: Arc::default() }
+        Self { db: db.plain().clone(), is_down: Arc::default(), fetches: Arc::default() }
     }
 }
 
@@ -90,7 +90,7 @@ fn setup(db: &TestDb) -> (Time, Schedule, [KeyCache; 4]) {
         .unwrap()
         .clock(time.clock());
     let caches =
-        features.map(|feature| KeyCache::new(feature, db.db().clone()).clock(time.clock()));
+        features.map(|feature| KeyCache::new(feature, db.plain().clone()).clock(time.clock()));
     (time, schedule, caches)
 }
 
@@ -231,7 +231,7 @@ async fn tokens_of_other_makers_verify_by_their_algorithm(db: TestDb) {
     );
     for (algorithm, token) in [(Algorithm::Hs384, hs384), (Algorithm::Hs512, UNACCEPTABLE[0].1)] {
         let feature = Feature::signing_with("a", seconds(300), algorithm).unwrap();
-        let cache = KeyCache::new(feature, db.db().clone()).clock(time.clock());
+        let cache = KeyCache::new(feature, db.plain().clone()).clock(time.clock());
         assert_eq!(cache.verify::<Json>(token).await.unwrap()["sub"], "old");
         cache.verify::<Json>(&cache.sign(&json!({})).await.unwrap()).await.unwrap();
     }

@@ -34,7 +34,7 @@ async fn no_token_is_rejected_in_a_year(db: TestDb) {
         LIFETIMES.map(|(name, lifetime)| Feature::signing(name, seconds(lifetime)).unwrap());
     let caches = features.clone().map(|feature| {
         let server = || {
-            KeyCache::new(feature.clone(), db.db().clone())
+            KeyCache::new(feature.clone(), db.plain().clone())
                 .refresh_every(seconds(10 * MINUTE))
                 .unwrap()
         };

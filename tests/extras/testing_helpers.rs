@@ -68,6 +68,6 @@ async fn guards_catch_a_bare_value(db: TestDb) {
     install_guards(&db).await.unwrap();
     link::sample(1).into_active_model().insert(db.db()).await.unwrap();
     let bare = link::Entity::update_many().col_expr(link::Column::OauthAccessToken, Expr::val("x"));
-    assert_refused(bare.exec(db.db()).await, dbcrypt::StatementError::Guarded);
+    assert_refused(bare.exec(db.plain()).await, dbcrypt::StatementError::Guarded);
     db.assert_links(1, &[&db.key]).await;
 }

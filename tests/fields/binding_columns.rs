@@ -273,6 +273,7 @@ async fn instances_that_could_not_read_each_other_do_not_start(db: TestDb) {
 
 async fn a_repair_does_not_unwrap_another_owners_value(db: TestDb) {
     with_cards(&db).await;
+    dbcrypt::Init::new().allow("ciphertext-values").run(&db, db.keys()).await.unwrap();
     let mut own = find(&db, 2).await.unwrap().into_active_model();
     own.note = Set(Some(db.value("SELECT number FROM cards WHERE id = 1").await));
     own.update(db.db()).await.unwrap();

@@ -28,7 +28,7 @@ async fn schema_sync_accepts_its_own_columns(db: TestDb) {
     db.init(&[&db.key]).await;
     let logs = Logs::capture();
     for _ in 0..2 {
-        db.get_schema_builder().register(report::Entity).sync(db.db()).await.unwrap();
+        db.get_schema_builder().register(report::Entity).sync(db.plain()).await.unwrap();
     }
     let text = logs.text();
     assert_eq!(

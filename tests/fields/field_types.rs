@@ -167,7 +167,7 @@ async fn what_is_written_is_the_canonical_text(db: TestDb) {
 async fn plaintext_of_every_type_comes_back(db: TestDb) {
     db.create(plain::Entity).await;
     let rows = optionals().map(|model| plain::ActiveModel::from(to_plain(model)));
-    plain::Entity::insert_many(rows).exec(db.db()).await.unwrap();
+    plain::Entity::insert_many(rows).exec(db.plain()).await.unwrap();
     // The database may have rounded some of them.
     let original = plain::Entity::find().order_by_id_asc().all(db.db()).await.unwrap();
 
@@ -191,7 +191,7 @@ async fn plaintext_of_every_type_comes_back(db: TestDb) {
     };
     assert_eq!(read().await, original);
 
-    encrypt.down(&SchemaManager::new(db.db())).await.unwrap();
+    encrypt.down(&SchemaManager::new(db.plain())).await.unwrap();
     assert_eq!(
         db.value("SELECT \"text\", big, flag FROM optional WHERE id = 1").await,
         "Grüße 🔐|-9223372036854775808|1"

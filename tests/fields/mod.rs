@@ -2,6 +2,7 @@
 
 pub mod binding;
 pub mod binding_columns;
+mod changing_owners;
 mod column_definitions;
 mod compile_errors;
 pub mod entity_attributes;

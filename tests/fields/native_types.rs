@@ -152,7 +152,7 @@ async fn with_portable_rows(db: &TestDb) {
     }
     db.create(plain_portable::Entity).await;
     let rows = plain_portable().map(plain_portable::ActiveModel::from);
-    plain_portable::Entity::insert_many(rows).exec(db.db()).await.unwrap();
+    plain_portable::Entity::insert_many(rows).exec(db.plain()).await.unwrap();
 }
 
 async fn the_portable_ones_are_adopted_everywhere(db: TestDb) {
@@ -174,7 +174,7 @@ async fn they_leave_and_return_to_their_native_columns(db: TestDb) {
     with_portable_rows(&db).await;
     db.create(plain_special::Entity).await;
     let rows = plain_special().map(plain_special::ActiveModel::from);
-    plain_special::Entity::insert_many(rows).exec(db.db()).await.unwrap();
+    plain_special::Entity::insert_many(rows).exec(db.plain()).await.unwrap();
     let casts = db
         .rows(
             "SELECT format('ALTER TABLE %s ALTER %I TYPE %s USING %2$I::%3$s', attrelid::regclass, attname, format_type(atttypid, atttypmod))

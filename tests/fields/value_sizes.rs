@@ -47,7 +47,7 @@ async fn a_value_too_long_is_never_cut(db: TestDb) {
     db.sql(&FILES.replace("notes text", "notes varchar(100)")).await;
     let lenient = lenient(&db).await;
     // Started on a strict session or not, it must hold on the lenient one.
-    for started_on in [db.db(), &lenient] {
+    for started_on in [db.plain(), &lenient] {
         dbcrypt::init(started_on, db.keys()).await.unwrap();
         db.sql("DELETE FROM files").await;
         with_notes(1, 32).insert(&lenient).await.unwrap();
@@ -89,8 +89,8 @@ async fn a_padded_column_is_refused(db: TestDb) {
 }
 
 async fn text_and_json_columns_stay_wide_enough(db: TestDb) {
-    db.get_schema_builder().register(file::Entity).sync(db.db()).await.unwrap();
-    db.get_schema_builder().register(file::Entity).sync(db.db()).await.unwrap();
+    db.get_schema_builder().register(file::Entity).sync(db.plain()).await.unwrap();
+    db.get_schema_builder().register(file::Entity).sync(db.plain()).await.unwrap();
     db.init(&[&db.key]).await;
     let file = file::Model {
         id: 1,

@@ -10,6 +10,7 @@ use crate::prelude::*;
 
 database_tests!(
     tenants_keep_their_keys_apart,
+    a_statement_works_only_in_the_database_it_was_built_for,
     each_has_its_own_checks_reload_and_rotation,
     a_scope_ends_with_its_lease,
 );
@@ -79,8 +80,7 @@ async fn tenants_keep_their_keys_apart(db: TestDb) {
 
     let [(a, _), (b, _)] = tenants;
     assert_unreadable(a.run(all(b.db())).await, Cause::UnknownKey);
-    b.run(GuardColumns::new("test").run(b.db())).await.unwrap();
-    assert_refused(a.run(add(b.db().clone(), 7)).await, StatementError::Guarded);
+    assert_refused(a.run(add(b.db().clone(), 7)).await, StatementError::OtherDatabase);
     // This process has no keys of its own, and a spawned task is in no scope.
     let connection = a.db().clone();
     let outside = async move { (all(&connection).await, add(connection, 7).await) };
@@ -121,14 +121,45 @@ async fn a_scope_ends_with_its_lease(db: TestDb) {
     };
     let scope = open().await;
     let clone = scope.clone();
-    clone.run(add(db.db().clone(), 1)).await.unwrap();
+    clone.run(add(db.plain().clone(), 1)).await.unwrap();
     scope.close().await;
     assert_eq!(db.count("dbcrypt_instances").await, 0);
     // The keys of the scope around it would fit.
     assert_unreadable(clone.run(all(&db)).await, Cause::NoKeys);
-    assert_refused(clone.run(add(db.db().clone(), 2)).await, StatementError::NoKeys);
+    assert_refused(clone.run(add(db.plain().clone(), 2)).await, StatementError::NoKeys);
     assert!(clone.reload(db.keys()).await.is_err());
 
     drop(open().await);
     eventually(async || db.count("dbcrypt_instances").await == 0).await;
+}
+
+async fn a_statement_works_only_in_the_database_it_was_built_for(db: TestDb) {
+    let [(a, _), (b, key)] = two_tenants(&db).await;
+    b.db()
+        .execute(&Schema::new(db.backend()).create_table_from_entity(user::Entity))
+        .await
+        .unwrap();
+    b.reload(key.into()).await.unwrap();
+    b.run(user::new("kept").insert(b.db())).await.unwrap();
+    let (email, plain) = (user::Column::Email, b.db());
+    // Each of these is built before `b.run` is entered.
+    let built_early = async {
+        [
+            b.run(user::Entity::insert(user::new("x")).exec(plain)).await.map(drop),
+            b.run(link::Entity::insert(link::sample(1).into_active_model()).exec(plain))
+                .await
+                .map(drop),
+            b.run(user::Entity::update_many().set(user::new("x")).exec(plain)).await.map(drop),
+            b.run(user::Entity::find().filter(email.eq("kept")).all(plain)).await.map(drop),
+            b.run(user::Entity::delete_many().filter(email.ne("kept")).exec(plain)).await.map(drop),
+        ]
+    };
+    let (written, sought) = (StatementError::OtherDatabase, StatementError::KeyMissing);
+    for (outcome, cause) in
+        a.run(built_early).await.into_iter().zip([written, written, written, sought, sought])
+    {
+        assert_refused(outcome, cause);
+    }
+    assert_eq!(b.run(user::Entity::find().all(plain)).await.unwrap()[0].email, "kept");
+    assert_eq!(b.run(all(plain)).await.unwrap(), []);
 }

@@ -47,6 +47,10 @@ fn lists_keep_their_order() {
         format!("\"{B}, {A}\"\n"),
         format!("'{B}','{A}',"),
         format!("{B}\n{A}\n{B}"),
+        format!("[\n  \"{B}\", // new\n  \"{A}\", // old\n]"),
+        format!("/* Two\n keys. */\n[\"{B}\" /* new */, \"{A}\"]"),
+        format!("{{\"keys\": [\"{B}\", \"{A}\",],}}"),
+        format!("```json\n[\"{B}\", \"{A}\"]\n```\n"),
     ] {
         assert_eq!(names(list.parse().unwrap()), "[9432c1a, 630dcd2]");
     }

@@ -98,7 +98,7 @@ async fn a_narrow_column_is_refused_with_its_alter(db: TestDb) {
     }
     both.run(&db).await.unwrap();
     db.assert_under("narrow", "pin", &db.key).await;
-    both.down(&SchemaManager::new(db.db())).await.unwrap();
+    both.down(&SchemaManager::new(db.plain())).await.unwrap();
 
     db.sql("INSERT INTO narrow (id) VALUES (2)").await;
     assert_eq!(
@@ -122,7 +122,7 @@ async fn a_strict_table_is_refused_with_its_alter(db: TestDb) {
 
 async fn an_edit_in_case_or_spaces_is_not_lost(db: TestDb) {
     notes(&db, &["secret", "secret"]).await;
-    CreateStateTables::new("test").up(&SchemaManager::new(db.db())).await.unwrap();
+    CreateStateTables::new("test").up(&SchemaManager::new(db.plain())).await.unwrap();
     let transaction = db.begin().await.unwrap();
     transaction
         .execute_unprepared(
@@ -154,7 +154,7 @@ async fn columns_that_would_break_are_refused(db: TestDb) {
     }
     assert_fails(EncryptColumns::new("test").run(&db).await, &["at least one column"]);
     assert_fails(
-        EncryptColumns::new("test").down(&SchemaManager::new(db.db())).await,
+        EncryptColumns::new("test").down(&SchemaManager::new(db.plain())).await,
         &["at least one column"],
     );
     assert_fails(encrypt("a.free").batch_size(0).run(&db).await, &["at least 1"]);

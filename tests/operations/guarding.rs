@@ -27,7 +27,7 @@ async fn the_database_refuses_what_is_not_encrypted(db: TestDb) {
     let set = |value: &str| {
         link::Entity::update_many()
             .col_expr(link::Column::OauthAccessToken, Expr::val(value))
-            .exec(db.db())
+            .exec(db.plain())
     };
     for value in [
         "hunter2",
@@ -49,7 +49,7 @@ async fn the_database_refuses_what_is_not_encrypted(db: TestDb) {
     let (new, _) = db.rotate().await;
     assert_fails(set(&old_value).await, &REFUSED);
     db.assert_links(3, &[&new]).await;
-    guard().down(&SchemaManager::new(db.db())).await.unwrap();
+    guard().down(&SchemaManager::new(db.plain())).await.unwrap();
     set("anything").await.unwrap();
 }
 
@@ -85,7 +85,7 @@ async fn bytes_are_guarded_too(db: TestDb) {
         assert_fails(
             blob::Entity::update_many()
                 .col_expr(blob::Column::Content, Expr::val(bytes))
-                .exec(db.db())
+                .exec(db.plain())
                 .await,
             &["dbcrypt guard"],
         );

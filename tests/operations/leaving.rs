@@ -27,7 +27,7 @@ async fn one_column_and_then_all_decrypt(db: TestDb) {
         ["refresh-1", "refresh-2", "refresh-3", "NULL"]
     );
     db.assert_under("user_links", "oauth_access_token", &db.key).await;
-    one.down(&SchemaManager::new(db.db())).await.unwrap();
+    one.down(&SchemaManager::new(db.plain())).await.unwrap();
     db.assert_links(4, &[&db.key]).await;
 
     assert_fails(decrypt().keys(key().into()).run(&db).await, &["not in the keyring"]);
@@ -42,6 +42,7 @@ async fn one_column_and_then_all_decrypt(db: TestDb) {
 async fn a_secret_that_looks_encrypted_is_decrypted_once(db: TestDb) {
     db.with_links(1).await;
     let inner = db.value("SELECT oauth_refresh_token FROM user_links").await;
+    dbcrypt::Init::new().allow("ciphertext-values").run(&db, db.keys()).await.unwrap();
     link::Model { oauth_access_token: inner.clone(), ..link::sample(1) }
         .into_active_model()
         .reset_all()

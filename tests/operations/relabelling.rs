@@ -32,7 +32,7 @@ async fn a_renamed_table_is_healed_by_the_migration(db: TestDb) {
         &["dbcrypt relabel new_name.token --from old_name.token"],
     );
 
-    relabel("new_name.token", "old_name.token").up(&SchemaManager::new(db.db())).await.unwrap();
+    relabel("new_name.token", "old_name.token").up(&SchemaManager::new(db.plain())).await.unwrap();
     db.init(&[&db.key]).await;
     assert_eq!(renamed::Entity::find().one(db.db()).await.unwrap().unwrap().token, "hunter2");
     // Every value that the column held on the way.

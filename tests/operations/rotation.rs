@@ -36,7 +36,10 @@ pub const SNAPSHOT: &str = "SELECT * FROM user_links ORDER BY id";
 async fn the_migration_rotates_verifies_and_retires(db: TestDb) {
     db.with_links(250).await;
     let new = db.promote().await;
-    Migrator(RotateKeys::new("m1_rotate").batch_size(7).jobs(3)).up(db.db(), None).await.unwrap();
+    Migrator(RotateKeys::new("m1_rotate").batch_size(7).jobs(3))
+        .up(db.plain(), None)
+        .await
+        .unwrap();
     assert_eq!(db.rows("SELECT version FROM seaql_migrations").await, ["m1_rotate"]);
     db.assert_under("user_links", "oauth_access_token", &new).await;
     db.assert_under("user_links", "oauth_refresh_token", &new).await;
@@ -57,12 +60,15 @@ async fn it_replays_on_an_empty_database(db: TestDb) {
     let keyless = |name: &'static str| {
         let db = db.clone();
         tokio::spawn(async move {
-            Migrator(RotateKeys::new(name).replacing("630dcd2")).up(db.db(), None).await
+            Migrator(RotateKeys::new(name).replacing("630dcd2")).up(db.plain(), None).await
         })
     };
     keyless("m1").await.unwrap().unwrap();
     db.sql("DELETE FROM seaql_migrations").await;
-    Migrator(RotateKeys::new("m2").keys(ring(&[&db.key, &key()]))).up(db.db(), None).await.unwrap();
+    Migrator(RotateKeys::new("m2").keys(ring(&[&db.key, &key()])))
+        .up(db.plain(), None)
+        .await
+        .unwrap();
 
     db.sql("DELETE FROM seaql_migrations").await;
     db.with_links(1).await;
@@ -72,10 +78,10 @@ async fn it_replays_on_an_empty_database(db: TestDb) {
 async fn it_fails_while_the_named_key_is_first(db: TestDb) {
     db.with_links(1).await;
     let migrator = Migrator(RotateKeys::new("m1").replacing(db.key.checksum()));
-    assert_fails(migrator.up(db.db(), None).await, &["still the first key"]);
+    assert_fails(migrator.up(db.plain(), None).await, &["still the first key"]);
     assert_eq!(db.count("seaql_migrations").await, 0);
     db.promote().await;
-    migrator.up(db.db(), None).await.unwrap();
+    migrator.up(db.plain(), None).await.unwrap();
     assert_eq!(db.count("seaql_migrations").await, 1);
 }
 
@@ -162,7 +168,7 @@ async fn a_dry_run_changes_nothing(db: TestDb) {
             "Dry run",
         ],
     );
-    assert_fails(Migrator(rotate).up(db.db(), None).await, &["not recorded"]);
+    assert_fails(Migrator(rotate).up(db.plain(), None).await, &["not recorded"]);
     assert_eq!(
         (db.rows(SNAPSHOT).await, db.count("dbcrypt_keys").await, db.count("dbcrypt_audit").await),
         (before, 1, 0)

@@ -8,7 +8,7 @@ database_tests!(no_message_of_a_trigger_is_shown, names_are_escaped_and_quoted);
 
 async fn no_message_of_a_trigger_is_shown(db: TestDb) {
     people(&db, "").await;
-    CreateStateTables::new("test").up(&SchemaManager::new(db.db())).await.unwrap();
+    CreateStateTables::new("test").up(&SchemaManager::new(db.plain())).await.unwrap();
     let statements: &[&str] = db.pick(
         &["SELECT RAISE(ABORT, 'cannot change ' || OLD.email)", "SELECT json_extract('{}', OLD.email)"],
         &[

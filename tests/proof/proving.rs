@@ -292,7 +292,7 @@ async fn a_second_set_of_state_tables_is_refused(db: TestDb) {
         &["state tables in schema app"],
     );
 
-    CreateStateTables::new("test").up(&SchemaManager::new(db.db())).await.unwrap();
+    CreateStateTables::new("test").up(&SchemaManager::new(db.plain())).await.unwrap();
     assert_kept(rotate.run(&db).await, &["schema app has state tables of its own"]);
 }
 
@@ -385,8 +385,8 @@ async fn a_transaction_that_ends_under_its_savepoint_is_tried_again(db: TestDb) 
     // A caller's transaction is not ours to begin again.
     assert_fails(retry.after(Db::from(&transaction), gone.clone()).await, &["1305"]);
     drop(transaction);
-    assert_eq!(retry.after(Db::from(db.db()), gone).await, Ok(()));
+    assert_eq!(retry.after(Db::from(db.plain()), gone).await, Ok(()));
 
     let same_code = db.execute_unprepared("SELECT no_such_function()").await.unwrap_err();
-    assert_fails(retry.after(Db::from(db.db()), same_code).await, &["1305"]);
+    assert_fails(retry.after(Db::from(db.plain()), same_code).await, &["1305"]);
 }

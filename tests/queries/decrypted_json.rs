@@ -17,6 +17,10 @@ database_tests!(
     a_plain_column_of_the_same_name_is_left_alone,
 );
 
+fn other() -> TimeDateTimeWithTimeZone {
+    TimeDateTimeWithTimeZone::from_unix_timestamp(1_709_251_198).unwrap()
+}
+
 /// Makes a test that stores these values both ways, and compares the JSON.
 macro_rules! compare {
     ($test:ident, $encrypted:ident $table:literal, $plain:ident $plain_table:literal, { $($name:ident: $type:ty = $value:expr),* }) => {
@@ -51,6 +55,10 @@ compare!(each_type_is_as_without_encryption, scalars "scalars", plain_scalars "p
     hour: Time = "23:59:58".parse().unwrap(),
     naive: DateTime = "2024-02-29T23:59:58".parse().unwrap(),
     zoned: DateTimeWithTimeZone = "2024-02-29T23:59:58+05:45".parse().unwrap(),
+    other_day: TimeDate = other().date(),
+    other_hour: TimeTime = other().time(),
+    other_naive: TimeDateTime = TimeDateTime::new(other().date(), other().time()),
+    other_zoned: TimeDateTimeWithTimeZone = other(),
     document: Json = json!({ "a": [1] }),
     colour: Colour = Colour::Red
 });

@@ -8,5 +8,6 @@ mod projections;
 pub mod reading;
 pub mod searching;
 mod statement_errors;
+mod through_adoption;
 mod unique_values;
 mod writing;

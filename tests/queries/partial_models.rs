@@ -14,6 +14,8 @@ database_tests!(
     a_query_result_finds_its_column,
     a_projection_fails_closed,
     decrypted_types_can_be_written,
+    a_field_without_the_attribute_is_an_error,
+    a_read_error_names_its_row,
 );
 
 #[dbcrypt::partial]
@@ -155,4 +157,44 @@ async fn decrypted_types_can_be_written(db: TestDb) {
         serde_json::from_value(json!({ "id": 1, "oauth_access_token": "new" })).unwrap();
     let saved = posted.into_active_model().update(db.db()).await.unwrap();
     assert_eq!(saved, link::Model { oauth_access_token: "new".into(), ..link::sample(1) });
+}
+
+#[dbcrypt::partial]
+#[derive(Debug, DerivePartialModel)]
+#[sea_orm(entity = "link::Entity")]
+#[expect(dead_code, reason = "reading it fails")]
+struct HalfMarked {
+    #[encrypted]
+    oauth_access_token: String,
+    #[sea_orm(from_col = "oauth_refresh_token")]
+    renewal: Option<String>,
+}
+
+async fn a_field_without_the_attribute_is_an_error(db: TestDb) {
+    db.with_links(1).await;
+    let read = link::Entity::find().into_partial_model::<HalfMarked>().all(db.db()).await;
+    let error = assert_fails(read, &["user_links.oauth_refresh_token", "#[encrypted]"]);
+    assert_eq!(
+        dbcrypt::ReadError::from_db_err(&error).unwrap().cause,
+        dbcrypt::Cause::FieldNotMarked
+    );
+}
+
+async fn a_read_error_names_its_row(db: TestDb) {
+    db.with_links(3).await;
+    db.sql("UPDATE user_links SET oauth_access_token = oauth_refresh_token WHERE id = 2").await;
+    let (db, all) = (db.db(), link::Entity::find);
+    let row = |error: DbErr| dbcrypt::ReadError::from_db_err(&error).unwrap().row.clone();
+    let whole = assert_fails(all().all(db).await, &["oauth_access_token at id=2"]);
+    let partial = all().into_partial_model::<Tokens>().all(db).await.unwrap_err();
+    assert_eq!([whole, partial].map(row), [Some("id=2".into()), Some("id=2".into())]);
+    let tokens = || {
+        all()
+            .select_only()
+            .column(link::Column::OauthAccessToken)
+            .order_by_id_asc()
+            .into_tuple::<link::decrypted::OauthAccessToken>()
+    };
+    assert_eq!(row(tokens().all(db).await.unwrap_err()), None);
+    assert_eq!(tokens().one(db).await.unwrap().unwrap(), "access-1-é");
 }

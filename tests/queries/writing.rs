@@ -69,7 +69,7 @@ async fn nested_saves_encrypt(db: TestDb) {
     db.get_schema_builder()
         .register(user::Entity)
         .register(session::Entity)
-        .sync(db.db())
+        .sync(db.plain())
         .await
         .unwrap();
     db.init(&[&db.key]).await;
@@ -103,7 +103,7 @@ async fn saving_another_column_leaves_the_secret(db: TestDb) {
 
 async fn odd_secrets_survive(db: TestDb) {
     db.with_links(1).await;
-    let ciphertext = db.value("SELECT oauth_refresh_token FROM user_links").await;
+    let ciphertext = frozen("cards.number");
     for secret in ["", " ", "a\0b", "'; --", "🔐", "dbcrypt-", &ciphertext] {
         let link = link::Model { oauth_access_token: secret.into(), ..link::sample(1) };
         link.clone().into_active_model().reset_all().update(db.db()).await.unwrap();

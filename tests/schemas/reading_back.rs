@@ -73,7 +73,7 @@ async fn another_encrypted_column_is_watched_too(db: TestDb) {
 
 async fn a_caller_may_commit_after_the_error(db: TestDb) {
     people(&db, "").await;
-    CreateStateTables::new("test").up(&SchemaManager::new(db.db())).await.unwrap();
+    CreateStateTables::new("test").up(&SchemaManager::new(db.plain())).await.unwrap();
     db.setting_trigger("tidy", "UPDATE", "people", "email", "lower(NEW.email)").await;
     let transaction = db.begin().await.unwrap();
     assert_fails(

@@ -52,7 +52,7 @@ async fn databases_move_to_a_new_keyring_one_at_a_time(db: TestDb) {
     assert_eq!(db.count_under("user_links", "oauth_access_token", &new).await, 1);
     assert_eq!(db.count("dbcrypt_keys").await, 2);
     db.init(&[&new, &db.key]).await;
-    for database in [db.db(), &second] {
+    for database in [db.plain(), &second] {
         RotateKeys::new("test").run(database).await.unwrap();
     }
     db.init(&[&new]).await;

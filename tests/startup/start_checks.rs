@@ -97,6 +97,8 @@ async fn lost_attributes_are_refused(db: TestDb) {
     assert_fails(dbcrypt::init(&db, db.keys()).await, &remedies);
     db.sql("UPDATE lost SET token = 'decrypted'").await;
     db.init(&[&db.key]).await;
+    db.sql("DELETE FROM lost").await;
+    assert_fails(dbcrypt::init(&db, db.keys()).await, &remedies);
 }
 
 async fn another_programs_column_is_a_warning(db: TestDb) {

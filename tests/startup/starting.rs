@@ -103,7 +103,7 @@ async fn a_rename_points_to_label(db: TestDb) {
 
 async fn a_role_without_ddl_rights_starts(db: TestDb) {
     db.create(link::Entity).await;
-    CreateStateTables::new("test").up(&SchemaManager::new(db.db())).await.unwrap();
+    CreateStateTables::new("test").up(&SchemaManager::new(db.plain())).await.unwrap();
     let (role, url) = db.role().await;
     let everything = db.pick("", "ALL TABLES IN SCHEMA public", "*");
     db.sql(&format!("GRANT SELECT, INSERT, UPDATE, DELETE ON {everything} TO {role}")).await;

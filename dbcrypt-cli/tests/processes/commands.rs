@@ -175,7 +175,7 @@ async fn a_terminal_is_asked_first(db: TestDb) {
     rotate().with_input("n\n").await.check(1, &["[y/N]", "cancelled", ": 525 values to change."]);
     db.assert_under("user_links", "oauth_access_token", &db.key).await;
     // A refusal comes instead of the question, not after it.
-    let running = KeyScope::open(db.db(), db.keys()).await.unwrap();
+    let running = KeyScope::open(db.plain(), db.keys()).await.unwrap();
     assert!(!rotate().with_input("y\n").await.check(1, &["lacks key"]).all().contains("[y/N]"));
     running.close().await;
     rotate().with_input("y\n").await.check(0, &["/300 rows", "/s", " left", "safe to delete"]);

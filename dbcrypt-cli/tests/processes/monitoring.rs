@@ -19,7 +19,7 @@ async fn status_check_fails_on_what_needs_attention(db: TestDb) {
             && !lacking.contains("dbcrypt rotate")
     );
 
-    let running = KeyScope::open(db.db(), db.keys()).await.unwrap();
+    let running = KeyScope::open(db.plain(), db.keys()).await.unwrap();
     let blocked = check(&[new, old])
         .expect(1, &["first key of every instance", "missing from 1 instance"])
         .await;

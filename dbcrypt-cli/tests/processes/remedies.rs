@@ -178,7 +178,7 @@ async fn a_table_is_converted(db: TestDb) {
 async fn an_unused_key_is_retired(db: TestDb) {
     prepare(&db).await;
     let abandoned = key();
-    dbcrypt::KeyScope::open(db.db(), ring(&[&abandoned, &db.key])).await.unwrap().close().await;
+    dbcrypt::KeyScope::open(db.plain(), ring(&[&abandoned, &db.key])).await.unwrap().close().await;
     // That start has pinned a unique column to its key.
     let pinned = on(&db, &[&db.key], "status --check").expect(1, &["Add it to the keys."]).await;
     assert!(!pinned.all().contains("dbcrypt retire"));

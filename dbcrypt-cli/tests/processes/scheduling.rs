@@ -42,10 +42,10 @@ async fn independent_implementation_accepts_a_token(db: TestDb) {
     on(&db, &[&db.key], &format!("{RUN} --once")).expect(0, &[]).await;
     let cache = KeyCache::new(
         Feature::signing("reconnect", std::time::Duration::from_secs(600)).unwrap(),
-        db.db().clone(),
+        db.plain().clone(),
     );
     let token = cache.sign(&serde_json::json!({ "sub": "someone" })).await.unwrap();
-    let secret = hex::encode(db.db().fetch("reconnect").await.unwrap()[0].secret.expose());
+    let secret = hex::encode(db.plain().fetch("reconnect").await.unwrap()[0].secret.expose());
     let script = "import jwt, sys; print(jwt.decode(sys.argv[1], bytes.fromhex(sys.argv[2]), ['HS256'])['sub'])";
     Cli::new(python).args(["-c", script, &token, &secret]).expect(0, &["someone"]).await;
 }

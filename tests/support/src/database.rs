@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use dbcrypt::migration::{Report, RotateKeys};
-use dbcrypt::{Key, Keyring};
+use dbcrypt::{Checked, Key, Keyring};
 use futures_util::FutureExt;
 use sea_orm::{
     ConnectOptions, ConnectionTrait, Database, DatabaseConnection, DbBackend, DbErr, EntityTrait,
@@ -18,7 +18,7 @@ use crate::{STATE_TABLES, key, provided, ring};
 
 #[derive(Clone)]
 pub struct TestDb {
-    connection: DatabaseConnection,
+    connection: Checked,
     pub url: String,
     /// The database's name; for SQLite, its directory.
     pub name: String,
@@ -31,7 +31,7 @@ impl Deref for TestDb {
     type Target = DatabaseConnection;
 
     fn deref(&self) -> &DatabaseConnection {
-        &self.connection
+        self.plain()
     }
 }
 
@@ -62,7 +62,7 @@ pub fn run<F: Future<Output = ()>>(backend: &str, test: impl FnOnce(TestDb) -> F
             url = parsed.into();
         }
         let db = TestDb {
-            connection: connect(&url).await,
+            connection: dbcrypt::checked(connect(&url).await),
             url,
             name,
             key: key(),
@@ -114,8 +114,13 @@ fn text(row: &QueryResult, index: usize) -> String {
 }
 
 impl TestDb {
-    pub fn db(&self) -> &DatabaseConnection {
+    /// The tests' own queries go through the checks, which so have to pass all that is right.
+    pub fn db(&self) -> &Checked {
         &self.connection
+    }
+
+    pub fn plain(&self) -> &DatabaseConnection {
+        self.connection.plain()
     }
 
     /// A second pool on the same database.
