@@ -4,6 +4,7 @@
 
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
+mod checked;
 mod ciphers;
 mod files;
 mod latency;
@@ -71,6 +72,7 @@ fn on_each_database(part: &str) {
             "small" => rotation::small(&db).await,
             "scale" => rotation::scale(&db).await,
             "latency" => latency::measure(&db).await,
+            "checked" => checked::measure(&db).await,
             "orm" => orm::measure(&db).await,
             other => panic!("no part is called {other}"),
         });
