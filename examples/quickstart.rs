@@ -3,10 +3,8 @@
 //! It uses a temporary SQLite file, or the database in `DATABASE_URL`, and removes what it creates.
 
 use dbcrypt::migration::RotateKeys;
-use dbcrypt::{Key, Keyring};
-use sea_orm::{
-    ActiveModelTrait, Database, DatabaseConnection, EntityTrait, QuerySelect, Schema, Set,
-};
+use dbcrypt::{Checked, Key, Keyring};
+use sea_orm::{ActiveModelTrait, Database, EntityTrait, QuerySelect, Schema, Set};
 use sea_orm_migration::prelude::*;
 
 mod user_link {
@@ -56,10 +54,11 @@ type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 async fn main() -> Result<()> {
     let directory = tempfile::tempdir()?;
     let sqlite = format!("sqlite://{}/quickstart.sqlite?mode=rwc", directory.path().display());
-    let db = Database::connect(std::env::var("DATABASE_URL").unwrap_or(sqlite)).await?;
+    let db =
+        dbcrypt::checked(Database::connect(std::env::var("DATABASE_URL").unwrap_or(sqlite)).await?);
 
     // The keys here last only as long as this process, so it must not touch a database in use.
-    let manager = SchemaManager::new(&db);
+    let manager = SchemaManager::new(db.plain());
     for table in TABLES {
         if manager.has_table(table).await? {
             return Err(
@@ -75,13 +74,13 @@ async fn main() -> Result<()> {
     outcome
 }
 
-async fn demonstrate(db: &DatabaseConnection) -> Result<()> {
+async fn demonstrate(db: &Checked) -> Result<()> {
     db.execute(&Schema::new(db.get_database_backend()).create_table_from_entity(user_link::Entity))
         .await?;
 
-    // An application would use `Keyring::from_env()`.
+    // An application would use `Keyring::load()`.
     let (old, new) = (Key::generate()?, Key::generate()?);
-    dbcrypt::init(db, old.clone().into()).await?;
+    dbcrypt::init(db.plain(), old.clone().into()).await?;
     for (access, refresh) in [("gho_first", Some("ghr_first")), ("gho_second", None)] {
         let link = user_link::ActiveModel {
             oauth_access_token: Set(access.into()),
@@ -93,11 +92,11 @@ async fn demonstrate(db: &DatabaseConnection) -> Result<()> {
     show_stored(db, &old).await?;
 
     // The next deploy puts the new key first, and runs its migrations.
-    dbcrypt::init(db, Keyring::new(new.clone(), [old])?).await?;
-    Migrator::up(db, None).await?;
+    dbcrypt::init(db.plain(), Keyring::new(new.clone(), [old])?).await?;
+    Migrator::up(db.plain(), None).await?;
     show_stored(db, &new).await?;
 
-    dbcrypt::init(db, new.into()).await?;
+    dbcrypt::init(db.plain(), new.into()).await?;
     println!("Read with the new key alone:");
     for link in user_link::Entity::find().all(db).await? {
         println!("  {}: {} {:?}", link.id, link.oauth_access_token, link.oauth_refresh_token);
@@ -105,7 +104,7 @@ async fn demonstrate(db: &DatabaseConnection) -> Result<()> {
     Ok(())
 }
 
-async fn show_stored(db: &DatabaseConnection, key: &Key) -> Result<()> {
+async fn show_stored(db: &Checked, key: &Key) -> Result<()> {
     println!("Stored under key {}:", key.checksum());
     let columns = [user_link::Column::Id, user_link::Column::OauthAccessToken];
     for (id, stored) in user_link::Entity::find()

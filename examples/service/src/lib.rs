@@ -5,7 +5,7 @@ use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{post, put};
 use axum::{Json, Router};
-use dbcrypt::{OrAbsent, Secret};
+use dbcrypt::{Checked, OrAbsent, Secret};
 use entity::prelude::*;
 use entity::{oauth_tokens, users};
 use sea_orm::sea_query::OnConflict;
@@ -18,7 +18,7 @@ pub fn router(db: DatabaseConnection) -> Router {
     Router::new()
         .route("/users", post(create_user).get(find_user))
         .route("/users/{id}/tokens/{provider}", put(store_tokens).get(read_tokens))
-        .with_state(db)
+        .with_state(dbcrypt::checked(db))
 }
 
 #[derive(Deserialize)]
@@ -87,7 +87,7 @@ fn address(email: &str) -> Result<String, Failure> {
 }
 
 async fn create_user(
-    State(db): State<DatabaseConnection>,
+    State(db): State<Checked>,
     Json(new): Json<NewUser>,
 ) -> Result<(StatusCode, Json<UserView>), Failure> {
     let user = users::ActiveModel {
@@ -99,7 +99,7 @@ async fn create_user(
 }
 
 async fn find_user(
-    State(db): State<DatabaseConnection>,
+    State(db): State<Checked>,
     Query(by): Query<ByEmail>,
 ) -> Result<Json<UserView>, Failure> {
     let user = Users::find_by_email(address(&by.email)?).into_partial_model().one(&db).await?;
@@ -107,7 +107,7 @@ async fn find_user(
 }
 
 async fn store_tokens(
-    State(db): State<DatabaseConnection>,
+    State(db): State<Checked>,
     Path((user_id, provider)): Path<(i32, String)>,
     Json(Tokens { access_token, refresh_token }): Json<Tokens>,
 ) -> Result<StatusCode, Failure> {
@@ -124,7 +124,7 @@ async fn store_tokens(
 }
 
 async fn read_tokens(
-    State(db): State<DatabaseConnection>,
+    State(db): State<Checked>,
     Path(id): Path<(i32, String)>,
 ) -> Result<Json<Tokens>, Failure> {
     // An unreadable token is as good as none: the caller asks the user to sign in again.

@@ -11,7 +11,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     tracing_subscriber::fmt().init();
     // A key that is made up at start suits only a database that ends with the process.
     let (url, keyring) = match env::var_os("DATABASE_URL") {
-        Some(_) => (dbcrypt::sealed::database_url()?, Keyring::from_env()?),
+        Some(_) => (dbcrypt::sealed::database_url()?, Keyring::load().await?),
         None => ("sqlite::memory:".to_owned(), Key::generate()?.into()),
     };
     let db = Database::connect(ConnectOptions::new(url).sqlx_logging(false).to_owned()).await?;
