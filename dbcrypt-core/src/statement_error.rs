@@ -168,6 +168,7 @@ impl StatementError {
         Self::ALL.iter().copied().find(|known| known.name() == name)
     }
 
+    #[cfg(feature = "mock")]
     pub(crate) fn named_in(text: &str) -> Option<Self> {
         Self::ALL.iter().copied().find(|known| text.contains(known.name()))
     }

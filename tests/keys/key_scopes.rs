@@ -11,6 +11,7 @@ use crate::prelude::*;
 database_tests!(
     tenants_keep_their_keys_apart,
     a_statement_works_only_in_the_database_it_was_built_for,
+nor_does_it_work_in_another_kind_of_database: postgres | mysql,
     each_has_its_own_checks_reload_and_rotation,
     a_scope_ends_with_its_lease,
 );
@@ -162,4 +163,29 @@ async fn a_statement_works_only_in_the_database_it_was_built_for(db: TestDb) {
     }
     assert_eq!(b.run(user::Entity::find().all(plain)).await.unwrap()[0].email, "kept");
     assert_eq!(b.run(all(plain)).await.unwrap(), []);
+}
+
+async fn nor_does_it_work_in_another_kind_of_database(db: TestDb) {
+    let mut scopes = Vec::new();
+    for connection in [Database::connect("sqlite::memory:").await.unwrap(), db.connect().await] {
+        let table =
+            Schema::new(connection.get_database_backend()).create_table_from_entity(link::Entity);
+        connection.execute(&table).await.unwrap();
+        let table =
+            Schema::new(connection.get_database_backend()).create_table_from_entity(user::Entity);
+        connection.execute(&table).await.unwrap();
+        let scope = KeyScope::open(&connection, key().into()).await.unwrap();
+        scope.run(user::new("kept").insert(&connection)).await.unwrap();
+        scopes.push(scope);
+    }
+    for (own, other) in [(&scopes[0], scopes[1].db()), (&scopes[1], scopes[0].db())] {
+        let astray = async {
+            assert!(add(other.clone(), 1).await.is_err());
+            let delete = user::Entity::delete_many().filter(user::Column::Email.ne("kept"));
+            assert!(delete.exec(other).await.is_err());
+        };
+        own.run(astray).await;
+        assert_eq!(user::Entity::find().count(other).await.unwrap(), 1);
+        assert_eq!(link::Entity::find().count(other).await.unwrap(), 0);
+    }
 }

@@ -33,7 +33,7 @@ pub(super) fn in_own_database(session: &Session, stored: Expr) -> Expr {
     };
     let is_ours =
         format!("checksum = '{}' AND retired_at IS NULL", session.keyring().first().checksum());
-    let is_unknown = fails_if(databases, "count(*) = 0", StatementError::OtherDatabase);
+    let is_unknown = fails_anywhere_if(databases, "count(*) = 0", StatementError::OtherDatabase);
     checked(subquery(of_keys(is_unknown, is_ours), false), stored)
 }
 
@@ -46,6 +46,7 @@ pub(super) fn while_keys_suffice(session: &Session, sought: Expr) -> Expr {
     let Some(databases) = session.databases.as_ref().filter(must_ask) else { return sought };
     let held: Vec<_> = session.checksums().iter().map(|key| format!("'{key}'")).collect();
     let lacking = format!("retired_at IS NULL AND checksum NOT IN ({})", held.join(", "));
+    let fails_if = if session.may_go_astray() { fails_anywhere_if } else { fails_if };
     let is_lacking = fails_if(databases, "count(*) > 0", StatementError::KeyMissing);
     checked(subquery(of_keys(is_lacking, lacking), false), sought)
 }
@@ -117,6 +118,13 @@ fn is_name(column: &'static str, name: &str) -> Expr {
 
 pub(super) fn fails_if(databases: &Databases, condition: &str, cause: StatementError) -> Expr {
     Expr::cust(databases.assertions().fails_if(condition, cause))
+}
+
+/// One kind of database may let another's assertion pass, so the one that they all know follows it.
+fn fails_anywhere_if(databases: &Databases, condition: &str, cause: StatementError) -> Expr {
+    let [own, any] = [databases.assertions(), database::assertions(None)]
+        .map(|kind| kind.fails_if(condition, cause));
+    Expr::cust(format!("CASE WHEN {own} THEN 1 = 1 ELSE {any} END"))
 }
 
 fn subquery(mut select: SelectStatement, lock: bool) -> Expr {
