@@ -25,7 +25,7 @@ crate::entity!(diary, "diaries", { pub writer: i64, #[encrypted(bound_to = "writ
 async fn with_diaries(db: &TestDb) {
     db.create(diary::Entity).await;
     for id in [1, 2] {
-        let page = by_the_format::seal(&db.key, "diaries.page", &"x".repeat(id as usize));
+        let page = by_the_format::seal(&db.key, "diaries.page", "x".repeat(id as usize));
         db.bind(
             "INSERT INTO diaries VALUES (?, ?, ?)",
             [id.into(), i64::from(-id).into(), page.into()],

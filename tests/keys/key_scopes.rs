@@ -11,6 +11,7 @@ use crate::prelude::*;
 database_tests!(
     tenants_keep_their_keys_apart,
     a_statement_works_only_in_the_database_it_was_built_for,
+each_batch_is_checked_once,
 nor_does_it_work_in_another_kind_of_database: postgres | mysql,
     each_has_its_own_checks_reload_and_rotation,
     a_scope_ends_with_its_lease,
@@ -188,4 +189,25 @@ async fn nor_does_it_work_in_another_kind_of_database(db: TestDb) {
         assert_eq!(user::Entity::find().count(other).await.unwrap(), 1);
         assert_eq!(link::Entity::find().count(other).await.unwrap(), 0);
     }
+}
+
+async fn each_batch_is_checked_once(db: TestDb) {
+    let [(a, _), (b, _)] = two_tenants(&db).await;
+    let rows = || (1..=50).map(|id| link::sample(id).into_active_model());
+    let nesting = || rows().inspect(|_| drop(link::Entity::insert_many(rows().take(2))));
+    let astray = async {
+        for _ in 0..2 {
+            let batch = link::Entity::insert_many(rows());
+            let sql = sea_orm::QueryTrait::build(&batch, db.backend()).sql;
+            assert_eq!(sql.matches("dbcrypt_keys").count(), 1);
+            assert_refused(batch.exec(b.db()).await, StatementError::OtherDatabase);
+        }
+        assert_refused(
+            link::Entity::insert_many(nesting()).exec(b.db()).await,
+            StatementError::OtherDatabase,
+        );
+        link::Entity::insert_many(rows()).exec(a.db()).await.unwrap();
+    };
+    a.run(astray).await;
+    assert_eq!(b.run(all(b.db())).await.unwrap(), []);
 }

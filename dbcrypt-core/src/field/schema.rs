@@ -29,6 +29,7 @@ pub fn table_comment<E: EntityName>(
 /// `EntityName::table_ref`.
 pub fn table_ref<E: EntityName>(entity: &E) -> TableRef {
     table_generation::end();
+    crate::seaorm::batches::begin();
     match entity.schema_name() {
         Some(schema) => (schema.to_owned(), *entity).into_table_ref(),
         None => (*entity).into_table_ref(),

@@ -7,6 +7,8 @@ use sea_orm::sea_query::{
 use super::session::{self, Databases, KeyPermit, Session};
 use super::write::checked;
 use crate::database::OWN_ROW;
+use crate::seaorm::batches;
+use crate::seaorm::callers::Caller;
 use crate::state::catalog::Pin;
 use crate::{Checksum, ColumnName, StatementError, database};
 
@@ -27,12 +29,13 @@ pub(super) fn while_key_is_open(
 }
 
 /// Where the process has several keyrings, this fails a write in a database that uses none of ours.
-pub(super) fn in_own_database(session: &Session, stored: Expr) -> Expr {
-    let Some(databases) = session.databases.as_ref().filter(|_| session.may_go_astray()) else {
+pub(super) fn in_own_database(session: &Session, caller: Caller, stored: Expr) -> Expr {
+    let key = || session.keyring().first().checksum();
+    let must_ask = |_: &_| session.may_go_astray() && !batches::is_later_value(caller, key());
+    let Some(databases) = session.databases.as_ref().filter(must_ask) else {
         return stored;
     };
-    let is_ours =
-        format!("checksum = '{}' AND retired_at IS NULL", session.keyring().first().checksum());
+    let is_ours = format!("checksum = '{}' AND retired_at IS NULL", key());
     let is_unknown = fails_anywhere_if(databases, "count(*) = 0", StatementError::OtherDatabase);
     checked(subquery(of_keys(is_unknown, is_ours), false), stored)
 }

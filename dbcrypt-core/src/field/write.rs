@@ -17,8 +17,9 @@ use crate::{StatementError, database, lowercase};
 
 impl Field {
     #[doc(hidden)]
+    #[track_caller]
     pub fn save(&self, value: Expr) -> Expr {
-        let ownership = self.take_ownership();
+        let (ownership, caller) = (self.take_ownership(), std::panic::Location::caller());
         let saved = match value {
             Expr::Value(value) if mock::is_in_use() => Ok(self.mocked(value)),
             Expr::Value(value) if is_null(&value) => Ok(self.null()),
@@ -27,7 +28,7 @@ impl Field {
                 session.note_use();
                 let stored = session
                     .with_cipher(self, |cipher| self.encrypt(session, cipher, value, ownership))?;
-                Ok(state_checks::in_own_database(session, stored))
+                Ok(state_checks::in_own_database(session, caller, stored))
             }),
             Expr::Keyword(sea_orm::sea_query::Keyword::Null) => Ok(self.null()),
             _ => Err(StatementError::NotAValue),

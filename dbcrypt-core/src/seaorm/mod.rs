@@ -2,6 +2,7 @@
 //!
 //! [`self_test`] tries each trick on an entity of its own, so that a change in SeaORM refuses the start.
 
+pub(crate) mod batches;
 pub(crate) mod callers;
 pub(crate) mod debug_text;
 pub(crate) mod drivers;
