@@ -141,7 +141,24 @@ async fn each_run_has_its_parameters_checked(db: TestDb) {
 async fn deep_or_huge_sql_gets_an_error(db: TestDb) {
     seeded_tables(&db).await;
     let start = "SELECT id FROM users WHERE";
+    let doubling = |columns: &str| {
+        let levels =
+            (0..40).map(|level| format!(", q{} AS (SELECT {columns} FROM q{level})", level + 1));
+        format!("WITH q0 AS (SELECT id FROM users){} SELECT 1", levels.collect::<String>())
+    };
     for sql in [
+        doubling("*, *"),
+        doubling("coalesce(id, id) AS id"),
+        format!(
+            "{start} {}id{}",
+            "CASE ".repeat(40),
+            " WHEN 1 THEN 1 WHEN 2 THEN 2 END".repeat(40)
+        ),
+        format!(
+            "{}{start} id{}",
+            "WITH RECURSIVE q AS ((".repeat(25),
+            ") UNION ALL SELECT 1) SELECT 1".repeat(25)
+        ),
         format!("{start} {}id{}", "(".repeat(100_000), ")".repeat(100_000)),
         format!("{start} id{}", " IS NULL".repeat(30_000)),
         format!("{start} id{}", " + id".repeat(200_000)),

@@ -24,7 +24,8 @@ fn is_range(operator: &Operator) -> bool {
 
 impl Reader<'_> {
     pub(super) fn expression(&mut self, expr: &Expr) -> Result<Term> {
-        self.deeper(|reader| reader.reduce(expr))
+        let term = self.deeper(|reader| reader.reduce(expr))?;
+        self.spend(term.0.len()).map(|()| term)
     }
 
     fn reduce(&mut self, expr: &Expr) -> Result<Term> {

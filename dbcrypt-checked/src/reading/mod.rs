@@ -33,6 +33,9 @@ const DEEPEST: usize = 128;
 /// The stack for reading a tree of that depth, and for dropping each link of a chain of operators.
 const STACK: (usize, usize) = (4 << 20, 1 << 10);
 
+/// The steps that reading may take: for any text, and for each token. A short text can double its work at each level.
+const STEPS: (usize, usize) = (1 << 20, 16);
+
 /// The tables that have been described. `None` stands for one that could not be.
 pub(crate) type Layouts = BTreeMap<TableName, Option<Layout>>;
 
@@ -78,6 +81,7 @@ pub(crate) fn read(
     let Some((tokens, longest_chain)) = tokens::prepare(dialect, sql, &columns)? else {
         return unparsed();
     };
+    let steps_left = STEPS.0 + STEPS.1 * tokens.len();
     stacker::grow(STACK.0 + STACK.1 * longest_chain, || {
         match Parser::new(dialect)
             .with_recursion_limit(DEEPEST)
@@ -87,7 +91,7 @@ pub(crate) fn read(
             Err(ParserError::RecursionLimitExceeded) => Err(Refusal::TOO_COMPLEX.into()),
             Err(_) => unparsed(),
             Ok(statements) => {
-                let mut reader = Reader::new(backend, &columns, layouts);
+                let mut reader = Reader::new(backend, &columns, layouts, steps_left);
                 statements
                     .iter()
                     .try_for_each(|statement| reader.statement(statement).map(drop))?;
@@ -119,13 +123,34 @@ struct Reader<'a> {
     /// How many tables have been met. It numbers them.
     tables: usize,
     depth: usize,
+    steps_left: usize,
     demands: Vec<Demand>,
 }
 
 impl<'a> Reader<'a> {
-    fn new(backend: DbBackend, columns: &'a [&'a Protected], layouts: &'a Layouts) -> Self {
+    fn new(
+        backend: DbBackend,
+        columns: &'a [&'a Protected],
+        layouts: &'a Layouts,
+        steps_left: usize,
+    ) -> Self {
         let (scopes, named_queries, demands) = Default::default();
-        Self { backend, columns, layouts, scopes, named_queries, tables: 0, depth: 0, demands }
+        Self {
+            backend,
+            columns,
+            layouts,
+            scopes,
+            named_queries,
+            tables: 0,
+            depth: 0,
+            steps_left,
+            demands,
+        }
+    }
+
+    fn spend(&mut self, steps: usize) -> Result<()> {
+        self.steps_left = self.steps_left.checked_sub(steps).ok_or(Refusal::TOO_COMPLEX)?;
+        Ok(())
     }
 
     /// Bounds the recursion. The parser does not, for a chain such as `a IS NULL IS NULL ...`.
@@ -133,6 +158,7 @@ impl<'a> Reader<'a> {
         if self.depth > 2 * DEEPEST {
             return Err(Refusal::TOO_COMPLEX.into());
         }
+        self.spend(1)?;
         self.depth += 1;
         let outcome = read(self);
         self.depth -= 1;

@@ -210,6 +210,7 @@ impl Reader<'_> {
             has_secrets |= all.iter().any(Source::is_encrypted);
             for source in all {
                 let source = if has_secrets { self.in_full(source)? } else { source };
+                self.spend(source.size())?;
                 rows.has_more |= source.has_more;
                 rows.columns.extend(source.columns);
             }
@@ -290,6 +291,7 @@ impl Reader<'_> {
             }
             other => self.parts(other, false, UsedInExpression).map(|_| Source::unknown())?,
         };
+        self.spend(source.size())?;
         self.scopes.last_mut().into_iter().for_each(|scope| scope.push(source.clone()));
         Ok(())
     }

@@ -29,6 +29,11 @@ impl Source {
         self.columns.into_iter().map(|(_, term)| term).collect()
     }
 
+    /// The steps that it takes to copy it.
+    pub fn size(&self) -> usize {
+        self.columns.iter().map(|(_, term)| 1 + term.0.len()).sum()
+    }
+
     pub fn is_encrypted(&self) -> bool {
         self.columns.iter().any(|(_, term)| term.encrypted().is_some())
     }
