@@ -1,15 +1,16 @@
 #![doc = include_str!("../README.md")]
 
+mod init;
+
 #[cfg(feature = "checked")]
 #[doc(inline)]
 pub use dbcrypt_checked::{Checked, checked};
 #[doc(hidden)]
 pub use dbcrypt_core::__private;
 pub use dbcrypt_core::{
-    Cause, Checksum, ColumnName, Decrypted, DecryptedJson, Encryptable, Error, Init,
-    IntoDecryptedJson, Key, KeyError, KeyProblem, KeyScope, KeySource, Keyring, MAX_VALUE_BYTES,
-    OrAbsent, ReadError, Secret, StatementError, async_trait, init, init_read_only, model, partial,
-    registry, reload, sealed, shutdown,
+    Cause, Checksum, ColumnName, Decrypted, DecryptedJson, Encryptable, Error, IntoDecryptedJson,
+    Key, KeyError, KeyProblem, KeyScope, KeySource, Keyring, MAX_VALUE_BYTES, OrAbsent, ReadError,
+    Secret, StatementError, async_trait, model, partial, registry, reload, sealed, shutdown,
 };
 #[cfg(feature = "files")]
 #[doc(inline)]
@@ -20,6 +21,7 @@ pub use dbcrypt_password as password;
 #[cfg(feature = "schedule")]
 #[doc(inline)]
 pub use dbcrypt_schedule as schedule;
+pub use init::{Init, init, init_read_only};
 
 /// Key rotation and the other bulk operations, as SeaORM migrations and as library calls.
 pub mod migration {

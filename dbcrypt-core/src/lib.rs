@@ -36,7 +36,7 @@ pub use field::protection;
 pub use field::{Decrypted, DecryptedJson, Encryptable, IntoDecryptedJson, Secret, registry};
 pub use keys::{Checksum, Key, KeyError, KeyProblem, KeySource, Keyring};
 pub use name::ColumnName;
-pub use startup::{Init, KeyScope, init, init_read_only, reload, shutdown};
+pub use startup::{KeyScope, reload, shutdown};
 pub use statement_error::StatementError;
 
 /// What generated code calls.

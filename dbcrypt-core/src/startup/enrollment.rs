@@ -12,7 +12,7 @@ use super::checks::{self, Findings};
 use super::heartbeat::Heartbeat;
 use super::learning::Survey;
 use super::scope::Scope;
-use super::{Init, Tables, column_rules, reconcile};
+use super::{StartOptions, Tables, column_rules, reconcile};
 use crate::database::{Db, Failure, TableName};
 use crate::field::session::{Databases, KeyPermit, LabelCheck};
 use crate::state::lease_files::{self, DatabaseFile};
@@ -26,7 +26,7 @@ pub(crate) struct Enrollment {
     connection: Mutex<Option<DatabaseConnection>>,
     pub(super) file: Option<DatabaseFile>,
     pub(super) keyring: Keyring,
-    pub(super) options: Init,
+    pub(super) options: StartOptions,
     runtime: Handle,
     pub(super) id: String,
     pub(super) process: String,
@@ -60,7 +60,7 @@ impl Enrollment {
         scope: &Arc<Scope>,
         connection: DatabaseConnection,
         keyring: Keyring,
-        options: Init,
+        options: StartOptions,
     ) -> Result<Arc<Self>, Error> {
         let runtime =
             Handle::try_current().map_err(|_| Error::setup("dbcrypt needs a Tokio runtime"))?;

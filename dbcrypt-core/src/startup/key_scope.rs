@@ -5,13 +5,14 @@ use std::sync::Arc;
 
 use sea_orm::DatabaseConnection;
 
+use super::StartOptions;
 use super::scope::Scope;
-use crate::{Error, Init, Keyring};
+use crate::{Error, Keyring};
 
 /// One database with a keyring of its own, such as a tenant's.
 ///
 /// Whatever [`run`](Self::run) is given uses these keys and no others, and so do
-/// [`init`](crate::init), [`reload`](crate::reload) and the migrations inside it. A task that it
+/// `init`, [`reload`](crate::reload) and the migrations inside it. A task that it
 /// spawns is outside the scope. Clones share the scope, and its lease ends soon after the last one
 /// is dropped.
 #[derive(Clone)]
@@ -21,9 +22,21 @@ pub struct KeyScope {
 }
 
 impl KeyScope {
-    /// Does what [`init`](crate::init) does, and installs the keys for this scope alone.
+    /// Does what `init` does, and installs the keys for this scope alone.
     pub async fn open(db: &DatabaseConnection, keyring: Keyring) -> Result<Self, Error> {
-        Init::new().open_scope(db, keyring).await
+        Self::started_by(db, Box::pin(StartOptions::default().start(db, keyring))).await
+    }
+
+    /// A new scope, in which `start` has run.
+    #[doc(hidden)]
+    pub async fn started_by(
+        db: &DatabaseConnection,
+        start: impl Future<Output = Result<(), Error>>,
+    ) -> Result<Self, Error> {
+        let scope = Self { scope: Arc::default(), db: db.clone() };
+        Scope::make_room_for(&scope.scope);
+        scope.run(start).await?;
+        Ok(scope)
     }
 
     /// The database that the keys are for.
@@ -56,20 +69,6 @@ impl KeyScope {
         for enrollment in ended {
             enrollment.stopped().await;
         }
-    }
-}
-
-impl Init {
-    /// Does what [`KeyScope::open`] does.
-    pub async fn open_scope(
-        self,
-        db: &DatabaseConnection,
-        keyring: Keyring,
-    ) -> Result<KeyScope, Error> {
-        let scope = KeyScope { scope: Arc::default(), db: db.clone() };
-        Scope::make_room_for(&scope.scope);
-        scope.run(Box::pin(self.run(db, keyring))).await?;
-        Ok(scope)
     }
 }
 

@@ -30,46 +30,20 @@ use scope::Scope;
 
 const USUAL_LEASE: Duration = Duration::from_secs(12);
 
-/// Starts dbcrypt. Call it once, after connecting and before the first encrypted read or write.
-///
-/// It creates the state tables if they are absent, refuses keys that do not fit the database,
-/// records every `#[encrypted]` field in the catalog, and installs the keys for the whole process.
-/// A background task then keeps this instance's lease alive. A program with several databases
-/// calls it for each, with keys that fit them all, or opens a [`KeyScope`] for each.
-pub async fn init(db: &DatabaseConnection, keyring: Keyring) -> Result<(), Error> {
-    Init::new().run(db, keyring).await
-}
-
-/// Like [`init`], and writes nothing: for replicas, and roles that cannot write the state tables.
-///
-/// The process has no lease, so a rotation does not wait for it to hold the new key. If it writes
-/// encrypted values, each statement checks that the key is not being retired.
-pub async fn init_read_only(db: &DatabaseConnection, keyring: Keyring) -> Result<(), Error> {
-    Init::new().read_only().run(db, keyring).await
-}
-
-/// [`init`] with options.
+/// What `dbcrypt::Init` collects. Its methods document these.
 #[derive(Clone, Debug)]
-#[must_use]
-pub struct Init {
-    lease: Duration,
-    name: Option<String>,
-    program: Option<String>,
-    allowed_undeclared: Vec<String>,
-    allowed: Vec<String>,
-    read_only: bool,
-    quiet_when_idle: bool,
+pub struct StartOptions {
+    pub lease: Duration,
+    pub name: Option<String>,
+    pub program: Option<String>,
+    pub allowed_undeclared: Vec<String>,
+    pub allowed: Vec<String>,
+    pub read_only: bool,
+    pub quiet_when_idle: bool,
 }
 
-impl Default for Init {
+impl Default for StartOptions {
     fn default() -> Self {
-        Self::new()
-    }
-}
-
-impl Init {
-    /// The defaults of [`init`].
-    pub fn new() -> Self {
         Self {
             lease: USUAL_LEASE,
             name: None,
@@ -80,57 +54,9 @@ impl Init {
             quiet_when_idle: false,
         }
     }
+}
 
-    /// How long the lease outlives the process: 12 s by default, and between 1 s and an hour. It
-    /// is renewed four times in that span.
-    pub fn lease(mut self, duration: Duration) -> Self {
-        self.lease = duration;
-        self
-    }
-
-    /// What `dbcrypt status` calls this instance. The default has program, host and process ID.
-    pub fn name(mut self, name: impl Into<String>) -> Self {
-        self.name = Some(name.into());
-        self
-    }
-
-    /// The name under which the database remembers this program's encrypted fields. The default is
-    /// the executable's. Set it if that changes with each release, or if two programs share it.
-    pub fn program(mut self, name: impl Into<String>) -> Self {
-        self.program = Some(name.into());
-        self
-    }
-
-    /// Starts, without a warning, although the program does not mark this encrypted `TABLE.COLUMN`.
-    /// `*` stands for all. `DBCRYPT_ALLOW_UNDECLARED` takes the same, with commas.
-    pub fn allow_undeclared(mut self, column: impl Into<String>) -> Self {
-        self.allowed_undeclared.push(column.into());
-        self
-    }
-
-    /// Accepts one risk that a start or a statement would be refused for, by the name that the error or
-    /// the upgrade notes give. `DBCRYPT_ALLOW` takes the same, with commas.
-    pub fn allow(mut self, name: impl Into<String>) -> Self {
-        self.allowed.push(name.into());
-        self
-    }
-
-    /// Sends nothing while the process neither writes nor looks up an encrypted field, so that a
-    /// serverless database can sleep.
-    ///
-    /// The lease runs out meanwhile. A rotation then does not wait for this process to hold the new
-    /// key, and its reads, writes and lookups fail until it has been given that key.
-    pub fn quiet_when_idle(mut self) -> Self {
-        self.quiet_when_idle = true;
-        self
-    }
-
-    /// Makes it do what [`init_read_only`] does.
-    pub fn read_only(mut self) -> Self {
-        self.read_only = true;
-        self
-    }
-
+impl StartOptions {
     fn program_name(&self) -> String {
         self.program.clone().unwrap_or_else(crate::state::this_program)
     }
@@ -145,8 +71,8 @@ impl Init {
         }
     }
 
-    /// Does what [`init`] does.
-    pub async fn run(mut self, db: &DatabaseConnection, keyring: Keyring) -> Result<(), Error> {
+    /// Checks the keys against the database, and installs them in the current scope.
+    pub async fn start(mut self, db: &DatabaseConnection, keyring: Keyring) -> Result<(), Error> {
         if !(1..=3600).contains(&self.lease.as_secs()) {
             return Err(Error::setup("a lease must last between 1 second and 1 hour"));
         }
@@ -203,7 +129,7 @@ async fn inspected_successor(
     Ok((successor, inspection))
 }
 
-/// Replaces the keys of a running application, under the checks of [`init`] on each database it
+/// Replaces the keys of a running application, under the checks of `init` on each database it
 /// was called for. If a check fails, the keys in force stay.
 pub async fn reload(keyring: Keyring) -> Result<(), Error> {
     let scope = Scope::current();
@@ -225,7 +151,7 @@ pub async fn reload(keyring: Keyring) -> Result<(), Error> {
 }
 
 /// Gives up this process's leases, so that a rotation need not wait for them to expire, and lets go
-/// of the connections. Optional. Reads and writes still work afterwards, as with [`init_read_only`].
+/// of the connections. Optional. Reads and writes still work afterwards, as with `init_read_only`.
 pub async fn shutdown() {
     let scope = Scope::current();
     for enrollment in scope.enrollments() {

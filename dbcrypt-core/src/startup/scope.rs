@@ -97,7 +97,7 @@ pub async fn refresh() {
 
 /// Runs a future with a keyring of its own, so that parallel tests can use different keys.
 ///
-/// [`init`](crate::init) inside the future stays inside it too. Spawned tasks do not inherit the
+/// `init` inside the future stays inside it too. Spawned tasks do not inherit the
 /// scope; wrap them in [`inherit`].
 pub async fn with_keys<F: Future>(keyring: Keyring, future: F) -> F::Output {
     let scope = Arc::new(Scope::default());

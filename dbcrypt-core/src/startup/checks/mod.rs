@@ -9,7 +9,7 @@ mod stored_keys;
 mod undeclared;
 mod unique_expressions;
 
-use super::{Init, Tables};
+use super::{StartOptions, Tables};
 use crate::database::Db;
 use crate::state::declarations::{self, Declarations};
 use crate::state::{catalog, keys};
@@ -70,7 +70,7 @@ pub(super) async fn of_start(
     is_installed: bool,
     tables: &Tables,
     keyring: &Keyring,
-    options: &Init,
+    options: &StartOptions,
 ) -> Result<Findings, Error> {
     let (records, catalog, declarations) = match is_installed {
         true => (keys::load(db).await?, catalog::load(db).await?, declarations::load(db).await?),

@@ -1,13 +1,13 @@
 //! Whether the database can take a bound value's owner away, which would leave the value unreadable.
 
 use crate::database::{Db, ForeignKey};
-use crate::startup::{Init, Tables};
+use crate::startup::{StartOptions, Tables};
 use crate::{Error, registry};
 
 pub(super) async fn cannot_vanish(
     db: Db<'_>,
     tables: &Tables,
-    options: &Init,
+    options: &StartOptions,
 ) -> Result<(), Error> {
     let mut foreign_keys = None::<Vec<ForeignKey>>;
     for field in registry::columns() {

@@ -2,14 +2,17 @@
 
 use super::Subject;
 use crate::database::TableName;
-use crate::startup::{Init, Tables};
+use crate::startup::{StartOptions, Tables};
 use crate::state::samples;
 use crate::{ColumnName, Error, escape, registry};
 
 /// How far into another program's column a start looks for ciphertext.
 const SAMPLE_ROWS: u32 = 1000;
 
-pub(super) async fn were_never_ours(subject: &Subject<'_>, options: &Init) -> Result<(), Error> {
+pub(super) async fn were_never_ours(
+    subject: &Subject<'_>,
+    options: &StartOptions,
+) -> Result<(), Error> {
     let (db, program, allowed) = (subject.db, options.program_name(), options.undeclared()?);
     let is_declared = |name: &ColumnName| registry::columns().any(|field| field.name() == name);
     let mut names: Vec<_> = subject.catalog.iter().map(|entry| &entry.name).collect();
@@ -71,7 +74,7 @@ impl Allowed {
     }
 }
 
-impl Init {
+impl StartOptions {
     fn undeclared(&self) -> Result<Allowed, Error> {
         let variable = std::env::var("DBCRYPT_ALLOW_UNDECLARED").unwrap_or_default();
         let listed = variable.split(',').map(str::trim).filter(|name| !name.is_empty());

@@ -1,7 +1,7 @@
 //! Unique indexes that reach a searchable column through an expression or a generated column.
 
 use crate::database::{Db, Dependencies, Dependent, DependentKind, Table, Uses};
-use crate::startup::{Init, Tables};
+use crate::startup::{StartOptions, Tables};
 use crate::{ColumnName, Error, registry};
 
 /// Returns the columns that have one. Pinning them keeps equal values out. But an expression such as
@@ -10,7 +10,7 @@ use crate::{ColumnName, Error, registry};
 pub(super) async fn find(
     db: Db<'_>,
     tables: &Tables,
-    options: &Init,
+    options: &StartOptions,
 ) -> Result<Vec<ColumnName>, Error> {
     let (mut found, mut dependencies) = (Vec::new(), None);
     for field in registry::columns().filter(|field| field.is_searchable()) {
