@@ -68,6 +68,15 @@ pub enum Error {
         /// The retired key.
         checksum: Checksum,
     },
+    /// The database's keys are managed, and the first key is not the one that it writes with.
+    #[error(
+        "this database's keys are managed, and key {checksum} is not the one that it writes with. Set DBCRYPT_ROOT_KEY in place of DBCRYPT_KEYS, and start with `init_from_env`. To use your own keys again, run `dbcrypt manage --remove`"
+    )]
+    #[non_exhaustive]
+    NotTheManagedKey {
+        /// The first key.
+        checksum: Checksum,
+    },
     /// A column's values were encrypted under another label than its field has now.
     #[error(
         "{column} was renamed or relabelled: {} the values with `dbcrypt relabel {} --from {}`",

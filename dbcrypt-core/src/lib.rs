@@ -1,7 +1,7 @@
 //! Keys, cipher, registry and start-up for `dbcrypt`. Depend on that crate, not on this one.
 //!
 //! The hidden modules serve the other dbcrypt crates and change without notice. Imports run one
-//! way: `keys`, `cipher`, `sealed`, `seaorm`, `database`, `state`, `field`, `startup`.
+//! way: `keys`, `cipher`, `sealed`, `seaorm`, `database`, `state`, `field`, `managed`, `startup`.
 
 #[doc(hidden)]
 pub mod cipher;
@@ -14,6 +14,8 @@ mod field;
 mod keys;
 #[doc(hidden)]
 pub mod lowercase;
+#[doc(hidden)]
+pub mod managed;
 mod name;
 #[doc(hidden)]
 pub mod plural;
@@ -35,6 +37,7 @@ pub use field::mock;
 pub use field::protection;
 pub use field::{Decrypted, DecryptedJson, Encryptable, IntoDecryptedJson, Secret, registry};
 pub use keys::{Checksum, Key, KeyError, KeyProblem, KeySource, Keyring};
+pub use managed::{RootKey, RootKeyStore};
 pub use name::ColumnName;
 pub use startup::{KeyScope, reload, shutdown};
 pub use statement_error::StatementError;
@@ -59,6 +62,7 @@ pub mod __private {
         typed_field,
     };
     pub use crate::keys::dotenv::{assigned as keys_in_dotenv, decode as decode_dotenv};
+    pub use crate::managed::keyring_from_env;
     pub use crate::plural::Count;
     pub use crate::registry::entry::{Registration, Relations};
     pub use crate::state::catalog::Entry;

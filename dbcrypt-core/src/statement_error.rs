@@ -47,6 +47,9 @@ statement_errors! {
     /// A rotation has begun to retire the first key.
     KeyBeingRetired: "dbcrypt_error_write_key_being_retired",
         "a rotation is retiring the first key of this instance; restart or reload it with the new key first";
+    /// The managed key that this instance writes with is no longer stored as it was.
+    KeyNotStored: "dbcrypt_error_write_key_not_stored",
+        "the managed keys in the database are older than those of this instance, or damaged; after a restore, restart the instance";
     /// A lookup would miss the rows that are under a key which the keyring lacks.
     KeyMissing: "dbcrypt_error_lookup_lacks_a_key",
         "the database uses a key that this instance lacks, so a lookup would miss rows; add it and reload";

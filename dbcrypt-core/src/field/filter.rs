@@ -54,7 +54,7 @@ impl Field {
                 Expr::col(column),
                 values.into_iter().map(|value| self.mocked(value)).collect(),
             )),
-            () => session::with(|session| {
+            () => session::for_statement(|session| {
                 self.lookup(session.ok_or(StatementError::NoKeys)?, column, values)
             }),
         };
@@ -116,7 +116,6 @@ impl Field {
         column: Qualified,
         values: Vec<Value>,
     ) -> Result<Lookup, StatementError> {
-        session.note_use();
         if session.databases.as_ref().is_some_and(|databases| databases.needs_other_key) {
             return Err(StatementError::KeyMissing);
         }

@@ -126,29 +126,33 @@ impl Field {
             }
         };
         let header = Header::parse(&stored);
-        let plaintext = session::with(|session| match (session.ok_or(Cause::NoKeys)?, header) {
-            _ if self.spec.bound_to.is_some() && owner.is_none() => Err(Cause::OwnerNotSelected),
-            (session, Some(header)) => {
-                let start = Loaded::start_of(&stored).filter(|_| !key.is_empty());
-                let contents =
-                    session.with_cipher(self, |cipher| cipher.open_in_place(header, stored))?;
-                if let Some(start) = start {
-                    session.lasting.loaded.remember(
-                        self,
-                        key,
-                        &contents.value,
-                        start,
-                        owner.and_then(crate::cipher::owner::of_value).as_deref(),
-                    );
+        let under = header.map(|header| header.checksum);
+        let plaintext =
+            session::for_value(under, |session| match (session.ok_or(Cause::NoKeys)?, header) {
+                _ if self.spec.bound_to.is_some() && owner.is_none() => {
+                    Err(Cause::OwnerNotSelected)
                 }
-                if self.is_misspelled(&contents.value) && !session.allows("other-spellings") {
-                    return Err(Cause::OtherSpelling);
+                (session, Some(header)) => {
+                    let start = Loaded::start_of(&stored).filter(|_| !key.is_empty());
+                    let contents =
+                        session.with_cipher(self, |cipher| cipher.open_in_place(header, stored))?;
+                    if let Some(start) = start {
+                        session.lasting.loaded.remember(
+                            self,
+                            key,
+                            &contents.value,
+                            start,
+                            owner.and_then(crate::cipher::owner::of_value).as_deref(),
+                        );
+                    }
+                    if self.is_misspelled(&contents.value) && !session.allows("other-spellings") {
+                        return Err(Cause::OtherSpelling);
+                    }
+                    self.release(contents, owner)
                 }
-                self.release(contents, owner)
-            }
-            (_, None) if self.accepts_plaintext() => Ok(stored),
-            (_, None) => Err(Cause::NotEncrypted),
-        });
+                (_, None) if self.accepts_plaintext() => Ok(stored),
+                (_, None) => Err(Cause::NotEncrypted),
+            });
         match plaintext.and_then(|plaintext| decode(plaintext).ok_or(Cause::WrongType)) {
             Ok(value) => Ok(Some(value)),
             Err(cause) => {

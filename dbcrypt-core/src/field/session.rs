@@ -3,8 +3,8 @@
 //! SeaORM's hooks get no connection, so this is process-wide, with an override scoped to a future.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, LazyLock, OnceLock};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, LazyLock, OnceLock, Weak};
 use std::time::SystemTime;
 
 use arc_swap::ArcSwapOption;
@@ -35,6 +35,17 @@ pub(crate) struct Lasting {
     /// Whether the process has other keyrings, for other databases.
     is_one_of_several: AtomicBool,
     pub loaded: Loaded,
+    /// By registry index: the values that managed keys have encrypted since the counts were last taken.
+    writes: OnceLock<Vec<AtomicU64>>,
+}
+
+/// Fetches keys that the database has and the session lacks. Each method may block its thread.
+pub(crate) trait KeyFetcher: Send + Sync {
+    /// For a write or a lookup, if the process has not looked at the keys for a while.
+    fn fetch_if_stale(&self);
+
+    /// For a read that has met an unknown key.
+    fn fetch(&self);
 }
 
 /// What a session knows of its databases.
@@ -60,6 +71,10 @@ pub(crate) struct Databases {
     /// Every write and lookup sets it. It wakes the leases that are not renewed while the process is
     /// idle.
     pub in_use: Vec<Arc<AtomicBool>>,
+    /// Only managed keys have one.
+    pub fetcher: Option<Weak<dyn KeyFetcher>>,
+    /// Whether a managed database no longer stores the write key as it did.
+    pub has_lost_write_key: bool,
 }
 
 /// What one read or write needs. It never changes; a new one replaces it.
@@ -150,6 +165,8 @@ impl Databases {
             allowed: [self.allowed, other.allowed].concat(),
             learns_slowly: self.learns_slowly || other.learns_slowly,
             in_use: [self.in_use, other.in_use].concat(),
+            fetcher: self.fetcher.or(other.fetcher),
+            has_lost_write_key: self.has_lost_write_key || other.has_lost_write_key,
         }
     }
 
@@ -249,8 +266,19 @@ impl Session {
         self.databases.as_ref()?.backend
     }
 
+    pub fn count_write(&self, field: &Field) {
+        if self.databases.as_ref().is_some_and(|known| known.fetcher.is_some()) {
+            let zeros = || registry::fields().iter().map(|_| AtomicU64::new(0)).collect();
+            if let Some(count) =
+                field.index().and_then(|at| self.lasting.writes.get_or_init(zeros).get(at))
+            {
+                count.fetch_add(1, Ordering::Relaxed);
+            }
+        }
+    }
+
     /// Says that the process is not idle.
-    pub fn note_use(&self) {
+    fn note_use(&self) {
         for flag in self.databases.iter().flat_map(|databases| &databases.in_use) {
             flag.store(true, Ordering::Relaxed);
         }
@@ -274,6 +302,12 @@ impl Sessions {
     /// From now on, each write and lookup checks which database it has reached.
     pub fn become_one_of_several(&self) {
         self.1.is_one_of_several.store(true, Ordering::Relaxed);
+    }
+
+    /// How many values of each field were written since the last call.
+    pub fn take_writes(&self) -> impl Iterator<Item = (&'static Field, u64)> {
+        let counts = self.1.writes.get().into_iter().flatten();
+        registry::fields().iter().copied().zip(counts.map(|count| count.swap(0, Ordering::Relaxed)))
     }
 
     /// Ends the session, and drops its keys.
@@ -305,4 +339,33 @@ impl Sessions {
 pub(super) fn with<R>(use_it: impl FnOnce(Option<&Session>) -> R) -> R {
     let session = SCOPED.try_with(|scoped| scoped.0.load()).unwrap_or_else(|_| GLOBAL.0.load());
     use_it(session.as_deref())
+}
+
+/// As [`with`], for a write or a lookup. Without a lease, no rotation waits for this process. So it
+/// first makes sure that its managed keys are current.
+pub(super) fn for_statement<R>(use_it: impl FnOnce(Option<&Session>) -> R) -> R {
+    with(|session| {
+        session.inspect(|session| session.note_use());
+        let known = session.and_then(|session| session.databases.as_ref());
+        let unleased =
+            known.filter(|known| known.fetcher.is_some() && !known.permit.is_leased_now());
+        let Some(fetcher) = unleased.and_then(|known| known.fetcher.as_ref()?.upgrade()) else {
+            return use_it(session);
+        };
+        fetcher.fetch_if_stale();
+        with(use_it)
+    })
+}
+
+/// As [`with`], for reading a value of `key`. It first fetches a managed key that is new.
+pub(super) fn for_value<R>(key: Option<Checksum>, use_it: impl FnOnce(Option<&Session>) -> R) -> R {
+    with(|session| {
+        let fetcher = session.zip(key).and_then(|(session, key)| {
+            let fetcher = session.databases.as_ref()?.fetcher.as_ref()?;
+            session.keyring().find(key).is_none().then(|| fetcher.upgrade())?
+        });
+        let Some(fetcher) = fetcher else { return use_it(session) };
+        fetcher.fetch();
+        with(use_it)
+    })
 }

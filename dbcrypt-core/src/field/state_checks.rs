@@ -18,6 +18,9 @@ pub(super) fn while_key_is_open(
     key: Checksum,
     stored: Expr,
 ) -> Result<Expr, StatementError> {
+    if session.databases.as_ref().is_some_and(|known| known.has_lost_write_key) {
+        return Err(StatementError::KeyNotStored);
+    }
     let Some(databases) = without_lease(session) else { return Ok(stored) };
     let may_lock = match databases.permit {
         KeyPermit::Leased { .. } => true,

@@ -23,9 +23,9 @@ impl Field {
         let saved = match value {
             Expr::Value(value) if mock::is_in_use() => Ok(self.mocked(value)),
             Expr::Value(value) if is_null(&value) => Ok(self.null()),
-            Expr::Value(value) => session::with(|session| {
+            Expr::Value(value) => session::for_statement(|session| {
                 let session = session.ok_or(StatementError::NoKeys)?;
-                session.note_use();
+                session.count_write(self);
                 let stored = session
                     .with_cipher(self, |cipher| self.encrypt(session, cipher, value, ownership))?;
                 Ok(state_checks::in_own_database(session, caller, stored))

@@ -88,7 +88,7 @@ fn collect(
     }
 }
 
-fn timeout() -> Result<Duration, KeyError> {
+pub(crate) fn timeout() -> Result<Duration, KeyError> {
     let Some(text) = env::var_os(TIMEOUT_VARIABLE).filter(|text| !text.is_empty()) else {
         return Ok(DEFAULT_TIMEOUT);
     };

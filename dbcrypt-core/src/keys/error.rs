@@ -10,7 +10,12 @@ use super::Checksum;
 pub enum KeyError {
     /// No source is set. There is no default key.
     #[error(
-        "no key is configured: set {variable}, {variable}_FILE or {variable}_COMMAND (`dbcrypt keygen` makes a key)"
+        "no key is configured: set {variable}, {variable}_FILE or {variable}_COMMAND (`dbcrypt keygen` makes a key){}",
+        match .variable.as_str() {
+            "DBCRYPT_KEYS" => ". Managed keys need DBCRYPT_ROOT_KEY instead",
+            "DBCRYPT_ROOT_KEY" => ". Keys that are not managed need DBCRYPT_KEYS instead",
+            _ => "",
+        }
     )]
     #[non_exhaustive]
     Unset {

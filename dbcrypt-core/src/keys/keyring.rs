@@ -38,7 +38,20 @@ impl Keyring {
         self.keys.iter().map(Key::checksum).collect()
     }
 
-    pub(crate) fn keys(&self) -> &[Key] {
+    /// Spells the keys as `DBCRYPT_KEYS` takes them.
+    pub fn expose_base64(&self) -> String {
+        let spelled = Zeroizing::new(self.keys.iter().map(Key::expose_base64).collect::<Vec<_>>());
+        spelled.join(",")
+    }
+
+    /// These keys, followed by those of `others` that are not among them.
+    #[doc(hidden)]
+    pub fn followed_by(&self, others: impl IntoIterator<Item = Key>) -> Result<Self, KeyError> {
+        Self::new(self.first().clone(), self.keys.iter().cloned().chain(others))
+    }
+
+    #[doc(hidden)]
+    pub fn keys(&self) -> &[Key] {
         &self.keys
     }
 

@@ -1,6 +1,6 @@
 //! Keys, how they are spelled, and where they come from.
 
-mod command;
+pub(crate) mod command;
 pub(crate) mod dotenv;
 mod error;
 mod key;

@@ -12,6 +12,7 @@ use zeroize::Zeroizing;
 use super::{KeyError, command, dotenv, text};
 
 pub(crate) const KEYS: &str = "DBCRYPT_KEYS";
+const FORMS: [&str; 3] = ["", "_FILE", "_COMMAND"];
 const MAX_BYTES: usize = 1 << 20;
 
 /// A source of keys that the environment variables do not cover, such as a KMS client.
@@ -22,10 +23,17 @@ pub trait KeySource: Send + Sync {
     async fn fetch(&self) -> Result<String, Box<dyn std::error::Error + Send + Sync>>;
 }
 
+/// Whether `variable`, or its `_FILE` or `_COMMAND` form, is set and not empty.
+pub(crate) fn is_set(variable: &str) -> bool {
+    let has_value =
+        |suffix| env::var_os(format!("{variable}{suffix}")).is_some_and(|value| !value.is_empty());
+    FORMS.into_iter().any(has_value)
+}
+
 /// Reads `variable`, or its `_FILE` or `_COMMAND` form. Returns the form used and the text.
 pub(crate) fn from_env(variable: &str) -> Result<(String, Zeroizing<String>), KeyError> {
     // Deployment templates often leave the unused forms set and empty.
-    let (set, blank): (Vec<_>, Vec<_>) = ["", "_FILE", "_COMMAND"]
+    let (set, blank): (Vec<_>, Vec<_>) = FORMS
         .into_iter()
         .map(|suffix| (suffix, format!("{variable}{suffix}")))
         .filter_map(|(suffix, name)| Some((suffix, env::var_os(&name)?, name)))

@@ -14,7 +14,11 @@ impl Keyring {
     /// `DBCRYPT_KEYS_COMMAND` is set. `ENC(...)` entries are opened with the master key from the
     /// environment. Blocks while the command runs.
     pub fn from_env() -> Result<Self, KeyError> {
-        let (origin, text) = source::from_env(KEYS)?;
+        Self::from_variable(KEYS)
+    }
+
+    pub(crate) fn from_variable(variable: &str) -> Result<Self, KeyError> {
+        let (origin, text) = source::from_env(variable)?;
         Self::parse(&origin, &text, &mut MasterKey::lazily_from_env())
     }
 
@@ -47,9 +51,9 @@ impl Keyring {
     }
 }
 
-async fn off_the_runtime(
-    load: impl FnOnce() -> Result<Keyring, KeyError> + Send + 'static,
-) -> Result<Keyring, KeyError> {
+pub(crate) async fn off_the_runtime<T: Send + 'static>(
+    load: impl FnOnce() -> Result<T, KeyError> + Send + 'static,
+) -> Result<T, KeyError> {
     match tokio::runtime::Handle::try_current() {
         Ok(runtime) => runtime
             .spawn_blocking(load)

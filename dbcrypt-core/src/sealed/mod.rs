@@ -19,6 +19,7 @@ use crate::cipher::{Cause, ColumnCipher, SealError};
 use crate::keys::{Checksum, Key, KeyError, Keyring, source};
 
 pub use delivery::{Address, KeyListener, send_key};
+pub(crate) use keyring::off_the_runtime;
 pub use reseal::{Resealed, reseal_file};
 
 const MASTER: &str = "DBCRYPT_MASTER_KEY";

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 #[allow(unused_imports)]
 use sea_orm::sqlx::ConnectOptions as _;
+use sea_orm::sqlx::{self, Pool};
 use sea_orm::{ConnectOptions, Database, DatabaseConnection, DbBackend, QueryResult};
 use url::Url;
 
@@ -39,6 +40,14 @@ trait WithoutPool {
         NoMySql
     }
 
+    fn get_postgres_connection_pool(&self) -> &Self {
+        self
+    }
+
+    fn twin(&self) -> Option<DatabaseConnection> {
+        None
+    }
+
     fn is_closed(&self) -> bool {
         false
     }
@@ -52,6 +61,10 @@ struct NoMySql;
 
 #[allow(dead_code)]
 impl NoMySql {
+    fn twin(&self) -> Option<DatabaseConnection> {
+        None
+    }
+
     fn connect_options(&self) -> Box<Self> {
         Box::new(Self)
     }
@@ -98,6 +111,30 @@ pub(crate) fn backend_of(row: &QueryResult) -> DbBackend {
 pub(crate) fn is_closed_sqlite_pool(connection: &DatabaseConnection) -> bool {
     pool_kind(connection) == Some(DbBackend::Sqlite)
         && connection.get_sqlite_connection_pool().is_closed()
+}
+
+#[allow(dead_code)]
+trait WithPool {
+    fn twin(&self) -> Option<DatabaseConnection>;
+}
+
+impl<Db: sqlx::Database> WithPool for Pool<Db>
+where
+    DatabaseConnection: From<Self>,
+{
+    fn twin(&self) -> Option<DatabaseConnection> {
+        let options = self.options().clone().min_connections(0).max_connections(1);
+        Some(options.connect_lazy_with((*self.connect_options()).clone()).into())
+    }
+}
+
+/// A pool of one connection with this pool's settings. It belongs to the current runtime.
+pub(crate) fn twin(pool: &DatabaseConnection) -> Option<DatabaseConnection> {
+    match pool_kind(pool)? {
+        DbBackend::MySql => pool.get_mysql_connection_pool().twin(),
+        DbBackend::Postgres => pool.get_postgres_connection_pool().twin(),
+        _ => pool.get_sqlite_connection_pool().twin(),
+    }
 }
 
 /// Connects to another MySQL server, with this pool's account and TLS settings. It gives no error,

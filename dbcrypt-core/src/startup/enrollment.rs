@@ -1,7 +1,7 @@
 //! One database that a process uses with one keyring: joining it, and leaving it.
 
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, Weak};
+use std::sync::{Arc, Mutex, OnceLock, Weak};
 use std::time::{Duration, SystemTime};
 
 use sea_orm::{ConnAcquireErr, DatabaseConnection, DbErr};
@@ -9,10 +9,11 @@ use tokio::runtime::Handle;
 use tokio::sync::watch;
 
 use super::checks::{self, Findings};
+use super::following::Follower;
 use super::heartbeat::Heartbeat;
 use super::learning::Survey;
 use super::scope::Scope;
-use super::{StartOptions, Tables, column_rules, reconcile};
+use super::{Keys, StartOptions, Tables, column_rules, lock, reconcile};
 use crate::database::{Db, Failure, TableName};
 use crate::field::session::{Databases, KeyPermit, LabelCheck};
 use crate::state::lease_files::{self, DatabaseFile};
@@ -21,11 +22,14 @@ use crate::state::{self, declarations, elsewhere, keys, leases};
 use crate::{Checksum, Error, Keyring, escape, registry, retrying};
 
 pub(crate) struct Enrollment {
+    pub(super) this: Weak<Self>,
     pub(super) scope: Weak<Scope>,
     /// Given up when the enrollment ends, so that it keeps no pool alive.
     connection: Mutex<Option<DatabaseConnection>>,
     pub(super) file: Option<DatabaseFile>,
-    pub(super) keyring: Keyring,
+    keys: Keys,
+    /// The keys that the lease's row lists.
+    pub(super) listed_keys: Mutex<Vec<Checksum>>,
     pub(super) options: StartOptions,
     runtime: Handle,
     pub(super) id: String,
@@ -45,10 +49,6 @@ pub(super) struct Inspection {
     findings: Findings,
 }
 
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
 const CLOSED: DbErr = DbErr::ConnectionAcquire(ConnAcquireErr::ConnectionClosed);
 
 pub(super) fn is_closed(error: &Error) -> bool {
@@ -59,14 +59,17 @@ impl Enrollment {
     pub(super) async fn new(
         scope: &Arc<Scope>,
         connection: DatabaseConnection,
-        keyring: Keyring,
+        keys: Keys,
         options: StartOptions,
     ) -> Result<Arc<Self>, Error> {
         let runtime =
             Handle::try_current().map_err(|_| Error::setup("dbcrypt needs a Tokio runtime"))?;
-        let (db, unique) = (Db::from(&connection), crate::keys::unique_id()?);
+        let (db, is_managed) = (Db::from(&connection), matches!(keys, Keys::Managed(_)));
+        let unique = crate::keys::unique_id()? + if is_managed { leases::FOLLOWER } else { "" };
         let file = retrying!(db, DatabaseFile::of(db))?;
         let knowledge = Databases {
+            fetcher: None,
+            has_lost_write_key: false,
             permit: KeyPermit::Unleased { may_lock: !options.read_only },
             rules: column_rules::none(),
             backend: Some(db.backend()),
@@ -78,17 +81,23 @@ impl Enrollment {
             learns_slowly: options.lease > super::USUAL_LEASE,
             in_use: options.quiet_when_idle.then(Arc::default).into_iter().collect(),
         };
-        Ok(Arc::new(Self {
+        let process = scope.process()?.into();
+        Ok(Arc::new_cyclic(|this: &Weak<Self>| Self {
+            this: this.clone(),
             scope: Arc::downgrade(scope),
             connection: Mutex::new(Some(connection)),
-            keyring,
+            keys,
+            listed_keys: Mutex::default(),
             runtime,
             id: if file.is_some() { lease_files::id(&unique, options.lease) } else { unique },
             file,
-            process: scope.process()?.into(),
+            process,
             replaced: OnceLock::new(),
             has_successor: AtomicBool::new(false),
-            knowledge: Mutex::new(knowledge),
+            knowledge: Mutex::new(Databases {
+                fetcher: is_managed.then(|| this.clone() as _),
+                ..knowledge
+            }),
             options,
             stop: watch::Sender::new(false),
         }))
@@ -99,7 +108,7 @@ impl Enrollment {
         scope: &Arc<Scope>,
         keyring: Keyring,
     ) -> Result<Arc<Self>, Error> {
-        Self::new(scope, self.connection()?, keyring, self.options.clone()).await
+        Self::new(scope, self.connection()?, Keys::Fixed(keyring), self.options.clone()).await
     }
 
     pub(super) fn connection(&self) -> Result<DatabaseConnection, DbErr> {
@@ -110,8 +119,37 @@ impl Enrollment {
         lock(&self.connection).take();
     }
 
+    pub fn keyring(&self) -> Keyring {
+        match &self.keys {
+            Keys::Fixed(keyring) => keyring.clone(),
+            Keys::Managed(follower) => follower.keyring(),
+        }
+    }
+
     pub fn checksums(&self) -> Vec<Checksum> {
-        self.keyring.checksums()
+        self.keyring().checksums()
+    }
+
+    pub(super) fn follower(&self) -> Option<&Arc<Follower>> {
+        if let Keys::Managed(follower) = &self.keys { Some(follower) } else { None }
+    }
+
+    /// Whether the two can be enrollments of one scope.
+    pub(super) fn has_keys_of(&self, other: &Self) -> bool {
+        match (self.follower(), other.follower()) {
+            (None, None) => self.checksums() == other.checksums(),
+            (own, other) => own.map(Arc::as_ptr) == other.map(Arc::as_ptr),
+        }
+    }
+
+    /// Drops what it has learned under the earlier managed keys. The next beat learns it anew.
+    pub(super) fn forget_earlier_keys(&self) {
+        let mut known = lock(&self.knowledge);
+        known.needs_other_key = false;
+        known.rules.iter_mut().for_each(|rules| rules.pin_is_fixed = false);
+        if known.permit == KeyPermit::Retired {
+            known.permit = KeyPermit::Unleased { may_lock: !self.options.read_only };
+        }
     }
 
     pub fn is_running(&self) -> bool {
@@ -144,7 +182,11 @@ impl Enrollment {
     /// Whether `other` has its lease in this enrollment's database.
     pub(super) async fn shares_database_with(&self, other: &Self) -> bool {
         let Ok(connection) = self.connection() else { return false };
-        matches!(leases::recorded_end((&connection).into(), &other.id).await, Ok(Some(_)))
+        other.has_lease_in((&connection).into()).await
+    }
+
+    pub(super) async fn has_lease_in(&self, db: Db<'_>) -> bool {
+        matches!(leases::recorded_end(db, &self.id).await, Ok(Some(_)))
     }
 
     /// Whether `error` came of the pool having been closed, or the database dropped.
@@ -191,7 +233,7 @@ impl Enrollment {
         }
         let tables = Tables::of_registry(db).await?;
         let findings =
-            checks::of_start(db, is_installed, &tables, &self.keyring, &self.options).await?;
+            checks::of_start(db, is_installed, &tables, &self.keyring(), &self.options).await?;
         if is_installed && !self.options.read_only {
             checks::neighbours::can_follow(db, &tables, &self.process).await?;
         }
@@ -207,7 +249,7 @@ impl Enrollment {
             false => Some(retrying!(db, Box::pin(self.register(db, inspection)))?),
         };
         if renewed.is_some() && inspection.findings.brings_new_key {
-            let first = self.keyring.first().checksum();
+            let first = self.keyring().first().checksum();
             retrying!(db, checks::neighbours::learn_of(db, first, &self.process))?;
         }
         // `learn` publishes it.
@@ -219,6 +261,7 @@ impl Enrollment {
     async fn register(&self, db: Db<'_>, inspection: &Inspection) -> Result<SystemTime, Error> {
         let (Inspection { tables, findings }, has_fields) =
             (inspection, !registry::fields().is_empty());
+        let keyring = self.keyring();
         state::install(db).await?;
         if has_fields {
             declarations::install(db).await?;
@@ -226,13 +269,12 @@ impl Enrollment {
         let state_lock = state::lock(db).await?;
         let db = state_lock.db();
         for key in &findings.unrecorded_keys {
-            keys::record(&state_lock, &self.keyring, *key).await?;
+            keys::record(&state_lock, &keyring, *key).await?;
         }
-        keys::admit(&state_lock, &self.keyring).await?;
+        keys::admit(&state_lock, &keyring).await?;
         let program = self.options.program_name();
         let writer = (&*self.process, Some(&*program));
-        let fields =
-            reconcile::record(&state_lock, tables, findings, &self.keyring, writer).await?;
+        let fields = reconcile::record(&state_lock, tables, findings, &keyring, writer).await?;
         self.warn_of_instances_without_key(db).await?;
         let name = self.options.name.clone().unwrap_or_else(state::this_process);
         let earlier = leases::of_process(db, &self.process).await?;
@@ -246,14 +288,15 @@ impl Enrollment {
             lease_files::install_roll_call(db).await?;
         }
         let (renewed, identity) = (SystemTime::now(), (&*self.id, &*self.process, &*name));
-        leases::insert(&state_lock, identity, &self.checksums(), &fields, self.options.lease)
+        leases::insert(&state_lock, identity, &keyring.checksums(), &fields, self.options.lease)
             .await?;
         state_lock.commit().await?;
+        *lock(&self.listed_keys) = keyring.checksums();
         Ok(renewed)
     }
 
     async fn warn_of_instances_without_key(&self, db: Db<'_>) -> Result<(), DbErr> {
-        let first = self.keyring.first().checksum();
+        let first = self.keyring().first().checksum();
         for lease in leases::of_others(db, &self.process).await? {
             if !lease.keys.contains(&first) {
                 tracing::warn!(
@@ -266,7 +309,11 @@ impl Enrollment {
     }
 
     pub async fn refresh(&self) {
-        let learned = async { self.learn((&self.connection()?).into(), None, Survey::Anew).await };
+        let learned = async {
+            let connection = self.connection()?;
+            self.follow((&connection).into()).await?;
+            self.learn((&connection).into(), None, Survey::Anew).await
+        };
         if self.is_running()
             && let Err(error) = Box::pin(learned).await
         {
@@ -280,7 +327,7 @@ impl Enrollment {
         self.runtime.spawn(Heartbeat::new(self.clone(), self.stop.subscribe()).run());
         for (id, keys) in self.replaced.get().into_iter().flatten().filter(|(id, _)| *id != self.id)
         {
-            let ended = match keys.starts_with(self.keyring.first().checksum().as_str()) {
+            let ended = match keys.starts_with(self.keyring().first().checksum().as_str()) {
                 true => leases::release(db, id).await,
                 false => leases::replace(db, id, &self.process, how).await,
             };
@@ -306,6 +353,14 @@ impl Enrollment {
 
     /// Gives up the process's leases in this database, unless a later enrollment has taken them over.
     pub(super) async fn leave(&self, db: Db<'_>) {
+        // This is the last chance to put back a key that has written.
+        if !self.options.read_only
+            && !self.has_successor.load(Ordering::Relaxed)
+            && let Err(error) = Box::pin(self.follow(db)).await
+        {
+            tracing::warn!("cannot check that the managed keys are still stored: {error}");
+        }
+        self.report_writes(db, true).await;
         if self.options.read_only || self.has_successor.load(Ordering::Relaxed) {
             return;
         }

@@ -60,6 +60,7 @@ impl Heartbeat {
         let Ok(connection) = enrollment.connection() else { return };
         let (db, interval) = (Db::from(&connection), enrollment.options.lease / BEATS_PER_LEASE);
         for number in 1_u32.. {
+            let interval = enrollment.beat_interval(interval);
             let stopped =
                 tokio::time::timeout(interval, self.stop.wait_for(|stop| *stop)).await.is_ok();
             let Some(scope) = enrollment.scope.upgrade().filter(|_| !stopped) else { break };
@@ -97,8 +98,13 @@ impl Heartbeat {
     async fn beat(&mut self, db: Db<'_>, scope: &Scope) -> Result<(), Error> {
         let enrollment = self.enrollment.clone();
         let is_missing = |error: &DbErr| Failure::of(db, error) == Failure::Missing;
+        // The lease is renewed even if this fails.
+        let followed = enrollment.follow(db).await;
         match self.renew_and_learn(db).await {
-            Ok(true) => return Ok(()),
+            Ok(true) => {
+                enrollment.report_writes(db, false).await;
+                return followed;
+            }
             Err(error)
                 if enrollment.options.read_only || !error.as_database().is_some_and(is_missing) =>
             {

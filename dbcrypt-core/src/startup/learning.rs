@@ -38,7 +38,8 @@ impl Enrollment {
         renewed: Option<SystemTime>,
         survey: Survey<'_>,
     ) -> Result<Learned, Error> {
-        let checksum = self.keyring.first().checksum();
+        let keyring = self.keyring();
+        let checksum = keyring.first().checksum();
         let own = |records: &[Record]| records.iter().find(|key| key.checksum == checksum).cloned();
         let mut records = quietly(keys::load(db)).await?;
         if renewed.is_some() {
@@ -71,8 +72,12 @@ impl Enrollment {
             None => None,
         };
         let lacking =
-            records.iter().find(|key| key.is_active() && self.keyring.find(key.checksum).is_none());
+            records.iter().find(|key| key.is_active() && keyring.find(key.checksum).is_none());
         self.update(|known| {
+            // Managed keys have changed meanwhile, so this is out of date.
+            if self.checksums() != keyring.checksums() {
+                return;
+            }
             if record.as_ref().is_some_and(|key| !key.is_active()) {
                 if known.permit != KeyPermit::Retired {
                     tracing::error!("key {checksum} was retired, so this instance has stopped writing encrypted fields; restart or reload it with the current key first");
@@ -85,7 +90,7 @@ impl Enrollment {
                 tracing::error!("key {} has come into use and this instance lacks it, so its lookups fail; add the key, and reload or restart", key.checksum);
             }
             known.needs_other_key = lacking.is_some();
-            column_rules::from_catalog(&mut known.rules, &catalog, &self.keyring);
+            column_rules::from_catalog(&mut known.rules, &catalog, &keyring);
             known.recorded_keys = records.iter().map(|record| record.checksum).collect();
             known.undeclared = column_rules::undeclared(&catalog);
             if let Some((tables, limits, labels, plaintext)) = schema {
@@ -113,14 +118,14 @@ impl Enrollment {
         tables: &Tables,
         catalog: &[Entry],
     ) -> Result<Vec<LabelCheck>, DbErr> {
-        let mut checks = Vec::new();
+        let (mut checks, keyring) = (Vec::new(), self.keyring());
         for (rules, field) in self.knowledge().rules.into_iter().zip(registry::fields()) {
             checks.push(match rules.label {
                 _ if tables.find(field.name()).is_none() => LabelCheck::Due,
                 LabelCheck::Passed => LabelCheck::Passed,
                 earlier => {
                     let fields = [(*field, Depth::Thorough)];
-                    let reading = labels::read_all(db, tables, &fields, catalog, &self.keyring);
+                    let reading = labels::read_all(db, tables, &fields, catalog, &keyring);
                     match quietly(reading).await?.pop().and_then(|reading| reading.renamed) {
                         None => LabelCheck::Passed,
                         Some(_) if earlier == LabelCheck::Failed => earlier,

@@ -6,6 +6,7 @@
 pub mod checks;
 mod column_rules;
 mod enrollment;
+mod following;
 mod heartbeat;
 mod key_scope;
 mod learning;
@@ -14,12 +15,13 @@ pub mod reconcile;
 pub mod scope;
 mod tables;
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use sea_orm::DatabaseConnection;
 
 pub(crate) use enrollment::Enrollment;
+pub use following::{KeyWatch, NOTICE};
 pub use key_scope::KeyScope;
 pub use tables::Tables;
 
@@ -29,6 +31,16 @@ use enrollment::Inspection;
 use scope::Scope;
 
 const USUAL_LEASE: Duration = Duration::from_secs(12);
+
+/// Where an enrollment's keys come from.
+enum Keys {
+    Fixed(Keyring),
+    Managed(Arc<following::Follower>),
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
 
 /// What `dbcrypt::Init` collects. Its methods document these.
 #[derive(Clone, Debug)]
@@ -72,7 +84,15 @@ impl StartOptions {
     }
 
     /// Checks the keys against the database, and installs them in the current scope.
-    pub async fn start(mut self, db: &DatabaseConnection, keyring: Keyring) -> Result<(), Error> {
+    pub async fn start(self, db: &DatabaseConnection, keyring: Keyring) -> Result<(), Error> {
+        let (options, scope) = (self.checked(db)?, Scope::current());
+        let _gate = scope.gate.lock().await;
+        following::check_neighbours(&scope, db.into(), &options, false).await?;
+        options.enter(&scope, db, Keys::Fixed(keyring)).await.map(drop)
+    }
+
+    /// Makes the checks that need no statement, and adds what the environment allows.
+    fn checked(mut self, db: &DatabaseConnection) -> Result<Self, Error> {
         if !(1..=3600).contains(&self.lease.as_secs()) {
             return Err(Error::setup("a lease must last between 1 second and 1 hour"));
         }
@@ -82,17 +102,26 @@ impl StartOptions {
         crate::seaorm::self_test(db)?;
         let variable = std::env::var("DBCRYPT_ALLOW").unwrap_or_default();
         self.allowed.extend(variable.split(',').map(|name| name.trim().to_owned()));
-        let scope = Scope::current();
-        let _gate = scope.gate.lock().await;
-        let enrollment = Enrollment::new(&scope, db.clone(), keyring.clone(), self).await?;
-        let inspection = enrollment.inspect().await?;
+        Ok(self)
+    }
+
+    /// Call it while holding the scope's gate.
+    async fn enter(
+        self,
+        scope: &Arc<Scope>,
+        db: &DatabaseConnection,
+        keys: Keys,
+    ) -> Result<Arc<Enrollment>, Error> {
+        let enrollment = Enrollment::new(scope, db.clone(), keys, self).await?;
+        let (keyring, inspection) = (enrollment.keyring(), enrollment.inspect().await?);
         let mut others = Vec::new();
         for old in scope.enrollments() {
             if old.is_running()
+                && old.follower().or(enrollment.follower()).is_none()
                 && old.checksums() != keyring.checksums()
                 && !enrollment.shares_database_with(&old).await
             {
-                match inspected_successor(&old, &scope, &keyring).await {
+                match inspected_successor(&old, scope, &keyring).await {
                     Ok(other) => others.push(other),
                     Err(error) if old.is_gone(&error) => {}
                     Err(cause) => {
@@ -103,7 +132,7 @@ impl StartOptions {
             }
         }
         enrollment.enroll(&inspection).await?;
-        let mut enrolled = vec![enrollment];
+        let mut enrolled = vec![enrollment.clone()];
         for (other, inspection) in others {
             if !other.shares_database_with(&enrolled[0]).await {
                 match other.enroll(&inspection).await {
@@ -113,8 +142,8 @@ impl StartOptions {
                 }
             }
         }
-        switch(&scope, keyring, enrolled, Replaced::ByStart).await;
-        Ok(())
+        switch(scope, enrollment.keyring(), enrolled, Replaced::ByStart).await;
+        Ok(enrollment)
     }
 }
 
@@ -137,6 +166,11 @@ pub async fn reload(keyring: Keyring) -> Result<(), Error> {
     // Enrolling records the key as needed. So check every database before enrolling in any.
     let mut inspected = Vec::new();
     for old in scope.enrollments().into_iter().filter(|enrollment| enrollment.is_running()) {
+        if old.follower().is_some() {
+            return Err(Error::setup(
+                "these keys are managed, and the process follows them with no reload",
+            ));
+        }
         inspected.push(inspected_successor(&old, &scope, &keyring).await?);
     }
     if inspected.is_empty() {
@@ -162,12 +196,10 @@ pub async fn shutdown() {
 
 /// Installs the keys. The old leases go only afterwards, so that every write is covered by one.
 async fn switch(scope: &Scope, keyring: Keyring, enrolled: Vec<Arc<Enrollment>>, how: Replaced) {
-    let checksums = keyring.checksums();
     let ended: Vec<Arc<Enrollment>> = scope.publish(Some(keyring), |enrollments| {
         let is_over = |old: &mut Arc<Enrollment>| {
             !old.is_running()
-                || old.checksums() != checksums
-                || enrolled.iter().any(|new| new.replaces(old))
+                || enrolled.iter().any(|new| !new.has_keys_of(old) || new.replaces(old))
         };
         let ended = enrollments.extract_if(.., is_over).collect();
         enrollments.extend(enrolled.iter().cloned());

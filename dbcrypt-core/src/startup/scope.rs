@@ -1,10 +1,11 @@
 //! The databases that a process, or one scope in it, has started on.
 
-use std::sync::{Arc, LazyLock, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, LazyLock, Mutex, MutexGuard, OnceLock};
 
 use super::Enrollment;
+use super::following::Follower;
 use crate::field::session::{Databases, Sessions};
-use crate::{Error, Keyring};
+use crate::{Error, Keyring, RootKey};
 
 static GLOBAL: LazyLock<Arc<Scope>> =
     LazyLock::new(|| Arc::new(Scope { sessions: Sessions::global(), ..Scope::default() }));
@@ -16,7 +17,7 @@ tokio::task_local! {
 /// The process, or a future with keys of its own.
 #[derive(Default)]
 pub(crate) struct Scope {
-    sessions: Arc<Sessions>,
+    pub(super) sessions: Arc<Sessions>,
     enrollments: Mutex<Vec<Arc<Enrollment>>>,
     /// Held while keys or enrollments change.
     pub gate: tokio::sync::Mutex<()>,
@@ -54,7 +55,7 @@ impl Scope {
     }
 
     fn lock(&self) -> MutexGuard<'_, Vec<Arc<Enrollment>>> {
-        self.enrollments.lock().unwrap_or_else(PoisonError::into_inner)
+        super::lock(&self.enrollments)
     }
 
     /// Removes the keys, and returns the enrollments that had them.
@@ -76,6 +77,25 @@ impl Scope {
         self.sessions.publish(keyring, databases.reduce(Databases::and));
         result
     }
+
+    /// Installs the follower's keys if they have changed, unless a later start has replaced it.
+    pub(super) fn publish_keys_of(&self, follower: &Arc<Follower>) {
+        let (enrollments, keyring) = (self.lock(), follower.keyring());
+        let follows =
+            |own: &Arc<Enrollment>| own.follower().is_some_and(|own| Arc::ptr_eq(own, follower));
+        if enrollments.iter().any(follows)
+            && self.keyring().is_some_and(|installed| installed.checksums() != keyring.checksums())
+        {
+            enrollments.iter().for_each(|enrollment| enrollment.forget_earlier_keys());
+            let databases = enrollments.iter().map(|enrollment| enrollment.knowledge());
+            self.sessions.publish(Some(keyring), databases.reduce(Databases::and));
+        }
+    }
+}
+
+/// The root key, if the keys in force are managed.
+pub fn root_key() -> Option<RootKey> {
+    Scope::current().enrollments().iter().find_map(|own| Some(own.follower()?.root()))
 }
 
 /// The keys in force.

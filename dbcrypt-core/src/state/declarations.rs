@@ -8,8 +8,8 @@ use sea_orm::{DatabaseConnection, DbErr, Value};
 use serde::{Deserialize, Serialize};
 
 use super::catalog::{self, Entry, WHERE_NAME};
-use super::{Confirmation, Lock, Options};
-use crate::database::{Db, Failure};
+use super::{Confirmation, Lock, Options, unless_unavailable};
+use crate::database::Db;
 use crate::{ColumnName, Error, Keyring};
 
 pub const TABLE: &str = "dbcrypt_fields";
@@ -155,13 +155,4 @@ async fn attempt(db: Db<'_>, statement: &str, values: Vec<Value>) -> Result<Opti
     let rows = unless_unavailable(db, Db::from(&savepoint).execute(statement, values).await)?;
     if rows.is_some() { savepoint.commit().await } else { savepoint.rollback().await }?;
     Ok(rows)
-}
-
-fn unless_unavailable<T>(db: Db<'_>, outcome: Result<T, DbErr>) -> Result<Option<T>, DbErr> {
-    match outcome {
-        Err(error) if matches!(Failure::of(db, &error), Failure::Denied | Failure::Missing) => {
-            Ok(None)
-        }
-        outcome => outcome.map(Some),
-    }
 }

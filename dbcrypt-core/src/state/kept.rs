@@ -65,7 +65,7 @@ pub fn open(records: &[Record], keyring: &Keyring) -> Result<Keyring, KeyError> 
         .filter(|record| opened.find(record.checksum).is_none())
         .find_map(|record| unwrap(record, &opened))
     {
-        opened = Keyring::new(opened.first().clone(), opened.keys().iter().cloned().chain([key]))?;
+        opened = opened.followed_by([key])?;
     }
     Ok(opened)
 }
@@ -94,20 +94,9 @@ pub async fn wipe(lock: &Lock, record: &Record) -> Result<(), DbErr> {
 }
 
 async fn store(lock: &Lock, record: &Record, sentinel: String) -> Result<(), DbErr> {
-    let db = lock.db();
-    // SQLite would leave the old bytes in the file. The setting belongs to the connection.
-    let scrubs = db.is_embedded() && db.number("PRAGMA secure_delete").await? == 0;
-    if scrubs {
-        db.run("PRAGMA secure_delete = ON").await?;
-    }
     let statement =
         "UPDATE dbcrypt_keys SET sentinel = ? WHERE checksum = ? AND retired_at IS NOT NULL";
-    let stored =
-        db.execute(statement, vec![sentinel.into(), record.checksum.as_str().into()]).await;
-    if scrubs {
-        db.run("PRAGMA secure_delete = OFF").await?;
-    }
-    stored.map(drop)
+    lock.overwrite(statement, vec![sentinel.into(), record.checksum.as_str().into()]).await
 }
 
 /// Wipes the keys whose time is up, if `records` shows any, and audits that.

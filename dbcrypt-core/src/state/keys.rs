@@ -68,6 +68,14 @@ pub fn check(records: &[Record], keyring: &Keyring) -> Result<(), Error> {
     }
 }
 
+/// As [`check`]. On a managed database, the first key must also be the stored key that writes.
+pub async fn check_all(db: Db<'_>, records: &[Record], keyring: &Keyring) -> Result<(), Error> {
+    if let Some(stored) = super::stored_keys::load(db).await? {
+        stored.check_first(keyring.first().checksum(), records)?;
+    }
+    check(records, keyring)
+}
+
 /// Checks the keys that the keyring has, whatever it lacks.
 pub fn check_held(records: &[Record], keyring: &Keyring) -> Result<(), Error> {
     let first = keyring.first().checksum();
@@ -113,7 +121,7 @@ pub async fn record(lock: &Lock, keyring: &Keyring, checksum: Checksum) -> Resul
 pub async fn admit(lock: &Lock, keyring: &Keyring) -> Result<(), Error> {
     let db = lock.db();
     let (records, first) = (load(db).await?, keyring.first().checksum());
-    check(&records, keyring)?;
+    check_all(db, &records, keyring).await?;
     // Writers hold shared locks on their key's row. Even an update that changes nothing would wait
     // for them, and on MySQL later writers would queue behind it.
     match records.iter().find(|record| record.checksum == first) {

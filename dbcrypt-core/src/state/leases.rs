@@ -78,7 +78,15 @@ impl Usage {
     }
 }
 
+/// What ends the ID of an instance that follows the managed keys.
+pub(crate) const FOLLOWER: &str = "-managed";
+
 impl Lease {
+    /// Whether the instance takes up new managed keys by itself.
+    pub fn follows_managed_keys(&self) -> bool {
+        self.id.ends_with(FOLLOWER)
+    }
+
     pub fn usage(&self, column: &ColumnName) -> Option<&Usage> {
         self.fields.iter().find(|usage| usage.column == *column)
     }
@@ -154,7 +162,6 @@ pub(crate) async fn insert(
         }
     }
     let fields = serde_json::to_string(fields).map_err(|error| DbErr::Json(error.to_string()))?;
-    let keys = keys.iter().map(Checksum::as_str).collect::<Vec<_>>().join(",");
     let statement = format!(
         "INSERT INTO dbcrypt_instances (id, process, name, held_keys, fields, started_at, expires_at)
         VALUES (?, ?, ?, ?, ?, {now}, ({now} + ?) & ~1)"
@@ -163,11 +170,20 @@ pub(crate) async fn insert(
         id.into(),
         process.into(),
         name.into(),
-        keys.into(),
+        listed(keys),
         fields.into(),
         milliseconds(duration),
     ];
     db.execute(&statement, values).await.map(drop)
+}
+
+fn listed(keys: &[Checksum]) -> Value {
+    keys.iter().map(Checksum::as_str).collect::<Vec<_>>().join(",").into()
+}
+
+pub(crate) async fn set_keys(db: Db<'_>, id: &str, keys: &[Checksum]) -> Result<(), DbErr> {
+    let statement = "UPDATE dbcrypt_instances SET held_keys = ? WHERE id = ?";
+    db.execute(statement, vec![listed(keys), id.into()]).await.map(drop)
 }
 
 /// Returns whether the row was still there.

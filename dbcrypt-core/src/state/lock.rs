@@ -1,6 +1,6 @@
 //! The state lock.
 
-use sea_orm::{DatabaseTransaction, DbErr, IsolationLevel};
+use sea_orm::{DatabaseTransaction, DbErr, IsolationLevel, Value};
 
 use crate::database::Db;
 
@@ -37,6 +37,22 @@ impl Lock {
     /// For SeaORM's own queries.
     pub fn transaction(&self) -> &DatabaseTransaction {
         &self.0
+    }
+
+    /// Runs a statement that replaces or removes a wrapped key. SQLite would leave the old bytes in
+    /// its file.
+    pub(super) async fn overwrite(&self, statement: &str, values: Vec<Value>) -> Result<(), DbErr> {
+        let db = self.db();
+        // The setting belongs to the connection.
+        let scrubs = db.is_embedded() && db.number("PRAGMA secure_delete").await? == 0;
+        if scrubs {
+            db.run("PRAGMA secure_delete = ON").await?;
+        }
+        let outcome = db.execute(statement, values).await;
+        if scrubs {
+            db.run("PRAGMA secure_delete = OFF").await?;
+        }
+        outcome.map(drop)
     }
 
     pub async fn commit(self) -> Result<(), DbErr> {

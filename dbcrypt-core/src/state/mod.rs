@@ -17,6 +17,7 @@ mod lock;
 pub mod operations;
 mod options;
 pub mod samples;
+pub mod stored_keys;
 
 use sea_orm::{DatabaseTransaction, DbErr};
 
@@ -26,9 +27,12 @@ pub use options::{Binding, Options};
 
 use crate::Error;
 use crate::database::Db;
-use crate::database::{StateTypes, TableName};
+use crate::database::{Failure, StateTypes, TableName};
 
 const VERSION: u64 = 1;
+/// The version of a database with managed keys. Earlier releases refuse it: they would take a stored
+/// key for lost, and write with one that is not stored.
+const MANAGED_VERSION: u64 = 100 + VERSION;
 
 /// The tables without which nothing works.
 pub const TABLES: [&str; 6] = [
@@ -41,7 +45,7 @@ pub const TABLES: [&str; 6] = [
 ];
 
 pub fn is_state_table(name: &str) -> bool {
-    TABLES.contains(&name) || name == declarations::TABLE
+    TABLES.contains(&name) || [declarations::TABLE, stored_keys::TABLE].contains(&name)
 }
 
 /// The columns of each of [`TABLES`]. Times are milliseconds since 1970, by the server's clock.
@@ -87,7 +91,7 @@ pub async fn is_installed(db: Db<'_>) -> Result<bool, Error> {
         return Ok(false);
     }
     let version = db.number("SELECT version FROM dbcrypt_schema").await?;
-    if version > VERSION {
+    if version > VERSION && version != MANAGED_VERSION {
         return Err(Error::setup(format!(
             "the state tables are of version {version}, and this dbcrypt knows up to {VERSION}; upgrade it"
         )));
@@ -97,7 +101,17 @@ pub async fn is_installed(db: Db<'_>) -> Result<bool, Error> {
             return Ok(false);
         }
     }
-    Ok(version == VERSION)
+    Ok(version >= VERSION)
+}
+
+async fn is_marked_managed(db: Db<'_>) -> Result<bool, DbErr> {
+    Ok(db.schema().exists(db, "dbcrypt_schema").await?
+        && db.number("SELECT version FROM dbcrypt_schema").await? == MANAGED_VERSION)
+}
+
+pub async fn mark_managed(lock: &Lock, is_managed: bool) -> Result<(), DbErr> {
+    let version = if is_managed { MANAGED_VERSION } else { VERSION };
+    lock.db().run(&format!("UPDATE dbcrypt_schema SET version = {version} WHERE id = 1")).await
 }
 
 /// Creates the state tables. It runs no DDL if they exist, and is safe against itself.
@@ -135,6 +149,11 @@ pub async fn create_tables(
     Ok(transaction)
 }
 
+/// The server's clock, in milliseconds since 1970.
+pub async fn now(db: Db<'_>) -> Result<i64, DbErr> {
+    Ok(db.number(format!("SELECT {}", db.state_tables().now())).await?.cast_signed())
+}
+
 pub fn time(milliseconds: i64) -> chrono::DateTime<chrono::Utc> {
     chrono::DateTime::from_timestamp_millis(milliseconds).unwrap_or_default()
 }
@@ -155,4 +174,14 @@ pub(crate) fn this_process() -> String {
 
 fn corrupt(table: &str) -> DbErr {
     DbErr::Custom(format!("{table} has a row that dbcrypt did not write"))
+}
+
+/// `None` if a table is absent, or this role may not use it.
+fn unless_unavailable<T>(db: Db<'_>, outcome: Result<T, DbErr>) -> Result<Option<T>, DbErr> {
+    match outcome {
+        Err(error) if matches!(Failure::of(db, &error), Failure::Denied | Failure::Missing) => {
+            Ok(None)
+        }
+        outcome => outcome.map(Some),
+    }
 }

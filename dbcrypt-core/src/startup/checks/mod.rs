@@ -76,7 +76,7 @@ pub(super) async fn of_start(
         true => (keys::load(db).await?, catalog::load(db).await?, declarations::load(db).await?),
         false => Default::default(),
     };
-    keys::check(&records, keyring)?;
+    keys::check_all(db, &records, keyring).await?;
     let subject = Subject { db, keyring, tables, records, catalog, declarations };
     declared::agree(tables)?;
     declared::are_understood(subject.declarations.as_ref())?;
