@@ -5,7 +5,7 @@ use std::time::Duration;
 use dbcrypt_core::startup::StartOptions;
 use sea_orm::DatabaseConnection;
 
-use crate::{Error, KeyScope, Keyring};
+use crate::{Error, KeyScope, Keyring, RootKey};
 
 /// Starts dbcrypt. Call it once, after connecting and before the first encrypted read or write.
 ///
@@ -15,6 +15,15 @@ use crate::{Error, KeyScope, Keyring};
 /// calls it for each, with keys that fit them all, or opens a [`KeyScope`] for each.
 pub async fn init(db: &DatabaseConnection, keyring: Keyring) -> Result<(), Error> {
     Init::new().run(db, keyring).await
+}
+
+/// Calls [`init`] with the keys that the environment names.
+///
+/// Those are the keys of `DBCRYPT_KEYS`, if that or one of its forms is set. Otherwise they are the
+/// database's managed keys, which the [`RootKey`] opens, and the process then follows each rotation by
+/// itself. In a database with no keys and no ciphertext, it makes the first key.
+pub async fn init_from_env(db: &DatabaseConnection) -> Result<(), Error> {
+    Init::new().run_from_env(db).await
 }
 
 /// Like [`init`], and writes nothing: for replicas, and roles that cannot write the state tables.
@@ -30,6 +39,8 @@ pub async fn init_read_only(db: &DatabaseConnection, keyring: Keyring) -> Result
 #[must_use]
 pub struct Init {
     options: StartOptions,
+    root_key: Option<RootKey>,
+    rotate_every: Option<Duration>,
 }
 
 impl Init {
@@ -76,7 +87,8 @@ impl Init {
     /// serverless database can sleep.
     ///
     /// The lease runs out meanwhile. A rotation then does not wait for this process to hold the new
-    /// key, and its reads, writes and lookups fail until it has been given that key.
+    /// key. A managed key is fetched when it is first needed. With other keys, reads, writes and
+    /// lookups fail until the process has been given the new one.
     pub fn quiet_when_idle(mut self) -> Self {
         self.options.quiet_when_idle = true;
         self
@@ -88,9 +100,61 @@ impl Init {
         self
     }
 
+    /// Makes [`run_from_env`](Self::run_from_env) use the managed keys with this root key, whatever the
+    /// environment says.
+    pub fn root_key(mut self, root: impl Into<RootKey>) -> Self {
+        self.root_key = Some(root.into());
+        self
+    }
+
+    /// Rotates the managed keys in the background, whenever the write key is this old or has written too
+    /// much. Set it on every instance: one does the work, and another takes over if that one dies.
+    ///
+    /// A rotation that fails is logged and tried again, and `dbcrypt status --check` shows it.
+    pub fn rotate_every(mut self, period: Duration) -> Self {
+        self.rotate_every = Some(period);
+        self
+    }
+
     /// Does what [`init`] does.
     pub async fn run(self, db: &DatabaseConnection, keyring: Keyring) -> Result<(), Error> {
+        if self.root_key.is_some() || self.rotate_every.is_some() {
+            return Err(Error::setup(
+                "`root_key` and `rotate_every` are for managed keys; start with `run_from_env`",
+            ));
+        }
         self.options.start(db, keyring).await
+    }
+
+    /// Does what [`init_from_env`] does.
+    pub async fn run_from_env(self, db: &DatabaseConnection) -> Result<(), Error> {
+        if self.rotate_every.is_some_and(|period| period.is_zero() || self.options.read_only) {
+            return Err(Error::setup(
+                "`rotate_every` needs a period above zero, and an instance that is not read-only",
+            ));
+        }
+        let root = match self.root_key {
+            Some(root) => root,
+            None if RootKey::is_overridden() => {
+                if self.rotate_every.is_some() {
+                    tracing::warn!(
+                        "DBCRYPT_KEYS is set, so `rotate_every` does nothing; it needs managed keys"
+                    );
+                }
+                return Box::pin(self.options.start(db, Keyring::load().await?)).await;
+            }
+            None => RootKey::load().await?,
+        };
+        let watch = Box::pin(self.options.start_managed(db, root)).await?;
+        if let Some(period) = self.rotate_every {
+            dbcrypt_migration::rotate_unattended(watch, period);
+        }
+        Ok(())
+    }
+
+    /// Does what [`run_from_env`](Self::run_from_env) does, for a new [`KeyScope`].
+    pub async fn open_scope_from_env(self, db: &DatabaseConnection) -> Result<KeyScope, Error> {
+        KeyScope::started_by(db, Box::pin(self.run_from_env(db))).await
     }
 
     /// Does what [`KeyScope::open`] does.

@@ -2,6 +2,12 @@
 
 mod init;
 
+// These register their kinds of `DBCRYPT_ROOT_KEY_URI`.
+#[cfg(feature = "aws-kms")]
+use dbcrypt_aws_kms as _;
+#[cfg(feature = "hcvault")]
+use dbcrypt_hcvault as _;
+
 #[cfg(feature = "checked")]
 #[doc(inline)]
 pub use dbcrypt_checked::{Checked, checked};
@@ -10,7 +16,8 @@ pub use dbcrypt_core::__private;
 pub use dbcrypt_core::{
     Cause, Checksum, ColumnName, Decrypted, DecryptedJson, Encryptable, Error, IntoDecryptedJson,
     Key, KeyError, KeyProblem, KeyScope, KeySource, Keyring, MAX_VALUE_BYTES, OrAbsent, ReadError,
-    Secret, StatementError, async_trait, model, partial, registry, reload, sealed, shutdown,
+    RootKey, RootKeyStore, Secret, StatementError, async_trait, model, partial, registry, reload,
+    sealed, shutdown,
 };
 #[cfg(feature = "files")]
 #[doc(inline)]
@@ -21,7 +28,7 @@ pub use dbcrypt_password as password;
 #[cfg(feature = "schedule")]
 #[doc(inline)]
 pub use dbcrypt_schedule as schedule;
-pub use init::{Init, init, init_read_only};
+pub use init::{Init, init, init_from_env, init_read_only};
 
 /// Key rotation and the other bulk operations, as SeaORM migrations and as library calls.
 pub mod migration {
@@ -29,10 +36,11 @@ pub mod migration {
     pub use dbcrypt_migration::import;
     pub use dbcrypt_migration::{
         AuditEntry, BindValues, ColumnReport, ColumnStatus, CreateStateTables, DecryptColumns,
-        EncryptColumns, Error, Fault, FaultCause, Finding, ForgetKey, GuardColumns, Instance,
-        KeptKey, KeyStatus, KeyVerdict, Loss, ObstacleReport, Phase, Preview, Progress,
-        PurgeAction, PurgeUnreadable, RebindValues, RecoverValues, RegisterColumn, RelabelColumn,
-        Report, RetireKey, RotateKeys, Status, StatusReport, TableReport, Verify, audit,
+        EncryptColumns, Error, ExportKeys, Fault, FaultCause, Finding, ForgetKey, GuardColumns,
+        Instance, KeptKey, KeyStatus, KeyVerdict, Loss, ManageKeys, ObstacleReport, Phase, Preview,
+        Progress, PurgeAction, PurgeUnreadable, RebindValues, RecoverValues, RegisterColumn,
+        RelabelColumn, Report, RetireKey, RewrapKeys, RotateKeys, Status, StatusReport,
+        TableReport, Verify, audit,
     };
 }
 
@@ -68,6 +76,7 @@ mod manual {
         fields: "fields.md",
         #[cfg(feature = "files")] files: "files.md",
         keys: "keys.md",
+        managed_keys: "managed-keys.md",
         operations: "operations.md",
         owners: "owners.md",
         #[cfg(feature = "password")] passwords: "passwords.md",

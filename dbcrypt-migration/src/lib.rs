@@ -24,6 +24,9 @@ pub use operations::encrypt::EncryptColumns;
 pub use operations::forget::ForgetKey;
 pub use operations::guard::GuardColumns;
 pub use operations::install::{CreateStateTables, audit};
+#[doc(hidden)]
+pub use operations::managed::rotate_unattended;
+pub use operations::managed::{ExportKeys, ManageKeys, RewrapKeys};
 pub use operations::purge::PurgeUnreadable;
 pub use operations::recover::RecoverValues;
 pub use operations::register::RegisterColumn;

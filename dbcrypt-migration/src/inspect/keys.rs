@@ -4,12 +4,12 @@ use dbcrypt_core::Checksum;
 use dbcrypt_core::startup::checks;
 use dbcrypt_core::state::keys;
 
+use crate::Error;
 use crate::plan::columns::EncryptedColumn;
 use crate::plan::intent::{Intent, Rotation};
 use crate::plan::{Destroys, Subject};
 use crate::report::{Concern, Obstacle};
 use crate::run::Run;
-use crate::{Error, run};
 
 /// The checks of `init`, as far as they bear on the operation.
 pub(super) async fn fit_the_database(
@@ -20,7 +20,9 @@ pub(super) async fn fit_the_database(
     let Some(keyring) = &subject.keyring else { return are_not_needed(run, subject).await };
     let effects = subject.effects;
     let mut outcome = match () {
-        () if effects.seals => keys::check(&subject.records, keyring),
+        () if effects.seals || matches!(subject.intent, Intent::Manage) => {
+            keys::check(&subject.records, keyring)
+        }
         () if effects.retires || effects.destroys != Destroys::Nothing => {
             keys::check_held(&subject.records, keyring)
         }
@@ -53,12 +55,10 @@ async fn are_not_needed(run: &Run<'_>, subject: &Subject<'_>) -> Result<Vec<Conc
         subject.tables.iter().filter(|table| subject.lacks_its_key() && table.is_readable())
     {
         if table.any(run.db, needs_key).await? {
-            return Ok(match (subject.effects.destroys, run::required_keys(run.settings)) {
+            return Ok(match (subject.effects.destroys, run.lack_of_keys().await) {
                 (Destroys::Values, _) => vec![Obstacle::NoKeyForPurge.refuse()],
-                (_, Err(Error::Core(unset))) => vec![Obstacle::Keys(unset).refuse()],
-                _ => {
-                    return Err(Obstacle::Overtaken { what: "the configured keys" }.into());
-                }
+                (_, Error::Core(unset)) => vec![Obstacle::Keys(unset).refuse()],
+                (_, error) => return Err(error),
             });
         }
     }
@@ -127,6 +127,7 @@ pub(super) async fn are_kept(_: &Run<'_>, subject: &Subject<'_>) -> Result<Vec<C
         _ => return Ok(Vec::new()),
     };
     Ok(match subject.records.iter().find(|record| record.checksum == key) {
+        record if subject.is_stored(key) && record.is_none_or(|own| !own.is_active()) => Vec::new(),
         None => vec![Obstacle::NoSuchKey { key }.refuse()],
         // Forgetting a key twice is fine. Refuse a key that is in use, or it would be reported as
         // destroyed.

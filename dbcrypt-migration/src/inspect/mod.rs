@@ -10,6 +10,7 @@ mod duplicates;
 mod folding;
 mod import;
 mod keys;
+mod managed;
 mod naming;
 mod options;
 mod outline;
@@ -51,6 +52,8 @@ pub(crate) async fn inspect<'a>(run: &Run<'_>, request: Request<'a>) -> Result<P
         deployment::loses_no_update,
         deployment::suits_a_cluster,
         server::text_is_utf8,
+        managed::writes_with_the_stored_key,
+        managed::keeps_the_stored_keys,
         keys::fit_the_database,
         keys::suit_the_request,
         keys::are_kept,

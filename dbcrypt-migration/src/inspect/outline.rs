@@ -15,7 +15,8 @@ use crate::{Error, Loss, PurgeAction, TableReport};
 /// It leaves out how many values are to be encrypted or decrypted, since applications go on writing.
 #[derive(Clone, Default)]
 pub(crate) struct Outline {
-    /// The keys, the columns, and what is to be destroyed. These have to stay the same.
+    keys: BTreeSet<String>,
+    /// The columns, and what is to be destroyed. These have to stay the same, as the keys do.
     facts: BTreeSet<String>,
     alterations: BTreeSet<String>,
     /// How many values of each column are to get another owner. These may shrink.
@@ -24,8 +25,7 @@ pub(crate) struct Outline {
 
 impl Outline {
     pub async fn of(run: &Run<'_>, plan: &Plan<'_>) -> Result<Self, Error> {
-        let mut facts = keys(plan);
-        facts.extend(columns(plan));
+        let mut facts = BTreeSet::from_iter(columns(plan));
         facts.extend(destroyed(plan));
         let mut reassigned = BTreeMap::new();
         for conversion in Conversion::all(run.db, plan).iter().filter(|_| plan.effects.reassigns) {
@@ -34,7 +34,12 @@ impl Outline {
             let names = pass.tasks.iter().map(|task| task.column.name.clone());
             reassigned.extend(names.zip(counts.iter().map(|counts| counts.changed)));
         }
-        Ok(Self { facts, alterations: plan.alterations().iter().cloned().collect(), reassigned })
+        Ok(Self {
+            keys: keys(plan),
+            facts,
+            alterations: plan.alterations().iter().cloned().collect(),
+            reassigned,
+        })
     }
 
     /// The most values that may get another owner.
@@ -42,10 +47,14 @@ impl Outline {
         self.reassigned.values().sum()
     }
 
-    /// The difference, if `later` would do something that this did not show.
-    pub fn difference(&self, later: &Self) -> Option<Obstacle> {
-        let mut shown: Vec<_> = self.facts.difference(&later.facts).cloned().collect();
-        let mut now: Vec<_> = later.facts.difference(&self.facts).cloned().collect();
+    /// The difference, if `later` would do something that this did not show. The keys are left out once
+    /// the run has brought in the new one that was shown.
+    pub fn difference(&self, later: &Self, has_new_key: bool) -> Option<Obstacle> {
+        let only = |one: &Self, other: &Self| -> Vec<_> {
+            let keys = one.keys.difference(&other.keys).filter(|_| !has_new_key);
+            one.facts.difference(&other.facts).chain(keys).cloned().collect()
+        };
+        let (mut shown, mut now) = (only(self, later), only(later, self));
         now.extend(later.alterations.difference(&self.alterations).cloned());
         for (column, count) in &later.reassigned {
             let before = self.reassigned.get(column).copied().unwrap_or(0);
@@ -66,7 +75,15 @@ fn keys(plan: &Plan<'_>) -> BTreeSet<String> {
         let state = if record.is_active() { "in use" } else { "retired" };
         format!("key {} is {state}", record.checksum)
     });
-    recorded.chain([format!("the keyring holds {}", Checksum::list(&plan.held_keys()))]).collect()
+    let stored = plan.managed.iter().flat_map(|managed| managed.stored.checksums());
+    let stored =
+        stored.filter(|_| plan.effects.stores_keys).map(|key| format!("key {key} is stored"));
+    let held = format!("the keyring holds {}", Checksum::list(&plan.existing_keys()));
+    recorded
+        .chain(stored)
+        .chain([held])
+        .chain(plan.brings_key.then(|| "a new key is to write".into()))
+        .collect()
 }
 
 fn columns(plan: &Plan<'_>) -> Vec<String> {

@@ -75,8 +75,9 @@ impl<'a> Plan<'a> {
     /// Starts the report with the keys and the columns.
     pub fn announce(&self, run: &Run<'_>) {
         let mut report = run.report();
-        report.key = self.write_key();
-        report.keyring = self.held_keys();
+        report.key = self.write_key().filter(|_| !self.brings_key);
+        report.keyring = self.existing_keys();
+        report.managed = self.managed.is_some();
         for (_, column) in self
             .columns()
             .filter(|_| self.effects.pages() && (self.effects.seals || !self.effects.retires))

@@ -25,7 +25,7 @@ pub(crate) struct Forecast {
     /// Whether `tables` has all that will change. Triggers, for one, are not counted.
     pub is_exact: bool,
     pub tables: Vec<TableReport>,
-    /// Every key that is not held, and that is active or has values.
+    /// Every key that is neither held nor stored, and that is active or has values.
     pub given_up: Vec<Checksum>,
     pub reach: Reach,
 }
@@ -116,7 +116,7 @@ pub(super) async fn forecast(
         subject.records.iter().filter(|record| record.is_active()).map(|record| record.checksum);
     let mut given_up: Vec<_> = active
         .chain(losses.iter().map(|loss| loss.checksum))
-        .filter(|key| !subject.held_keys().contains(key))
+        .filter(|key| !subject.held_keys().contains(key) && !subject.is_stored(*key))
         .collect();
     given_up.sort();
     given_up.dedup();

@@ -2,31 +2,33 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use dbcrypt_core::ColumnName;
 use dbcrypt_core::cipher::ColumnCipher;
 use dbcrypt_core::database::{Absence, Column, Db, TableName};
 use dbcrypt_core::startup::Tables;
 use dbcrypt_core::state::catalog::{self, Entry};
 use dbcrypt_core::state::{self, declarations, kept, keys, samples};
+use dbcrypt_core::{ColumnName, Key};
 
 use super::naming::{choose, named};
+use crate::Error;
 use crate::plan::columns::{Columns, SkippedColumn, linked};
 use crate::plan::intent::{Intent, Request};
 use crate::plan::trust::Trust;
 use crate::plan::{Labels, NeedsKeys, PlannedTable, Subject};
 use crate::report::{Concern, Doubt, Obstacle, Skip, retrying};
-use crate::run::Run;
-use crate::{Error, run};
+use crate::run::{ManagedKeys, Run};
 
 pub(super) async fn select<'a>(
     run: &Run<'_>,
     request: Request<'a>,
 ) -> Result<(Subject<'a>, Vec<Concern>), Error> {
     let db = run.db;
-    let keyring = match request.effects.needs_keys {
-        NeedsKeys::Never => None,
-        NeedsKeys::Always => Some(run::required_keys(run.settings)?),
-        NeedsKeys::Optionally | NeedsKeys::ForValues => run::keys(run.settings)?,
+    let (keyring, managed) = match request.effects.needs_keys {
+        NeedsKeys::Never => {
+            let unopened = |stored| ManagedKeys { stored, opener: None, first_configured: None };
+            (None, run.stored_keys().await?.map(unopened))
+        }
+        _ => run.keys().await?,
     };
     let mut subject = Subject {
         intent: request.intent,
@@ -34,6 +36,9 @@ pub(super) async fn select<'a>(
         is_dry_run: run.settings.dry_run,
         keyring,
         with_kept_keys: None,
+        managed,
+        brings_key: false,
+        is_unattended: run.settings.is_unattended,
         ignored: run.settings.ignored()?,
         tables: Vec::new(),
         skipped: Vec::new(),
@@ -49,13 +54,26 @@ pub(super) async fn select<'a>(
         uses_registry: !run.settings.catalog_only,
         choices: Vec::new(),
     };
-    let concerns = retrying!(db, Box::pin(fill(run, &mut subject, request.columns)))?;
+    super::managed::add_new_key(run, &mut subject).await?;
+    if subject.keyring.is_none() && subject.effects.needs_keys == NeedsKeys::Always {
+        return Err(run.lack_of_keys().await);
+    }
+    let (retired, unopened) = match &subject.managed {
+        Some(managed) => managed.open_the_rest().await,
+        None => Default::default(),
+    };
+    let mut concerns = retrying!(db, Box::pin(fill(run, &mut subject, &retired, request.columns)))?;
+    let blocks = matches!(subject.intent, Intent::Rewrap);
+    concerns.extend(
+        unopened.into_iter().map(|(key, why)| Obstacle::Unopened { key, why }.refuse_if(blocks)),
+    );
     Ok((subject, concerns))
 }
 
 async fn fill(
     run: &Run<'_>,
     subject: &mut Subject<'_>,
+    retired: &[Key],
     names: &[String],
 ) -> Result<Vec<Concern>, Error> {
     let (db, mut concerns, mut wanted) = (run.db, Vec::new(), BTreeSet::new());
@@ -68,7 +86,7 @@ async fn fill(
     subject.with_kept_keys = subject
         .keyring
         .as_ref()
-        .map(|keyring| kept::open(&subject.records, keyring))
+        .map(|keyring| kept::open(&subject.records, &keyring.followed_by(retired.iter().cloned())?))
         .transpose()?;
     let labels = recorded
         .iter()

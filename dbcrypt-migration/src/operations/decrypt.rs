@@ -26,6 +26,7 @@ const EFFECTS: Effects = Effects {
     retires: false,
     catalogs: true,
     guards: true,
+    stores_keys: false,
     reports_gaps: false,
 };
 

@@ -31,6 +31,7 @@ const EFFECTS: Effects = Effects {
     retires: false,
     catalogs: true,
     guards: false,
+    stores_keys: false,
     reports_gaps: false,
 };
 

@@ -1,7 +1,7 @@
 //! Destroys a kept key.
 
 use async_trait::async_trait;
-use dbcrypt_core::state::{kept, keys};
+use dbcrypt_core::state::{kept, keys, stored_keys};
 use dbcrypt_core::{Cause, Checksum};
 
 use super::methods::{operation, options};
@@ -25,10 +25,11 @@ const EFFECTS: Effects = Effects {
     retires: false,
     catalogs: false,
     guards: false,
+    stores_keys: false,
     reports_gaps: true,
 };
 
-/// Wipes the copy of a retired key that the database keeps, so that the current key no longer leads
+/// Wipes the copy of a retired key that the database keeps or stores, so that the current key no longer leads
 /// to it. [`RecoverValues`](crate::RecoverValues) then cannot save its values.
 ///
 /// It first seeks the proof that [`RetireKey`](crate::RetireKey) needs, with the configured keys if
@@ -103,7 +104,7 @@ impl Operation for ForgetKey {
     async fn read(&self, run: &Run<'_>, plan: &Plan<'_>) -> Result<(), Error> {
         let is_kept =
             |record: &keys::Record| record.checksum == self.key && record.kept_until().is_some();
-        if !plan.records.iter().any(is_kept) {
+        if !plan.records.iter().any(is_kept) && !plan.is_stored(self.key) {
             return Ok(());
         }
         let doubts = self.examine(run).await?;
@@ -124,6 +125,12 @@ impl Operation for ForgetKey {
                 keys::load(db).await?.iter().find(|record| record.checksum == self.key)
             {
                 kept::wipe(&lock, record).await?;
+            }
+            if job.is_stored(self.key) {
+                if stored_keys::select(db).await?.live().contains(&self.key) {
+                    return Err(Obstacle::NotKept { key: self.key }.into());
+                }
+                stored_keys::remove(&lock, self.key).await?;
             }
             run.committing(run.db);
             Ok::<_, Error>(lock.commit().await?)

@@ -25,6 +25,7 @@ const EFFECTS: Effects = Effects {
     retires: false,
     catalogs: false,
     guards: true,
+    stores_keys: false,
     reports_gaps: false,
 };
 

@@ -5,7 +5,16 @@ macro_rules! options {
     ($type:ty: $($group:ident),+) => {
         impl $type { $($crate::operations::methods::options!(@$group);)+ }
     };
+    (@root_key) => {
+        /// Opens managed keys with this root key. Without it: the installed one, else the environment's.
+        pub fn root_key(mut self, root: impl Into<dbcrypt_core::RootKey>) -> Self {
+            self.settings.root_key = Some(root.into());
+            self
+        }
+    };
     (@keys) => {
+        $crate::operations::methods::options!(@root_key);
+
         /// Uses these keys. Without it: the installed ones, else the environment's.
         pub fn keys(mut self, keyring: dbcrypt_core::Keyring) -> Self {
             self.settings.keys = Some(keyring);

@@ -6,6 +6,7 @@ pub(crate) mod encrypt;
 pub(crate) mod forget;
 pub(crate) mod guard;
 pub(crate) mod install;
+pub(crate) mod managed;
 mod methods;
 mod preview;
 pub(crate) mod purge;
@@ -35,6 +36,11 @@ pub(crate) trait Operation: Send + Sync {
     fn operation(&self) -> &'static str;
 
     fn request(&self) -> Result<Request<'_>, Error>;
+
+    /// Whether there is any reason to run. If not, nothing is inspected or audited.
+    async fn is_due(&self, _run: &Run<'_>) -> Result<bool, Error> {
+        Ok(true)
+    }
 
     /// Reports what `apply` would do, and writes nothing. If its effects say that the operation does
     /// not write, this is all of it.

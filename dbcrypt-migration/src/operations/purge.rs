@@ -92,6 +92,7 @@ impl Operation for PurgeUnreadable {
                 retires: false,
                 catalogs: false,
                 guards: false,
+                stores_keys: false,
                 reports_gaps: false,
             },
             columns: &[],

@@ -25,6 +25,7 @@ const EFFECTS: Effects = Effects {
     retires: false,
     catalogs: true,
     guards: false,
+    stores_keys: false,
     reports_gaps: false,
 };
 

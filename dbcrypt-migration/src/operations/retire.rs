@@ -28,6 +28,7 @@ const EFFECTS: Effects = Effects {
     retires: true,
     catalogs: false,
     guards: false,
+    stores_keys: false,
     reports_gaps: true,
 };
 

@@ -20,6 +20,7 @@ use crate::run::{Run, Settings};
 use crate::wait::instances;
 use crate::{Error, apply, prove};
 use std::sync::{Mutex, PoisonError};
+use std::time::Duration;
 
 const EFFECTS: Effects = Effects {
     needs_keys: NeedsKeys::ForValues,
@@ -32,6 +33,7 @@ const EFFECTS: Effects = Effects {
     retires: true,
     catalogs: false,
     guards: false,
+    stores_keys: false,
     reports_gaps: true,
 };
 
@@ -51,6 +53,7 @@ pub struct RotateKeys {
     replacing: Option<String>,
     names_old_keys: bool,
     repairs: bool,
+    generates_after: Option<Duration>,
 }
 
 options!(RotateKeys: keys, pace, watch, dry_run, allow, ignore, keep_for);
@@ -65,7 +68,27 @@ impl RotateKeys {
             replacing: None,
             names_old_keys: false,
             repairs: false,
+            generates_after: None,
         }
+    }
+
+    /// With managed keys: first makes a new key, waits until every instance has it, and lets it write.
+    /// If an earlier rotation is unfinished, it finishes that one and makes no key.
+    pub fn generate(mut self) -> Self {
+        self.generates_after.get_or_insert_default();
+        self
+    }
+
+    /// As [`generate`](Self::generate), and does nothing unless a rotation is unfinished, or the write key
+    /// is this old or has written too much.
+    pub fn if_older_than(mut self, age: Duration) -> Self {
+        self.generates_after = Some(age);
+        self
+    }
+
+    pub(super) fn unattended(mut self) -> Self {
+        self.settings.is_unattended = true;
+        self
     }
 
     /// Does everything in one transaction, and refuses while another instance is running.
@@ -113,11 +136,20 @@ impl Operation for RotateKeys {
                 replacing,
                 names_old_keys: self.names_old_keys,
                 repairs: self.repairs,
+                generates_after: self.generates_after,
                 met: Mutex::default(),
             }),
             effects: EFFECTS,
             columns: &[],
         })
+    }
+
+    async fn is_due(&self, run: &Run<'_>) -> Result<bool, Error> {
+        let Some(age) = self.generates_after.filter(|age| !age.is_zero()) else { return Ok(true) };
+        let (_, Some(managed)) = run.keys().await? else { return Ok(true) };
+        run.required_opener().await?;
+        let (stored, now) = (managed.stored, retrying!(run.db, state::now(run.db))?);
+        Ok(stored.is_mid_rotation() || stored.is_due(age, now))
     }
 
     async fn read(&self, run: &Run<'_>, plan: &Plan<'_>) -> Result<(), Error> {
@@ -233,12 +265,14 @@ async fn examine(
     prove::examine(run, db, &plan.retiring(), Evidence::Read(plan, verification)).await
 }
 
-/// The old keys that have written here, and those that have not.
+/// The old keys that have written here, and those that have not. Nobody is saving a stored key for later.
 fn old_keys_by_use(plan: &Plan<'_>) -> (Vec<Checksum>, Vec<Checksum>) {
     let Intent::Rotate(rotation) = &plan.intent else { return Default::default() };
     let met = rotation.met.lock().unwrap_or_else(PoisonError::into_inner);
     plan.retiring().into_iter().partition(|key| {
-        met.contains(key) || plan.records.iter().any(|record| record.checksum == *key)
+        met.contains(key)
+            || plan.is_stored(*key)
+            || plan.records.iter().any(|record| record.checksum == *key)
     })
 }
 

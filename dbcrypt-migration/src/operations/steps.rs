@@ -4,6 +4,7 @@ use dbcrypt_core::database::Db;
 use dbcrypt_core::escape;
 
 use super::Operation;
+use super::managed::new_key;
 use crate::apply::{self, Job};
 use crate::inspect::{self, Outline, Plan, inspect};
 use crate::report::{MORE_THAN_SHOWN, Obstacle, retrying};
@@ -36,6 +37,9 @@ pub(super) async fn show(
     let mut outline = Outline::default();
     let outcome = Box::pin(async {
         let steps = Steps { operation, run: &run, shown: None };
+        if !steps.is_due().await? {
+            return Ok(());
+        }
         let plan = steps.plan().await?;
         outline = Outline::of(&run, &plan).await?;
         steps.read(&plan).await
@@ -62,6 +66,9 @@ impl<'a> Steps<'a> {
             // takes the lock first. It fails if there are no state tables, and then nobody competes.
             let _ = db.run("DELETE FROM dbcrypt_work WHERE 0").await;
         }
+        if !self.is_due().await? {
+            return Ok(());
+        }
         for _ in 0..ATTEMPTS {
             let plan = self.plan().await?;
             let is_idle = plan.lacks_its_key() && plan.alterations().is_empty();
@@ -78,6 +85,12 @@ impl<'a> Steps<'a> {
         Err(Obstacle::Overtaken { what: "the keys, the catalog or the running operations" }.into())
     }
 
+    async fn is_due(&self) -> Result<bool, Error> {
+        let is_due = self.operation.is_due(self.run).await?;
+        self.run.report().not_due = !is_due;
+        Ok(is_due)
+    }
+
     /// Inspects the database as it is now, and starts the report anew.
     async fn plan(&self) -> Result<Plan<'a>, Error> {
         let (run, db, request) = (self.run, self.run.db, self.operation.request()?);
@@ -86,7 +99,9 @@ impl<'a> Steps<'a> {
         let plan = Box::pin(inspect(run, request)).await?;
         plan.announce(run);
         let Some(shown) = self.shown else { return Ok(plan) };
-        if let Some(difference) = shown.difference(&Outline::of(run, &plan).await?) {
+        if let Some(difference) =
+            shown.difference(&Outline::of(run, &plan).await?, run.has_new_key.get().is_some())
+        {
             run.refuse_unless_allowed(difference)?;
         }
         if plan.effects.reassigns && !run.settings.allows(MORE_THAN_SHOWN) {
@@ -97,6 +112,9 @@ impl<'a> Steps<'a> {
 
     async fn read(&self, plan: &Plan<'_>) -> Result<(), Error> {
         let run = self.run;
+        if plan.brings_key {
+            run.note("a new key would be stored, and would write".into());
+        }
         if !plan.alterations().is_empty() {
             plan.alterations()
                 .iter()
@@ -112,6 +130,13 @@ impl<'a> Steps<'a> {
 
     async fn write(&self, job: &mut Job<'a>) -> Result<(), Error> {
         let run = self.run;
+        if job.brings_key {
+            if !Box::pin(new_key::bring_in(run, job)).await? {
+                return Ok(());
+            }
+            run.has_new_key.get_or_init(|| ());
+            job.replace_plan(self.plan().await?);
+        }
         if !job.alterations().is_empty() {
             apply::alter(run, job).await?;
             let statements = job.alterations().to_vec();

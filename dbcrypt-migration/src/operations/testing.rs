@@ -1,11 +1,27 @@
 //! Checks for an application's own tests.
 
 use dbcrypt_core::database::Db;
+use dbcrypt_core::state::stored_keys;
 use dbcrypt_core::{Key, Keyring, registry, state};
 use sea_orm::{ColumnTrait, DatabaseConnection};
 
-use crate::run::Settings;
-use crate::{Error, GuardColumns, Report, RotateKeys, Verify, run};
+use crate::run::{Run, Settings};
+use crate::{Error, GuardColumns, Report, RotateKeys, Verify};
+
+async fn keys_in_force(db: Db<'_>) -> Result<Keyring, Error> {
+    Run::new(db, &Settings::default(), "test").await?.required_keys().await
+}
+
+/// Takes the managed keys out of a transaction that will be rolled back, so that another key may write.
+async fn unmanage(db: Db<'_>) -> Result<(), Error> {
+    let Some(stored) = stored_keys::load(db).await? else { return Ok(()) };
+    let lock = state::lock(db).await?;
+    for key in stored.checksums() {
+        stored_keys::remove(&lock, key).await?;
+    }
+    state::mark_managed(&lock, false).await?;
+    Ok(lock.commit().await?)
+}
 
 /// Rotates the database to a new random key, reads every registered field with that key alone,
 /// and rolls everything back. Returns the report of that reading.
@@ -13,10 +29,11 @@ use crate::{Error, GuardColumns, Report, RotateKeys, Verify, run};
 /// It uses the keys in force. A field whose table does not exist is listed in the report's notes.
 pub async fn rehearse_rotation(db: &DatabaseConnection) -> Result<Report, Error> {
     let (db, new) = (Db::from(db), Key::generate()?);
-    let keys = run::required_keys(&Settings::default())?.with_first(new.clone())?;
+    let keys = keys_in_force(db).await?.with_first(new.clone())?;
     state::install(db).await?;
     let transaction = db.begin().await?;
     let rehearsal = async {
+        unmanage((&transaction).into()).await?;
         // Nothing is retired for good, so no proof is needed.
         let about_the_server = ["unknown-server", "not-durable", "several-primaries"];
         let rotate = about_the_server
@@ -35,7 +52,7 @@ pub async fn rehearse_rotation(db: &DatabaseConnection) -> Result<Report, Error>
 /// Makes the database refuse plaintext in every encrypted column that exists, so that a `col_expr`
 /// with a bare value, or raw SQL, fails in a test. Call it after the migrations. It needs no `init`.
 pub async fn install_guards(db: &DatabaseConnection) -> Result<(), Error> {
-    let (keys, state_db) = (run::required_keys(&Settings::default())?, Db::from(db));
+    let (keys, state_db) = (keys_in_force(db.into()).await?, Db::from(db));
     state::install(state_db).await?;
     let lock = state::lock(state_db).await?;
     state::keys::admit(&lock, &keys).await?;

@@ -20,6 +20,7 @@ const EFFECTS: Effects = Effects {
     retires: false,
     catalogs: false,
     guards: false,
+    stores_keys: false,
     reports_gaps: true,
 };
 

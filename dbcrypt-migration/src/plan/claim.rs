@@ -20,6 +20,9 @@ pub(crate) struct Claim {
     destroys: bool,
     /// Whether it has yet to change column types. A second such change would convert values twice.
     alters: bool,
+    /// Whether it gives way to any other operation, as each instance's own rotation does.
+    #[serde(skip)]
+    yields: bool,
     /// Each by its table's full name, so that two names for one column are equal.
     columns: BTreeSet<String>,
     changes: BTreeSet<Aspect>,
@@ -50,7 +53,8 @@ impl Claim {
             write_key: subject.write_key(),
             held_keys: subject.held_keys(),
             retiring: subject.retiring(),
-            destroys: effects.destroys != Destroys::Nothing,
+            destroys: effects.destroys != Destroys::Nothing || effects.stores_keys,
+            yields: subject.is_unattended,
             alters,
             columns: columns
                 .map(|(own, column)| format!("{}.{}", own.table.name, column.column.name))
@@ -69,6 +73,7 @@ impl Claim {
             retiring: Vec::new(),
             destroys: true,
             alters: false,
+            yields: false,
             columns: BTreeSet::new(),
             changes: BTreeSet::new(),
         })
@@ -89,12 +94,13 @@ impl Claim {
         // Of two rotations to different keys the later one wins: it closes the earlier one's key.
         let are_rotations = self.operation == other.operation && !self.retiring.is_empty();
         if self.is_same_work(other) || are_rotations {
-            return false;
+            return self.yields;
         }
         let takes_key = |one: &Self, two: &Self| {
             one.retiring.iter().any(|key| two.write_key == Some(*key) || two.retiring.contains(key))
         };
-        self.destroys
+        self.yields
+            || self.destroys
             || other.destroys
             || takes_key(self, other)
             || takes_key(other, self)

@@ -20,6 +20,8 @@ pub(crate) struct Effects {
     pub catalogs: bool,
     /// It adds or removes triggers.
     pub guards: bool,
+    /// It decides whether the database stores its keys, or under which root key.
+    pub stores_keys: bool,
     /// If some values are out of sight, it does what it can and says so. Otherwise it refuses.
     pub reports_gaps: bool,
 }
@@ -64,6 +66,7 @@ impl Effects {
             || self.retires
             || self.catalogs
             || self.guards
+            || self.stores_keys
     }
 
     pub fn pages(self) -> bool {

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Mutex;
+use std::time::Duration;
 
 use dbcrypt_core::Checksum;
 use dbcrypt_core::state::Options;
@@ -32,6 +33,9 @@ pub(crate) enum Intent<'a> {
     Guard,
     Register { label: &'a str },
     Status,
+    Manage,
+    Unmanage,
+    Rewrap,
 }
 
 /// Which values are to get their row's owner.
@@ -61,6 +65,8 @@ pub(crate) struct Rotation {
     pub names_old_keys: bool,
     /// Whether values that were encrypted twice are to lose a layer.
     pub repairs: bool,
+    /// With managed keys: it first makes a key, if the write key is at least this old.
+    pub generates_after: Option<Duration>,
     /// The keys that some value was found under.
     pub met: Mutex<BTreeSet<Checksum>>,
 }
@@ -74,6 +80,10 @@ pub(crate) enum RotationMode {
 }
 
 impl Intent<'_> {
+    pub fn generates_after(&self) -> Option<Duration> {
+        if let Self::Rotate(rotation) = self { rotation.generates_after } else { None }
+    }
+
     pub fn rotation_mode(&self) -> Option<RotationMode> {
         if let Self::Rotate(rotation) = self { Some(rotation.mode) } else { None }
     }

@@ -14,7 +14,7 @@ use super::intent::Intent;
 use super::{Effects, Labels, NeedsKeys, guards};
 use crate::PurgeAction;
 use crate::report::Doubt;
-use crate::run::Allowed;
+use crate::run::{Allowed, ManagedKeys};
 
 /// A request, matched to the database.
 pub(crate) struct Subject<'a> {
@@ -23,8 +23,13 @@ pub(crate) struct Subject<'a> {
     pub is_dry_run: bool,
     /// `None` if none is configured, or the operation uses none.
     pub keyring: Option<Keyring>,
-    /// `keyring`, followed by the kept keys that it opens.
+    /// `keyring`, followed by the retired keys that can be opened, whether kept or stored.
     pub with_kept_keys: Option<Keyring>,
+    /// `None` if the database is not managed.
+    pub managed: Option<ManagedKeys>,
+    /// Whether the first key is a managed key that does not write yet. It is brought in before any value changes.
+    pub brings_key: bool,
+    pub is_unattended: bool,
     pub tables: Vec<PlannedTable>,
     /// Columns of the request that are not in `tables`.
     pub skipped: Vec<SkippedColumn>,
@@ -92,6 +97,16 @@ impl Subject<'_> {
 
     pub fn held_keys(&self) -> Vec<Checksum> {
         self.keyring.as_ref().map(Keyring::checksums).unwrap_or_default()
+    }
+
+    /// The held keys, without one that is yet to be brought in, which differs from plan to plan.
+    pub fn existing_keys(&self) -> Vec<Checksum> {
+        self.held_keys().into_iter().skip(self.brings_key.into()).collect()
+    }
+
+    /// Whether a managed database has this key, in any role.
+    pub fn is_stored(&self, key: Checksum) -> bool {
+        self.managed.as_ref().is_some_and(|managed| managed.stored.find(key).is_some())
     }
 
     pub fn columns(&self) -> impl Iterator<Item = (&PlannedTable, &EncryptedColumn)> {

@@ -21,7 +21,7 @@ use crate::apply::Verification;
 use crate::inspect::Plan;
 use crate::plan::columns::{Columns, EncryptedColumn};
 use crate::report::{Doubt, retrying};
-use crate::run::{self, Run};
+use crate::run::Run;
 use crate::wait::{disk, replicas, writers};
 use keeping::Keeper;
 use search::Search;
@@ -101,7 +101,7 @@ pub(crate) async fn foresee(run: &Run<'_>, plan: &Plan<'_>) -> Result<Vec<Doubt>
 }
 
 /// Takes out the doubts that the operator has accepted, and returns whether there were any.
-fn waive(run: &Run<'_>, doubts: &mut Vec<Doubt>) -> bool {
+pub(crate) fn waive(run: &Run<'_>, doubts: &mut Vec<Doubt>) -> bool {
     let is_allowed =
         |doubt: &mut Doubt| doubt.name().is_some_and(|name| run.settings.allows(&name));
     let waived: Vec<_> = doubts.extract_if(.., is_allowed).collect();
@@ -142,16 +142,27 @@ async fn find_doubts(
     doubts.extend(keeping::stranded(&records, keys, keeper.as_ref()));
 
     let is_rotation = plan.is_some_and(|plan| plan.effects.seals);
+    let (held, stored) = match plan {
+        Some(plan) => (plan.held_keys(), plan.managed.as_ref().map(|own| own.stored.checksums())),
+        None => {
+            let (keyring, managed) = run.keys().await?;
+            (
+                keyring.map(|own| own.checksums()).unwrap_or_default(),
+                managed.map(|own| own.stored.checksums()),
+            )
+        }
+    };
     let search = Search {
         columns: &columns,
         keys,
         ignored: run.settings.ignored()?,
         verified: is_rotation,
-        held: run::keys(run.settings)?.map(|keyring| keyring.checksums()).unwrap_or_default(),
+        held,
         kept: records
             .iter()
             .filter(|own| own.kept_until().is_some())
             .map(|own| own.checksum)
+            .chain(stored.into_iter().flatten())
             .collect(),
     };
     // Nothing is called safe from inside a transaction, so another proof follows this one.

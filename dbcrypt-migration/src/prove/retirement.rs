@@ -5,6 +5,7 @@
 use dbcrypt_core::state::Lock;
 use dbcrypt_core::state::catalog::{self, Pin};
 use dbcrypt_core::state::keys::{self, Record};
+use dbcrypt_core::state::stored_keys;
 use dbcrypt_core::{Checksum, state};
 
 use super::Proof;
@@ -62,6 +63,8 @@ impl Closing {
                 let mut safe = retired.clone();
                 safe.retain(|key| proof.safe_to_delete().contains(key) && !run.db.is_transaction());
                 run.report().awaits_commit = run.db.is_transaction();
+                run.report().stored =
+                    retired.iter().copied().filter(|key| plan.is_stored(*key)).collect();
                 (run.report().retired, run.report().kept) = (retired, kept);
                 // The retirement has to outlast a crash too, or the application would not start.
                 match if safe.is_empty() { None } else { await_disk(run, run.db).await? } {
@@ -126,11 +129,17 @@ impl Closing {
             }
             keys::retire(lock, *key).await?;
         }
-        // Do not keep a key that was retired earlier: its copy has expired or was forgotten.
+        if let Some(keyring) = plan.keyring.as_ref().filter(|_| plan.managed.is_some())
+            && !stored_keys::retire(lock, keyring, &retired).await?
+        {
+            return Err(Obstacle::Overtaken { what: "the managed keys" }.into());
+        }
+        // Do not keep a key that was retired earlier: its copy has expired or was forgotten. A stored
+        // key needs no copy.
         let fresh: Vec<_> = retired
             .iter()
             .copied()
-            .filter(|key| find(&now, *key).is_none_or(Record::is_active))
+            .filter(|key| find(&now, *key).is_none_or(Record::is_active) && !plan.is_stored(*key))
             .collect();
         let Some(keeper) = keeper else {
             for &key in fresh.iter().filter(|key| plan.held_keys().contains(key)) {
@@ -148,7 +157,8 @@ pub(crate) async fn give_up(lock: &Lock, plan: &Plan<'_>) -> Result<Vec<Checksum
     let given_up = plan.purge_forecast().map(|forecast| &forecast.given_up[..]).unwrap_or_default();
     let active =
         keys::load(db).await?.into_iter().filter(Record::is_active).map(|record| record.checksum);
-    let lost: Vec<_> = active.filter(|key| !plan.held_keys().contains(key)).collect();
+    let lost: Vec<_> =
+        active.filter(|key| !plan.held_keys().contains(key) && !plan.is_stored(*key)).collect();
     if let Some(key) = lost.iter().find(|key| !given_up.contains(key)) {
         return Err(Obstacle::NotLost { key: *key }.into());
     }

@@ -20,7 +20,17 @@ pub(crate) fn for_key(key: &KeyStatus, is_pinned: bool, status: &StatusReport) -
             "The notes say why. To use an option that they name, run `dbcrypt retire {checksum}` with it."
         ),
         _ if status.keys.iter().all(|key| !key.configured) => {
-            "Set DBCRYPT_KEYS to see what to do.".into()
+            format!(
+                "Set DBCRYPT_{} to see what to do.",
+                if status.managed { "ROOT_KEY" } else { "KEYS" }
+            )
+        }
+        Some(_)
+            if key.stored
+                && (key.configured || key.recoverable)
+                && status.start_refusal.is_none() =>
+        {
+            format!("Run `dbcrypt {}`.", if key.configured { "rotate" } else { "recover" })
         }
         _ if !key.configured && !key.recoverable && key.values == 0 && !key.wraps.is_empty() => {
             let forget: Vec<_> =

@@ -12,6 +12,7 @@ pub(crate) fn of(report: &Report) -> String {
             format!("{operation} did not finish: keep every key.")
         }
         (operation, _) if !report.is_clean() => format!("{operation} did not succeed."),
+        _ if report.not_due => "No rotation is due: nothing was changed.".into(),
         _ if report.dry_run => "Dry run: nothing was changed.".into(),
         ("rotate", Some(key)) => {
             let values = match report.changed() {
@@ -23,6 +24,19 @@ pub(crate) fn of(report: &Report) -> String {
                 false => format!("{values} {}", retirement(report)),
             }
         }
+        ("manage", _) if !report.managed => {
+            "The database no longer stores its keys. Keep DBCRYPT_KEYS safe: it is the only way to the data.".into()
+        }
+        ("manage", _) => format!(
+            "The database stores its keys: {}. Give each instance the root key in place of DBCRYPT_KEYS.
+Keep the root key safe: it is the only way to the data. Backups made before now still need DBCRYPT_KEYS.",
+            Checksum::list(&report.stored)
+        ),
+        ("rewrap", _) => format!(
+            "Rewrapped: {}. Make the new root key every instance's DBCRYPT_ROOT_KEY.
+Earlier backups need the old root key. It also opens these keys in any such backup, so after a leak run `dbcrypt rotate --generate` too.",
+            Checksum::list(&report.stored)
+        ),
         ("retire", _) => retirement(report),
         ("purge", _) if !retired.is_empty() => {
             format!("Retired: {retired}. The application can start with a new key.")
@@ -42,7 +56,25 @@ pub(crate) fn of(report: &Report) -> String {
     }
 }
 
+/// Nobody has a managed key in a configuration, so there is nothing to delete.
+fn managed_retirement(report: &Report) -> String {
+    let how = if report.safe_to_delete.is_empty() {
+        "without a proof"
+    } else {
+        "and proven to be out of use"
+    };
+    let stays = report.stored.iter().map(|key| {
+        format!(
+            "\nThe database stores key {key} for `dbcrypt recover`, until `dbcrypt forget {key}`."
+        )
+    });
+    format!("Retired, {how}: {}.{}", Checksum::list(&report.retired), stays.collect::<String>())
+}
+
 fn retirement(report: &Report) -> String {
+    if report.managed && report.stored == report.retired {
+        return managed_retirement(report);
+    }
     let (safe, keys) = (
         Checksum::list(&report.safe_to_delete),
         if report.retired.len() == 1 { "key" } else { "keys" },

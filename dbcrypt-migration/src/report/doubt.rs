@@ -112,6 +112,8 @@ pub(crate) enum Doubt {
         "key {key} came into use meanwhile, so no key was retired; add it to the keys, and rotate again"
     )]
     NewKey { key: Checksum },
+    #[error("key {key} is stored, and does not write yet: {why}")]
+    NotYetWriting { key: Checksum, why: String, name: Option<String> },
     #[error("{column} is unique, so it changes as a whole or not at all, and {why}")]
     NotSwitched { column: ColumnName, why: String },
     #[error(
@@ -160,8 +162,18 @@ impl Doubt {
             | Self::Replica { name, .. }
             | Self::InDefinition { name, .. }
             | Self::OtherState { schema: name } => name.clone(),
+            Self::NotYetWriting { name, .. } => name.clone()?,
             _ => return None,
         })
+    }
+
+    /// What allowing it means.
+    pub fn risk(&self) -> &'static str {
+        if matches!(self, Self::NotYetWriting { .. }) {
+            "write with it anyway"
+        } else {
+            "retire without a proof"
+        }
     }
 
     /// Whether an atomic rotation is rolled back for it. The others only keep the old keys in use.

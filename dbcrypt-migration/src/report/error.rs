@@ -77,6 +77,13 @@ impl Error {
         }
     }
 
+    /// Whether another operation was in the way.
+    pub(crate) fn is_about_a_rival(&self) -> bool {
+        self.obstacles()
+            .iter()
+            .any(|obstacle| ["operation", "lease_lost"].contains(&&*obstacle.code))
+    }
+
     /// Every error passes this on its way out.
     pub(crate) fn scrubbed(self, db: Db<'_>) -> Self {
         match self {

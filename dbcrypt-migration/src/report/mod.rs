@@ -74,6 +74,12 @@ pub struct Report {
     pub safe_to_delete: Vec<Checksum>,
     /// Retired keys that the database keeps for a while.
     pub kept: Vec<KeptKey>,
+    /// Whether the database's keys are managed.
+    pub managed: bool,
+    /// The managed keys that were stored, rewrapped or removed.
+    pub stored: Vec<Checksum>,
+    /// Whether nothing was done, because no rotation was due.
+    pub not_due: bool,
     /// Kept keys that were destroyed.
     pub forgotten: Vec<Checksum>,
     /// Whether every value was rotated, and the old keys stay in use because an idle transaction

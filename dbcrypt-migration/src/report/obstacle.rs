@@ -68,6 +68,27 @@ pub(crate) enum Obstacle {
         "there is no proof that the database can do without key {key}, so forgetting it may lose values for good"
     )]
     Unproven { key: Checksum },
+    #[error(
+        "this database's keys are not managed. Set DBCRYPT_KEYS and a root key, and run `dbcrypt manage` first"
+    )]
+    NotManaged,
+    #[error(
+        "this database stores key {key}, so it is not lost. Set the root key; if that is lost for good, run `dbcrypt manage --remove` first"
+    )]
+    StoredIsNotLost { key: Checksum },
+    #[error(
+        "a managed key stays stored until it is forgotten, so `--keep-for 0` cannot hold; run `dbcrypt forget` afterwards"
+    )]
+    StoredUntilForgotten,
+    #[error("key {key} is staged, and is about to write; run `dbcrypt rotate --generate` first")]
+    Staged { key: Checksum },
+    #[error("{why}")]
+    Unopened { key: Checksum, why: String },
+    #[error(
+        "DBCRYPT_KEYS lacks key {}, which would be destroyed with its values. Set it to what `dbcrypt export-keys` prints",
+        Checksum::list(keys)
+    )]
+    OnlyStored { keys: Vec<Checksum> },
     #[error("the configured keys open no kept key")]
     NothingKept,
     #[error("instance {name} {objection}")]
@@ -358,6 +379,7 @@ impl Obstacle {
         match self {
             Self::Dependent { name, .. } | Self::UniqueIndex { name, .. } => Some(name.clone()),
             Self::StillKept { .. } => Some(KEPT_KEYS.into()),
+            Self::OnlyStored { .. } => Some("lost-keys".into()),
             Self::SecondSet { schema: name }
             | Self::TwoWay { subscription: name, .. }
             | Self::Replica { name, .. } => Some(name.clone()),
@@ -389,11 +411,12 @@ fn as_key_fields<S: serde::Serializer>(
 }
 
 pub(super) fn key_fields(error: &dbcrypt_core::Error) -> serde_json::Value {
-    use dbcrypt_core::Error::{MissingKey, Renamed, RetiredKey, WrongKey};
+    use dbcrypt_core::Error::{MissingKey, NotTheManagedKey, Renamed, RetiredKey, WrongKey};
     match error {
         MissingKey { checksum, .. } => json!({ "problem": "missing", "key": checksum }),
         WrongKey { checksum, .. } => json!({ "problem": "wrong", "key": checksum }),
         RetiredKey { checksum, .. } => json!({ "problem": "retired", "key": checksum }),
+        NotTheManagedKey { checksum, .. } => json!({ "problem": "not_managed", "key": checksum }),
         Renamed { column, label, .. } => {
             json!({ "problem": "renamed", "column": column, "label": label })
         }

@@ -5,6 +5,7 @@ use std::fmt;
 
 use chrono::{DateTime, Utc};
 use dbcrypt_core::plural::Count;
+use dbcrypt_core::state::stored_keys::WRITES_UNTIL_DUE;
 use dbcrypt_core::{Checksum, ColumnName};
 use serde::Serialize;
 
@@ -18,6 +19,8 @@ pub struct StatusReport {
     pub start_refusal: Option<String>,
     /// Each thing that needs attention, in a few words. It is empty if all is well.
     pub attention: Vec<String>,
+    /// Whether the database's keys are managed.
+    pub managed: bool,
     /// The first configured key or, with none configured, the newest that the database records.
     pub current_key: Option<Checksum>,
     /// The encrypted columns.
@@ -72,6 +75,10 @@ pub struct KeyStatus {
     pub checksum: Checksum,
     /// Whether it is among the configured keys.
     pub configured: bool,
+    /// Whether it is a managed key that the database stores. A retired one stays until it is forgotten.
+    pub stored: bool,
+    /// For the managed key that writes: no column has had more writes under it. It is due for rotation at 2^30.
+    pub writes: Option<u64>,
     /// When it first wrote here.
     pub created_at: Option<DateTime<Utc>>,
     /// When it was retired.
@@ -145,6 +152,9 @@ impl fmt::Display for KeyStatus {
             KeyVerdict::InUse => write!(f, "still needed by {values}."),
             KeyVerdict::NotProven => f.write_str("keep it: no value seen, but not proven."),
             KeyVerdict::Unused => f.write_str("has not written here."),
+            KeyVerdict::SafeToDelete if self.stored => {
+                f.write_str("retired, and proven to be out of use.")
+            }
             KeyVerdict::SafeToDelete => {
                 f.write_str("retired, and safe to delete. Older backups still need it.")
             }
@@ -153,6 +163,17 @@ impl fmt::Display for KeyStatus {
             }
         }?;
         self.advice.iter().try_for_each(|advice| write!(f, " {advice}"))?;
+        if let Some(writes) = self.writes {
+            let share = writes as f64 * 100.0 / WRITES_UNTIL_DUE as f64;
+            write!(
+                f,
+                " Up to {} to one column, {share:.2}% of what makes it due.",
+                Count(writes, "write")
+            )?;
+        }
+        if self.stored && self.retired_at.is_some() {
+            write!(f, " The database stores it until `dbcrypt forget {}`.", self.checksum)?;
+        }
         match self.kept_until.map(|until| until.format(TIME)) {
             Some(until) if self.recoverable => write!(f, " The database keeps it until {until}."),
             Some(until) => write!(

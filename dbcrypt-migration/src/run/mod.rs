@@ -1,23 +1,26 @@
 //! One run of one operation: its keys, its report so far, and its audit entries.
 
+mod keys;
 mod pace;
 mod rejections;
 mod settings;
 
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::Instant;
 
 use dbcrypt_core::database::{Db, Deployment, TableName};
+use dbcrypt_core::managed::Opener;
 use dbcrypt_core::state::operations::Lease;
-use dbcrypt_core::state::{self, audit, kept, keys};
-use dbcrypt_core::{Keyring, escape, startup::scope};
+use dbcrypt_core::state::{self, audit, kept, stored_keys};
+use dbcrypt_core::{escape, startup::scope};
 use sea_orm::DbErr;
 use serde_json::json;
 
 use crate::report::{Doubt, Obstacle, retrying};
 use crate::{Error, ObstacleReport, Phase, Progress, Report};
 
+pub(crate) use keys::ManagedKeys;
 pub(crate) use pace::{BatchSize, Pace};
 pub(crate) use settings::{Allowed, Settings};
 
@@ -35,18 +38,9 @@ pub(crate) struct Run<'a> {
     started: Instant,
     /// Whether a change may have been committed.
     has_committed: AtomicBool,
-}
-
-/// The keys given, else the installed ones, else the environment's, else none.
-pub(crate) fn keys(settings: &Settings) -> Result<Option<Keyring>, Error> {
-    match required_keys(settings) {
-        Err(Error::Core(dbcrypt_core::Error::Key(error))) if error.is_unset() => Ok(None),
-        keys => keys.map(Some),
-    }
-}
-
-pub(crate) fn required_keys(settings: &Settings) -> Result<Keyring, Error> {
-    Ok(settings.keys.clone().or_else(scope::keyring).map_or_else(Keyring::from_env, Ok)?)
+    opener: tokio::sync::OnceCell<Option<Arc<Opener>>>,
+    /// It is set once a new managed key writes, whichever process has brought it in.
+    pub has_new_key: OnceLock<()>,
 }
 
 pub(crate) fn as_migration(outcome: Result<Report, Error>) -> Result<(), DbErr> {
@@ -76,6 +70,8 @@ impl<'a> Run<'a> {
             report: Mutex::new(report),
             started: Instant::now(),
             has_committed: AtomicBool::new(false),
+            opener: Default::default(),
+            has_new_key: OnceLock::new(),
         })
     }
 
@@ -136,10 +132,7 @@ impl<'a> Run<'a> {
                 Some(finding) => push_once(&mut self.report().findings, finding.clone()),
                 None => {
                     let waiver = doubt.name().map(|name| {
-                        format!(
-                            ". Or retire without a proof, with `--allow {}`",
-                            escape::argument(name)
-                        )
+                        format!(". Or {}, with `--allow {}`", doubt.risk(), escape::argument(name))
                     });
                     push_once(
                         &mut self.report().problems,
@@ -176,9 +169,20 @@ impl<'a> Run<'a> {
     }
 
     /// On a replica even an audit entry could stop the replication, by taking the source's next ID.
-    fn must_not_write(&self) -> bool {
+    pub fn must_not_write(&self) -> bool {
         let is_copy = self.deployment.source_of(&TableName::unqualified("dbcrypt_audit")).is_some();
         self.deployment.primary.is_some() || is_copy && self.lease.get().is_none()
+    }
+
+    /// A managed key's count of writes includes those of operations.
+    async fn count_writes(&self, report: &Report) {
+        let most = report.columns.iter().map(|column| column.changed).max().unwrap_or(0);
+        if let Some(key) =
+            report.key.filter(|_| report.managed && most > 0 && !self.db.is_transaction())
+            && let Err(error) = stored_keys::add_writes(self.db, key, most).await
+        {
+            tracing::debug!("the run's writes are not counted: {}", self.db.scrub(error));
+        }
     }
 
     pub async fn finish(self, outcome: Result<(), Error>) -> Result<Report, Error> {
@@ -203,6 +207,7 @@ impl<'a> Run<'a> {
             "safe_to_delete": report.safe_to_delete,
             "awaits_commit": report.awaits_commit.then_some(true),
             "kept": report.kept,
+            "stored": report.stored,
             "forgotten": report.forgotten,
             "given_up": report.given_up,
             "changed": report.changed(),
@@ -213,19 +218,23 @@ impl<'a> Run<'a> {
             "findings": report.findings.iter().map(|finding| finding.column.to_string()).collect::<Vec<_>>(),
             "problems": report.problems,
             "notes": report.notes,
+            "gave_way": outcome.as_ref().is_err_and(Error::is_about_a_rival).then_some(true),
             "error": outcome.as_ref().err().map(Error::to_string),
         });
         if !report.dry_run
+            && !report.not_due
             && !self.must_not_write()
             && state::is_installed(self.db).await.unwrap_or(false)
         {
             // A failure must not end a caller's transaction.
             if !self.db.is_transaction()
                 && let Err(error) =
-                    async { kept::wipe_expired(self.db, &keys::load(self.db).await?).await }.await
+                    async { kept::wipe_expired(self.db, &state::keys::load(self.db).await?).await }
+                        .await
             {
                 tracing::debug!("an expired key is left for later: {}", self.db.scrub(error));
             }
+            self.count_writes(&report).await;
             let record = || audit::record(self.db, report.operation, word, &details);
             // After a failure the database is likely to fail again, and the operator is waiting.
             let recorded = if outcome.is_ok() {

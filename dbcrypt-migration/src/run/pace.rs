@@ -45,6 +45,8 @@ pub(crate) struct Pace {
     /// Whether neither of those two was set.
     is_default: bool,
     pub jobs: u32,
+    /// Whether the rate limit gives way in a long transaction, which the application's writes wait for.
+    hurries_transactions: bool,
     /// When the rows done so far are paid for.
     due: Mutex<Instant>,
     /// Whether there is no sign of another writer.
@@ -67,6 +69,7 @@ impl Pace {
             rate: settings.rate_limit.map(Into::into),
             is_default: settings.batch_size.is_none() && settings.rate_limit.is_none(),
             jobs,
+            hurries_transactions: settings.is_unattended,
             due: Mutex::new(Instant::now()),
             alone: AtomicBool::new(false),
         })
@@ -106,7 +109,9 @@ impl Pace {
         if holds_up_writers(db, writes) {
             until += started.elapsed() / if self.alone.load(Ordering::Relaxed) { 8 } else { 1 };
         }
-        if let Some(rate) = self.rate(writes) {
+        if let Some(rate) =
+            self.rate(writes).filter(|_| !(self.hurries_transactions && db.is_transaction()))
+        {
             let mut due = self.due.lock().unwrap_or_else(PoisonError::into_inner);
             let earliest = started.checked_sub(OVERSLEEP).unwrap_or(started);
             *due = earliest.max(*due) + Duration::from_secs_f64(rows as f64 / rate as f64);

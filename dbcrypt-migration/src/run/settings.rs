@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicBool;
 
 use std::time::Duration;
 
-use dbcrypt_core::{ColumnName, Keyring};
+use dbcrypt_core::{ColumnName, Keyring, RootKey};
 
 use crate::{Error, ObstacleReport, Progress};
 
@@ -27,7 +27,10 @@ pub(crate) struct Settings {
     /// The migration's name. It goes into the audit trail.
     pub name: String,
     pub keys: Option<Keyring>,
+    pub root_key: Option<RootKey>,
     pub catalog_only: bool,
+    /// Whether an instance runs it by itself.
+    pub is_unattended: bool,
     pub batch_size: Option<u32>,
     pub rate_limit: Option<u32>,
     pub jobs: Option<u32>,

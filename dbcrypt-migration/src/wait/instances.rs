@@ -1,18 +1,34 @@
 //! Stops an operation while an application is running that could not read or write its result.
 
 use std::collections::HashMap;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use dbcrypt_core::Checksum;
 use dbcrypt_core::database::Db;
 use dbcrypt_core::startup::scope;
+use dbcrypt_core::state;
 use dbcrypt_core::state::leases::{self, Lease, Replaced, Usage};
 
 use crate::plan::columns::EncryptedColumn;
-use crate::plan::intent::RotationMode;
+use crate::plan::intent::{Intent, RotationMode};
 use crate::plan::{Destroys, Subject};
 use crate::report::{Concern, Obstacle};
 use crate::run::Run;
 use crate::{Error, Phase};
+
+/// How long an instance has to take up a managed key, besides the margin of its lease.
+const PATIENCE: Duration = Duration::from_secs(15);
+
+fn lacking(lease: &Lease, key: Checksum) -> Option<String> {
+    (!lease.keys.contains(&key)).then(|| match lease.follows_managed_keys() {
+        true => format!(
+            "has not taken up key {key}. It may be unable to use its root key; its log says why"
+        ),
+        false => format!("lacks key {key}; add it to that instance's keys first"),
+    })
+}
+
+const NOT_FOLLOWING: &str = "does not follow the managed keys; restart it with `init_from_env` and the root key, and without DBCRYPT_KEYS";
 
 /// Why an instance stands in the way, if it does. `is_own` says that it is this process.
 fn objection(subject: &Subject<'_>, lease: &Lease, is_own: bool) -> Option<String> {
@@ -36,10 +52,27 @@ fn objection(subject: &Subject<'_>, lease: &Lease, is_own: bool) -> Option<Strin
     if mode == Some(RotationMode::Atomic) && !is_own {
         return Some("is running; stop it, or rotate online".into());
     }
-    if let Some(key) = write_key.filter(|key| !lease.keys.contains(key)) {
-        return Some(format!("lacks key {key}; add it to that instance's keys first"));
+    let is_managed_rotation = subject.managed.is_some() && effects.seals && is_left;
+    if is_managed_rotation && !lease.follows_managed_keys() {
+        return Some(NOT_FOLLOWING.into());
     }
-    if is_left {
+    match subject.intent {
+        Intent::Unmanage if lease.follows_managed_keys() => {
+            return Some("follows the managed keys; restart it with DBCRYPT_KEYS first".into());
+        }
+        Intent::Manage if subject.managed.is_none() && subject.first_key() != Some(old) => {
+            return Some(format!(
+                "writes with key {old}; finish the deploy first, or put that key first"
+            ));
+        }
+        _ => {}
+    }
+    // A follower takes up a new key once that is stored.
+    let takes_it_up = subject.brings_key && lease.follows_managed_keys();
+    if let Some(why) = write_key.filter(|_| !takes_it_up).and_then(|key| lacking(lease, key)) {
+        return Some(why);
+    }
+    if is_left && !takes_it_up {
         let remedy = write_key.map(|key| format!("; make {key} its first key")).unwrap_or_default();
         return Some(format!("still writes with key {old}{remedy}"));
     }
@@ -93,10 +126,13 @@ pub(crate) async fn live(db: Db<'_>) -> Result<Vec<Lease>, Error> {
     Ok(leases)
 }
 
-async fn objectors(db: Db<'_>, subject: &Subject<'_>) -> Result<Vec<(Lease, Obstacle)>, Error> {
+/// Says why an instance stands in the way, as [`objection`] does.
+type Objection<'a> = &'a (dyn Fn(&Lease, bool) -> Option<String> + Sync);
+
+async fn objectors(db: Db<'_>, objection: Objection<'_>) -> Result<Vec<(Lease, Obstacle)>, Error> {
     let process = scope::process()?;
     let objecting = |lease: Lease| {
-        let objection = objection(subject, &lease, lease.process == process)?;
+        let objection = objection(&lease, lease.process == process)?;
         let name = lease.name.clone();
         Some((lease, Obstacle::Instance { name, objection }))
     };
@@ -108,27 +144,49 @@ pub(crate) async fn can_follow(
     run: &Run<'_>,
     subject: &Subject<'_>,
 ) -> Result<Vec<Concern>, Error> {
+    let objection = |lease: &Lease, is_own| objection(subject, lease, is_own);
     Ok(match (subject.is_installed, run.settings.dry_run && !run.settings.is_prompt) {
         (false, _) => Vec::new(),
-        (_, true) => objectors(run.db, subject)
+        (_, true) => objectors(run.db, &objection)
             .await?
             .into_iter()
             .map(|(_, why)| Obstacle::Later { obstacle: why.into() }.warn())
             .collect(),
-        (_, false) => outwait(run, subject).await?.into_iter().map(Obstacle::refuse).collect(),
+        (_, false) => outwait(run, &objection, awaited_key(subject))
+            .await?
+            .into_iter()
+            .map(Obstacle::refuse)
+            .collect(),
     })
 }
 
-/// Waits for the leases that stand in the way to expire, and gives up as soon as one is renewed.
-async fn outwait(run: &Run<'_>, subject: &Subject<'_>) -> Result<Vec<Obstacle>, Error> {
-    let (process, mut expiries) = (scope::process()?, None);
+/// The stored key that followers are on their way to.
+fn awaited_key(subject: &Subject<'_>) -> Option<Checksum> {
+    subject.write_key().filter(|_| subject.managed.is_some() && !subject.brings_key)
+}
+
+/// Waits for the leases that stand in the way to expire, and gives up as soon as one is renewed. A
+/// follower gets time to take up the `awaited` key.
+async fn outwait(
+    run: &Run<'_>,
+    objection: Objection<'_>,
+    awaited: Option<Checksum>,
+) -> Result<Vec<Obstacle>, Error> {
+    let (process, started, mut expiries) = (scope::process()?, Instant::now(), None);
+    let is_catching_up = |lease: &Lease| {
+        let time_left = (state::time(lease.expires_at) - chrono::Utc::now()).to_std();
+        lease.follows_managed_keys()
+            && awaited.is_some_and(|key| key != lease.write_key)
+            && started.elapsed() < PATIENCE + time_left.unwrap_or_default() / 2
+    };
     loop {
-        let objectors = objectors(run.db, subject).await?;
+        let objectors = objectors(run.db, objection).await?;
         let seen: &HashMap<_, _> = expiries.get_or_insert_with(|| {
             objectors.iter().map(|(lease, _)| (lease.id.clone(), lease.expires_at)).collect()
         });
         let is_alive = |lease: &Lease| {
             lease.replaced.is_none()
+                && !is_catching_up(lease)
                 && (lease.process == process || seen.get(&lease.id) != Some(&lease.expires_at))
         };
         match objectors.first() {
@@ -148,10 +206,27 @@ fn refuse(obstacles: Vec<Obstacle>) -> Result<(), Error> {
 
 /// Looks again, since an instance may have started after the inspection.
 pub(crate) async fn await_again(run: &Run<'_>, subject: &Subject<'_>) -> Result<(), Error> {
-    refuse(outwait(run, subject).await?)
+    let objection = |lease: &Lease, is_own| objection(subject, lease, is_own);
+    refuse(outwait(run, &objection, awaited_key(subject)).await?)
 }
 
 /// The same without waiting, under the state lock.
 pub(crate) async fn check_again(db: Db<'_>, subject: &Subject<'_>) -> Result<(), Error> {
-    refuse(objectors(db, subject).await?.into_iter().map(|(_, obstacle)| obstacle).collect())
+    let objection = |lease: &Lease, is_own| objection(subject, lease, is_own);
+    refuse(objectors(db, &objection).await?.into_iter().map(|(_, obstacle)| obstacle).collect())
+}
+
+fn without_staged_key(lease: &Lease, key: Checksum) -> Option<String> {
+    let why = lacking(lease, key).filter(|_| lease.replaced.is_none())?;
+    Some(if lease.follows_managed_keys() { why } else { NOT_FOLLOWING.into() })
+}
+
+/// Waits until every instance holds a staged key.
+pub(crate) async fn await_key(run: &Run<'_>, key: Checksum) -> Result<(), Error> {
+    refuse(outwait(run, &|lease, _| without_staged_key(lease, key), Some(key)).await?)
+}
+
+/// Whether they all hold it now.
+pub(crate) async fn all_hold(db: Db<'_>, key: Checksum) -> Result<bool, Error> {
+    Ok(objectors(db, &|lease, _| without_staged_key(lease, key)).await?.is_empty())
 }

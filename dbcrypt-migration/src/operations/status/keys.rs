@@ -7,6 +7,7 @@ use dbcrypt_core::Checksum;
 use dbcrypt_core::database::Db;
 use dbcrypt_core::state::keys::Record;
 use dbcrypt_core::state::leases::Lease;
+use dbcrypt_core::state::stored_keys::StoredKeys;
 use dbcrypt_core::state::{self, audit, kept};
 
 use crate::inspect::Plan;
@@ -38,6 +39,7 @@ impl Census<'_> {
             .chain(records.iter().filter_map(Record::kept_under))
             .chain(self.columns.iter().flat_map(|column| column.by_key.keys().copied()))
             .chain(self.plan.held_keys())
+            .chain(self.plan.managed.iter().flat_map(|managed| managed.stored.checksums()))
             .collect();
         notes.extend(records.iter().filter_map(|record| self.why_closed(record)));
         known.into_iter().map(|key| self.status(key)).collect()
@@ -64,13 +66,25 @@ impl Census<'_> {
         let wraps: Vec<_> = wrapped.map(|record| record.checksum).collect();
         let is_written = self.leases.iter().any(|lease| lease.write_key == checksum);
         let kept = record.filter(|record| self.why_closed(record).is_none());
+        let stored = self.plan.managed.as_ref().map(|managed| &managed.stored);
+        let is_writer =
+            |stored: &&StoredKeys| stored.writer().is_ok_and(|writer| writer.checksum == checksum);
+        let is_opened = self
+            .plan
+            .with_kept_keys
+            .as_ref()
+            .is_some_and(|all| all.checksums().contains(&checksum));
+        let is_stored = self.plan.is_stored(checksum);
         KeyStatus {
+            stored: is_stored,
+            writes: stored.filter(is_writer).map(|stored| stored.writes),
             checksum,
             configured: self.plan.held_keys().contains(&checksum),
             created_at: record.map(|record| state::time(record.created_at)),
             retired_at,
             kept_until: kept.and_then(Record::kept_until).map(state::time),
-            recoverable: self.plan.keyring.is_some() && kept.and_then(Record::kept_until).is_some(),
+            recoverable: self.plan.keyring.is_some() && kept.and_then(Record::kept_until).is_some()
+                || is_stored && is_opened && retired_at.is_some(),
             values,
             verdict: match (record, retired_at) {
                 (_, None) if Some(checksum) == self.current_key => KeyVerdict::Current,

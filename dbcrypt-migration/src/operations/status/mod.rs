@@ -2,8 +2,10 @@
 
 mod column;
 mod keys;
+mod upkeep;
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use dbcrypt_core::database::Db;
 use dbcrypt_core::state::catalog::{Entry, Pin};
@@ -31,6 +33,7 @@ const EFFECTS: Effects = Effects {
     retires: false,
     catalogs: false,
     guards: false,
+    stores_keys: false,
     reports_gaps: true,
 };
 
@@ -40,6 +43,7 @@ const EFFECTS: Effects = Effects {
 #[must_use]
 pub struct Status {
     settings: Settings,
+    max_key_age: Option<Duration>,
 }
 
 options!(Status: keys);
@@ -48,6 +52,12 @@ impl Status {
     /// A status of all columns.
     pub fn new() -> Self {
         Self::default()
+    }
+
+    /// Counts a write key that is older than this as needing attention.
+    pub fn max_key_age(mut self, age: Duration) -> Self {
+        self.max_key_age = Some(age);
+        self
     }
 
     /// Takes the counts.
@@ -112,6 +122,7 @@ impl Status {
         let census =
             Census { plan, columns: &columns, leases: &leases, current_key, is_complete: complete };
         let mut keys = census.keys(&mut notes);
+        notes.extend(upkeep::warnings(db, plan, current_key, self.max_key_age).await?);
         let warnings: Vec<_> =
             notes[harmless_notes..].iter().map(|note| escape::line(note)).collect();
         let is_copy = obstacles.iter().any(is_about_copy);
@@ -146,9 +157,10 @@ impl Status {
             expires_at: state::time(lease.expires_at),
         });
         let start_refusal =
-            plan.keyring.as_ref().and_then(|keyring| start_refusal(records, keyring, &columns));
+            plan.keyring.as_ref().and_then(|keyring| start_refusal(plan, keyring, &columns));
         let mut status = StatusReport {
             start_refusal,
+            managed: plan.managed.is_some(),
             attention: Vec::new(),
             current_key,
             columns,
@@ -172,11 +184,15 @@ impl Status {
 
 /// The checks that `init` makes of the keys: against their records, and against a column whose
 /// values are all under keys that have no record.
-fn start_refusal(
-    records: &[state::keys::Record],
-    keyring: &Keyring,
-    columns: &[ColumnStatus],
-) -> Option<String> {
+fn start_refusal(plan: &Plan<'_>, keyring: &Keyring, columns: &[ColumnStatus]) -> Option<String> {
+    let records = &plan.records;
+    // An application uses DBCRYPT_KEYS if that is set, also beside a root key.
+    if let Some(managed) = &plan.managed
+        && let Some(Err(error)) =
+            managed.first_configured.map(|first| managed.stored.check_first(first, records))
+    {
+        return Some(error.to_string());
+    }
     let is_unknown = |key: &Checksum| {
         !keyring.checksums().contains(key) && !records.iter().any(|record| record.checksum == *key)
     };

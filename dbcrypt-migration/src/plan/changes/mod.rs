@@ -153,6 +153,9 @@ pub(crate) fn task<'a>(
         | Intent::Purge { .. }
         | Intent::Guard
         | Intent::Register { .. }
+        | Intent::Manage
+        | Intent::Unmanage
+        | Intent::Rewrap
         | Intent::Status => {
             return None;
         }
