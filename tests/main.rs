@@ -10,6 +10,7 @@ mod fields;
 mod generated;
 mod keys;
 mod layout;
+mod managed;
 mod operations;
 mod proof;
 mod queries;

@@ -2,5 +2,6 @@
 
 mod random_histories;
 mod random_keyrings;
+mod random_managed_keys;
 mod random_pairs;
 mod random_schemas;

@@ -1,7 +1,7 @@
 //! Two commands at once, of every kind. Both are previewed first, and neither preview shows a loss,
 //! so every value must come through.
 //!
-//! `DBCRYPT_TEST_PAIRS=289` tries each ordered pair once. Later seeds repeat them with other timing.
+//! `DBCRYPT_TEST_PAIRS=324` tries each ordered pair once. Later seeds repeat them with other timing.
 
 use std::time::Duration;
 
@@ -32,6 +32,7 @@ enum Command {
     Guard,
     Unguard,
     Verify,
+    Manage,
 }
 
 const ROWS: u32 = 12;
@@ -121,6 +122,7 @@ impl Stage<'_> {
             Command::Guard => show!(GuardColumns::new("test"), both),
             Command::Unguard => show!(GuardColumns::new("test").remove(), both),
             Command::Verify => show!(Verify::new(), both, slowly),
+            Command::Manage => show!(ManageKeys::new().root_key(key()), old_only),
         }
     }
 

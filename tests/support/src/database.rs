@@ -246,7 +246,7 @@ impl TestDb {
 
     /// Drops those of the state tables that exist.
     pub async fn drop_state(&self) {
-        for table in STATE_TABLES {
+        for table in ["dbcrypt_managed_keys"].into_iter().chain(STATE_TABLES) {
             self.sql(&format!("DROP TABLE IF EXISTS {table}")).await;
         }
     }
