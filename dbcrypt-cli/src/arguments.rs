@@ -10,13 +10,14 @@ use crate::parsing;
 
 const AFTER_HELP: &str = "\
 Keys come from DBCRYPT_KEYS (comma-separated; the first writes), DBCRYPT_KEYS_FILE or
-DBCRYPT_KEYS_COMMAND. A variable that is not set is read from ./.env.
+DBCRYPT_KEYS_COMMAND. Managed keys need only DBCRYPT_ROOT_KEY, or that name with _FILE, _COMMAND
+or _URI. A variable that is not set is read from ./.env.
 Exit status: 0 done; 1 failed, or the data is not in the state asked for; 2 bad usage.
 
 Examples:
   dbcrypt keygen
   dbcrypt status --database-url postgres://app@localhost/app
-  DBCRYPT_KEYS=\"$NEW,$OLD\" dbcrypt rotate
+  dbcrypt rotate --generate
   dbcrypt encrypt users.api_token";
 
 /// Field encryption for SeaORM: rotate keys, and adopt, verify or remove encryption.
@@ -61,11 +62,16 @@ pub enum Command {
     /// Print one new key, and its checksum on standard error
     Keygen,
     /// Count values by column and key, and list running instances
-    #[command(after_help = "Examples:\n  dbcrypt status\n  dbcrypt status --check --json")]
+    #[command(
+        after_help = "Examples:\n  dbcrypt status\n  dbcrypt status --check --max-key-age 90d --json"
+    )]
     Status {
         /// Exit with 1 if anything needs attention, for monitoring
         #[arg(long)]
         check: bool,
+        /// Count a write key that is older than this as needing attention
+        #[arg(long, value_name = "DURATION", value_parser = parsing::duration)]
+        max_key_age: Option<Duration>,
     },
     /// Decrypt every value
     Verify(Pace),
@@ -77,10 +83,34 @@ pub enum Command {
     },
     /// Re-encrypt everything under the first key, verify, and retire the other keys
     #[command(after_help = "Examples:
+  dbcrypt rotate --generate
+  dbcrypt rotate --generate --if-older-than 90d --yes
   DBCRYPT_KEYS=\"$NEW,$OLD\" dbcrypt rotate --dry-run
   DBCRYPT_KEYS=\"$NEW,$OLD\" dbcrypt rotate --rate-limit 5000 --yes
   dbcrypt rotate --atomic --old-key \"$OLD\" --new-key \"$NEW\"")]
     Rotate(Rotate),
+    /// Move the keys of DBCRYPT_KEYS into the database, wrapped by the root key
+    #[command(
+        after_help = "Examples:\n  dbcrypt manage\n  DBCRYPT_KEYS=$(dbcrypt export-keys --yes) dbcrypt manage --remove"
+    )]
+    Manage {
+        /// Remove the stored keys instead; DBCRYPT_KEYS must have them all
+        #[arg(long)]
+        remove: bool,
+        /// Print the plan and change nothing
+        #[arg(long)]
+        dry_run: bool,
+    },
+    /// Move the managed keys from DBCRYPT_ROOT_KEY to DBCRYPT_NEW_ROOT_KEY
+    #[command(after_help = "Example:\n  DBCRYPT_NEW_ROOT_KEY_FILE=new-root.key dbcrypt rewrap")]
+    Rewrap {
+        /// Try both root keys and change nothing
+        #[arg(long)]
+        dry_run: bool,
+    },
+    /// Print the managed keys as DBCRYPT_KEYS takes them; audited, and needs --yes
+    #[command(after_help = "Example:\n  dbcrypt export-keys --yes > escrow.keys")]
+    ExportKeys,
     /// Retire a key that nothing uses
     #[command(after_help = "Example:\n  dbcrypt retire 630dcd2")]
     Retire {
@@ -224,6 +254,12 @@ pub struct Recover {
 
 #[derive(Args)]
 pub struct Rotate {
+    /// With managed keys: make a new key first, or finish the rotation that was begun
+    #[arg(long, conflicts_with_all = ["old_key", "new_key", "replacing"])]
+    pub generate: bool,
+    /// Do nothing unless the write key is this old, has written too much, or a rotation is unfinished
+    #[arg(long, value_name = "DURATION", requires = "generate", value_parser = parsing::duration)]
+    pub if_older_than: Option<Duration>,
     /// One transaction, all or nothing; applications must be stopped
     #[arg(long)]
     pub atomic: bool,

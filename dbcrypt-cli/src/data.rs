@@ -1,12 +1,14 @@
 //! The commands that work on a database's encrypted columns.
 
-use dbcrypt::__private::Count;
+use std::time::Duration;
+
+use dbcrypt::__private::{Count, keyring_from_env};
 use dbcrypt::migration::{
     self, BindValues, DecryptColumns, EncryptColumns, Error, ForgetKey, GuardColumns, Preview,
     PurgeAction, PurgeUnreadable, RebindValues, RecoverValues, RegisterColumn, RelabelColumn,
     Report, RetireKey, RotateKeys, Status, Verify,
 };
-use dbcrypt::{Checksum, ColumnName, Key, Keyring};
+use dbcrypt::{Checksum, ColumnName, Key, KeyError, Keyring, RootKey};
 
 use crate::arguments::{
     Bind, Decrypt, Encrypt, Forget, Global, Guard, Pace, Purge, Rebind, Recover, Relabel, Retiring,
@@ -19,8 +21,29 @@ use crate::{Failure, connect, display, formats, progress, terminal};
 const NAME: &str = "command line";
 
 /// Applies a builder method if a flag is set.
-fn when<T>(is_set: bool, builder: T, method: impl FnOnce(T) -> T) -> T {
+pub fn when<T>(is_set: bool, builder: T, method: impl FnOnce(T) -> T) -> T {
     if is_set { method(builder) } else { builder }
+}
+
+/// The keys of `DBCRYPT_KEYS`, or `None` if the root key is set in their place.
+struct Keys(Option<Keyring>);
+
+impl Keys {
+    fn from_env() -> Result<Self, KeyError> {
+        keyring_from_env().map(Self)
+    }
+
+    /// The key that values will be under, for a prompt. Beside a root key, the database chooses it.
+    fn write_key(&self) -> String {
+        match self.0.as_ref().filter(|_| !RootKey::is_configured()) {
+            Some(keyring) => format!("key {}", keyring.first().checksum()),
+            None => "the current key".into(),
+        }
+    }
+
+    fn give<T>(self, operation: T, method: impl FnMut(T, Keyring) -> T) -> T {
+        self.0.into_iter().fold(operation, method)
+    }
 }
 
 fn names(columns: &[ColumnName]) -> impl Iterator<Item = String> {
@@ -46,7 +69,7 @@ macro_rules! paced {
     }};
 }
 
-fn conclude(global: &Global, outcome: Result<Report, Error>) -> Result<(), Failure> {
+pub fn conclude(global: &Global, outcome: Result<Report, Error>) -> Result<(), Failure> {
     match outcome {
         Ok(report) if report.postponed => {
             let why =
@@ -76,9 +99,17 @@ fn conclude(global: &Global, outcome: Result<Report, Error>) -> Result<(), Failu
     }
 }
 
-pub async fn status(global: &Global, check: bool) -> Result<(), Failure> {
+pub async fn status(
+    global: &Global,
+    check: bool,
+    max_key_age: Option<Duration>,
+) -> Result<(), Failure> {
     let db = connect::open(global, None).await?;
-    let status = Status::new().catalog_only().run(&db).await?;
+    let status = max_key_age
+        .into_iter()
+        .fold(Status::new().catalog_only(), Status::max_key_age)
+        .run(&db)
+        .await?;
     if check && !status.attention.is_empty() {
         let failure = Failure::of(Code::NeedsAttention, status.attention.join("; "));
         return terminal::show_failed(global, &status, display::status, failure);
@@ -111,12 +142,15 @@ macro_rules! rewrite {
             return conclude(global, watch!(when(dry_run, operation, |own| own.dry_run()), &db));
         }
         let preview = operation.on_progress(progress::observer()).preview(&db).await?;
+        if preview.report().not_due {
+            return conclude(global, Ok(preview.report().clone()));
+        }
         confirm_and_run(global, preview, &$question).await
     }};
 }
 
 /// Shows a preview, asks, and runs just what it showed.
-async fn confirm_and_run(
+pub async fn confirm_and_run(
     global: &Global,
     preview: Preview<'_>,
     question: &str,
@@ -142,16 +176,19 @@ fn keys_from_flags(old: &str, new: &str) -> Result<Keyring, Failure> {
 }
 
 pub async fn rotate(global: &Global, arguments: &Rotate) -> Result<(), Failure> {
-    let keyring = match (&arguments.old_key, &arguments.new_key) {
-        (Some(old), Some(new)) => keys_from_flags(old, new)?,
-        _ => Keyring::from_env()?,
+    let keys = match (&arguments.old_key, &arguments.new_key) {
+        (Some(old), Some(new)) => Keys(Some(keys_from_flags(old, new)?)),
+        _ if arguments.generate && !RootKey::is_configured() => return Err(RootKey::unset().into()),
+        _ => Keys::from_env()?,
     };
     let question = format!(
-        "Re-encrypt every value under key {} and retire the other keys?",
-        keyring.first().checksum()
+        "Re-encrypt every value under {} and retire the other keys?",
+        if arguments.generate { "a new key".into() } else { keys.write_key() }
     );
-    let rotate = names(&arguments.retiring.ignored)
-        .fold(RotateKeys::new(NAME).keys(keyring), RotateKeys::ignore);
+    let rotate = keys.give(RotateKeys::new(NAME), RotateKeys::keys);
+    let rotate = names(&arguments.retiring.ignored).fold(rotate, RotateKeys::ignore);
+    let rotate = when(arguments.generate, rotate, RotateKeys::generate);
+    let rotate = arguments.if_older_than.into_iter().fold(rotate, RotateKeys::if_older_than);
     let replacing = arguments
         .replacing
         .as_deref()
@@ -174,9 +211,9 @@ pub async fn retire(global: &Global, checksum: &str, retiring: &Retiring) -> Res
 }
 
 pub async fn recover(global: &Global, arguments: &Recover) -> Result<(), Failure> {
-    let keyring = Keyring::from_env()?;
-    let question = format!("Re-encrypt these values under key {}?", keyring.first().checksum());
-    rewrite!(RecoverValues::new(NAME).keys(keyring), global, arguments, question)
+    let keys = Keys::from_env()?;
+    let question = format!("Re-encrypt these values under {}?", keys.write_key());
+    rewrite!(keys.give(RecoverValues::new(NAME), RecoverValues::keys), global, arguments, question)
 }
 
 /// It asks on a terminal. Elsewhere it goes ahead only with a proof, or with `--yes`.
@@ -204,14 +241,15 @@ pub async fn register(global: &Global, column: &ColumnName, label: &str) -> Resu
 
 pub async fn encrypt(global: &Global, arguments: &Encrypt) -> Result<(), Failure> {
     let encrypt = formats::apply(EncryptColumns::new(NAME), &arguments.import)?;
-    let keyring = Keyring::from_env()?;
+    let keys = Keys::from_env()?;
     let question = format!(
-        "Encrypt {} under key {}{}?",
+        "Encrypt {} under {}{}?",
         names(&arguments.columns).collect::<Vec<_>>().join(", "),
-        keyring.first().checksum(),
+        keys.write_key(),
         if arguments.lowercase { ", losing the original spelling" } else { "" }
     );
-    let encrypt = names(&arguments.columns).fold(encrypt.keys(keyring), EncryptColumns::column);
+    let encrypt = names(&arguments.columns)
+        .fold(keys.give(encrypt, EncryptColumns::keys), EncryptColumns::column);
     let encrypt = arguments.label.iter().fold(encrypt, EncryptColumns::label);
     let encrypt = arguments.pad.into_iter().fold(encrypt, EncryptColumns::pad);
     let encrypt = arguments.bound_to.iter().fold(encrypt, EncryptColumns::bound_to);
@@ -223,7 +261,7 @@ pub async fn encrypt(global: &Global, arguments: &Encrypt) -> Result<(), Failure
 
 pub async fn bind(global: &Global, arguments: &Bind) -> Result<(), Failure> {
     let bind = names(&arguments.columns)
-        .fold(BindValues::new(NAME).keys(Keyring::from_env()?), BindValues::column);
+        .fold(Keys::from_env()?.give(BindValues::new(NAME), BindValues::keys), BindValues::column);
     rewrite!(bind, global, arguments, "Bind these values to the owners that their rows have now?")
 }
 
@@ -233,24 +271,24 @@ pub async fn rebind(global: &Global, arguments: &Rebind) -> Result<(), Failure> 
         Some((from, to)) => RebindValues::new(NAME, column, from, to),
         None => RebindValues::all(NAME, column),
     };
-    let rebind = rebind.keys(Keyring::from_env()?);
+    let rebind = Keys::from_env()?.give(rebind, RebindValues::keys);
     rewrite!(rebind, global, arguments, "Let the new owners of these rows read these values?")
 }
 
 pub async fn decrypt(global: &Global, arguments: &Decrypt) -> Result<(), Failure> {
-    let keyring = Keyring::from_env()?;
+    let keys = Keys::from_env()?;
     let what = Some(names(&arguments.columns).collect::<Vec<_>>().join(", "))
         .filter(|names| !names.is_empty());
     let question =
         format!("Store {} as plaintext?", what.as_deref().unwrap_or("EVERY encrypted column"));
     let decrypt = names(&arguments.columns)
-        .fold(DecryptColumns::new(NAME).keys(keyring), DecryptColumns::column);
+        .fold(keys.give(DecryptColumns::new(NAME), DecryptColumns::keys), DecryptColumns::column);
     rewrite!(decrypt, global, arguments, question)
 }
 
 pub async fn relabel(global: &Global, arguments: &Relabel) -> Result<(), Failure> {
-    let relabel = RelabelColumn::new(NAME, arguments.column.to_string(), &arguments.from)
-        .keys(Keyring::from_env()?);
+    let relabel = RelabelColumn::new(NAME, arguments.column.to_string(), &arguments.from);
+    let relabel = Keys::from_env()?.give(relabel, RelabelColumn::keys);
     rewrite!(
         relabel,
         global,
@@ -265,9 +303,9 @@ pub async fn purge(global: &Global, arguments: &Purge) -> Result<(), Failure> {
     purge = if arguments.all {
         purge.all()
     } else {
-        purge.keys(Keyring::from_env().map_err(|error| {
+        Keys::from_env().map_err(|error| {
             Failure::of(Code::Keys, format!("{error}. Set the keys that remain, or a new one; to remove everything encrypted, pass --all"))
-        })?)
+        })?.give(purge, PurgeUnreadable::keys)
     };
     for (columns, action) in
         [(&arguments.delete, PurgeAction::DeleteRow), (&arguments.null, PurgeAction::SetNull)]

@@ -111,6 +111,7 @@ pub fn stakes(preview: &Report) -> String {
     let lost = preview.losses.iter().map(|loss| loss.values).sum();
     let mut counts = vec![match preview.operation {
         "purge" | "forget" => format!("{} to lose", Count(lost, "value")),
+        "manage" => format!("{} to remove", Count(preview.stored.len() as u64, "key")),
         _ => format!("{} to change", Count(preview.changed(), "value")),
     }];
     let deleted = preview.tables.iter().map(|table| table.deleted).sum();

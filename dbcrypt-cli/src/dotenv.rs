@@ -8,8 +8,14 @@ use dbcrypt::__private::{decode_dotenv, keys_in_dotenv};
 use crate::Failure;
 
 const FILE: &str = "./.env";
-/// Each has three forms, of which only one may be set.
-const KEY_SOURCES: [&str; 3] = ["DBCRYPT_KEYS", "DBCRYPT_MASTER_KEY", "DBCRYPT_NEW_MASTER_KEY"];
+/// Each has several forms, of which only one may be set.
+const KEY_SOURCES: [&str; 5] = [
+    "DBCRYPT_KEYS",
+    "DBCRYPT_MASTER_KEY",
+    "DBCRYPT_NEW_MASTER_KEY",
+    "DBCRYPT_ROOT_KEY",
+    "DBCRYPT_NEW_ROOT_KEY",
+];
 
 /// Sets the variables, and returns what to say of that. Call it before any thread starts.
 pub fn load() -> Result<Vec<String>, Failure> {
@@ -53,9 +59,10 @@ pub fn load() -> Result<Vec<String>, Failure> {
     Ok(remarks)
 }
 
-/// A source of keys in the environment overrides all three forms in the file.
+/// A source of keys in the environment overrides all its forms in the file.
 fn is_overridden(name: &str) -> bool {
-    let forms = |source: &str| ["", "_FILE", "_COMMAND"].map(|suffix| format!("{source}{suffix}"));
+    let forms =
+        |source: &str| ["", "_FILE", "_COMMAND", "_URI"].map(|suffix| format!("{source}{suffix}"));
     let mut rivals = KEY_SOURCES
         .into_iter()
         .map(forms)

@@ -85,9 +85,15 @@ impl Code {
                 _ => Self::Refused,
             }
         } else if let Some(error) = error.downcast_ref::<dbcrypt::Error>() {
-            use dbcrypt::Error::{Database, Key, MissingKey, RetiredKey, WrongKey};
+            use dbcrypt::Error::{
+                Database, Key, MissingKey, NotTheManagedKey, RetiredKey, WrongKey,
+            };
             match error {
-                Key(_) | MissingKey { .. } | WrongKey { .. } | RetiredKey { .. } => Self::Keys,
+                Key(_)
+                | MissingKey { .. }
+                | WrongKey { .. }
+                | RetiredKey { .. }
+                | NotTheManagedKey { .. } => Self::Keys,
                 Database(_) => Self::Database,
                 _ => Self::Refused,
             }

@@ -8,6 +8,7 @@ mod display;
 mod dotenv;
 mod failure;
 mod formats;
+mod managed;
 mod parsing;
 mod progress;
 mod schedule;
@@ -75,7 +76,10 @@ fn start_logging() {
 async fn run(Cli { global, command }: Cli) -> Result<(), Failure> {
     match command {
         Command::Keygen => secrets::keygen(),
-        Command::Status { check } => data::status(&global, check).await,
+        Command::Status { check, max_key_age } => data::status(&global, check, max_key_age).await,
+        Command::Manage { remove, dry_run } => managed::manage(&global, remove, dry_run).await,
+        Command::Rewrap { dry_run } => managed::rewrap(&global, dry_run).await,
+        Command::ExportKeys => managed::export_keys(&global).await,
         Command::Verify(pace) => data::verify(&global, &pace).await,
         Command::Audit { limit } => data::audit(&global, limit).await,
         Command::Rotate(arguments) => data::rotate(&global, &arguments).await,

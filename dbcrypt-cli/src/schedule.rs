@@ -1,6 +1,6 @@
 //! `schedule run` and `schedule list`.
 
-use dbcrypt::Keyring;
+use dbcrypt::__private::keyring_from_env;
 use dbcrypt::schedule::{self, KeyInfo, PassReport, Schedule};
 
 use crate::arguments::{self, Global};
@@ -19,7 +19,11 @@ pub async fn run(global: &Global, command: arguments::Schedule) -> Result<(), Fa
         .map_err(Failure::usage)?;
     let db = connect::open(global, None).await?;
     let mut signals = Signals::catch()?;
-    dbcrypt::Init::new().allow_undeclared("*").run(&db, Keyring::from_env()?).await?;
+    let init = dbcrypt::Init::new().allow_undeclared("*");
+    match keyring_from_env()? {
+        Some(keyring) => init.run(&db, keyring).await?,
+        None => init.run_from_env(&db).await?,
+    }
     let outcome = async {
         let report = schedule.pass(&db).await?;
         if once && !report.unreadable.is_empty() {

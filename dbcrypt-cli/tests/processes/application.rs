@@ -69,6 +69,10 @@ pub async fn stop(mut child: Child, expected: &mut BTreeMap<i32, link::Model>) {
     }
 }
 
+fn number(variable: &str) -> Option<u64> {
+    std::env::var(variable).ok().map(|text| text.parse().unwrap())
+}
+
 #[test]
 #[ignore = "not a test: the other tests start it as a process"]
 fn main() {
@@ -79,16 +83,25 @@ fn main() {
                 let listener = KeyListener::bind(&address.parse().unwrap()).await.unwrap();
                 eprintln!("waiting");
                 let url = std::env::var("DATABASE_URL").unwrap();
-                let unlock =
-                    |master: &_| Ok((Keyring::from_env_with(master)?, master.unseal_url(&url)?));
+                let unlock = |master: &_| {
+                    Ok((Some(Keyring::from_env_with(master)?), master.unseal_url(&url)?))
+                };
                 listener.wait(Duration::from_secs(60), unlock).await.unwrap()
             }
-            Err(_) => (Keyring::from_env().unwrap(), dbcrypt::sealed::database_url().unwrap()),
+            Err(_) => (None, dbcrypt::sealed::database_url().unwrap()),
         };
         let mut options = ConnectOptions::new(url);
         options.map_sqlx_sqlite_opts(|options| options.busy_timeout(Duration::from_secs(30)));
         let db = Database::connect(options).await.unwrap();
-        Init::new().name(&name).lease(Duration::from_secs(3)).run(&db, keyring).await.unwrap();
+        let init = Init::new().name(&name).lease(Duration::from_secs(number("LEASE").unwrap_or(3)));
+        let init = number("ROTATE_EVERY")
+            .map(Duration::from_secs)
+            .into_iter()
+            .fold(init, Init::rotate_every);
+        match keyring {
+            Some(keyring) => init.run(&db, keyring).await.unwrap(),
+            None => init.run_from_env(&db).await.unwrap(),
+        }
         match name.strip_prefix("web-") {
             Some(parity) => serve(&db, parity.parse().unwrap()).await,
             None if name == "idle" => {
@@ -133,7 +146,8 @@ async fn read_and_write(
     random: &mut Seeded,
     parity: u64,
 ) -> Result<(i32, Option<link::Model>), DbErr> {
-    let id = (random.below(ROWS as u64 / 2 + 20) * 2 + parity + 1) as i32;
+    let writers = number("WRITERS").unwrap_or(2);
+    let id = (random.below(ROWS as u64 / writers + 20) * writers + parity + 1) as i32;
     link::Entity::find_by_id(random.below(ROWS as u64) as i32).one(db).await?;
     let written = match (link::Entity::find_by_id(id).one(db).await?, random.below(4)) {
         (None, _) => link::sample(id),

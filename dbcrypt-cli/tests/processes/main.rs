@@ -10,8 +10,11 @@ mod crashing;
 mod first_release;
 mod galera;
 mod key_custody;
+mod key_stores;
 mod killing;
 mod live_rotation;
+mod managed_commands;
+mod managed_rotation;
 mod memory;
 mod monitoring;
 mod mysql_replicas;
@@ -56,6 +59,11 @@ pub fn dbcrypt(arguments: &str) -> Cli {
 /// The same, on a database and with keys.
 pub fn on(db: &TestDb, keys: &[&Key], arguments: &str) -> Cli {
     dbcrypt(arguments).env("DATABASE_URL", &db.url).env("DBCRYPT_KEYS", list(keys))
+}
+
+/// The same, on a database and with a root key alone.
+pub fn rooted(db: &TestDb, root: &Key, arguments: &str) -> Cli {
+    dbcrypt(arguments).env("DATABASE_URL", &db.url).env("DBCRYPT_ROOT_KEY", root.expose_base64())
 }
 
 impl Cli {

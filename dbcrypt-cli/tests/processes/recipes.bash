@@ -207,3 +207,50 @@ runbooks_keeping_the_secrets() {
 }
 
 signing_keys_signing_keys() { with_key; recipe; dbcrypt schedule list | grep -c present | grep 2; }
+
+managed() { DBCRYPT_ROOT_KEY=$(dbcrypt keygen) && export DBCRYPT_ROOT_KEY && dbcrypt encrypt users.api_token; }
+stored_keys() { sql 'SELECT checksum FROM dbcrypt_managed_keys'; }
+
+managed_keys_starting() { recipe; source_works; [ -n "$(stored_keys)" ]; }
+managed_keys_moving_from_dbcrypt_keys() { adopted; recipe_managed_keys_starting; recipe; reads_back; }
+managed_keys_rotating() { managed; recipe; [ "$(stored_keys | wc -l)" = 2 ]; reads_back; }
+managed_keys_with_no_person() { managed; recipe; [ "$(stored_keys | wc -l)" = 1 ]; }
+managed_keys_changing_the_root_key() { recipe_managed_keys_starting; dbcrypt encrypt users.api_token; recipe; rm root.key; reads_back; }
+managed_keys_escrow,_and_leaving() { managed; recipe; unset DBCRYPT_ROOT_KEY; [ -z "$(stored_keys)" ]; reads_back; }
+
+runbooks_a_leaked_data_key() { managed; LEAKED_CHECKSUM=$(stored_keys); recipe; [[ $(stored_keys) != *$LEAKED_CHECKSUM* ]]; reads_back; }
+
+runbooks_a_leaked_root_key() {
+  managed
+  local leaked=$DBCRYPT_ROOT_KEY
+  DBCRYPT_NEW_ROOT_KEY=$(dbcrypt keygen) && export DBCRYPT_NEW_ROOT_KEY
+  recipe
+  { DBCRYPT_ROOT_KEY=$leaked dbcrypt verify 2>&1 || true; } | grep 'wrong root key'
+  reads_back
+}
+
+runbooks_a_lost_root_key() {
+  managed
+  EXPORTED=$(dbcrypt export-keys) NEW_ROOT=$(dbcrypt keygen)
+  unset DBCRYPT_ROOT_KEY
+  recipe
+  unset DBCRYPT_KEYS
+  DBCRYPT_ROOT_KEY=$NEW_ROOT reads_back
+}
+
+runbooks_a_restore() {
+  managed
+  ROOT_OF_THE_BACKUP=$DBCRYPT_ROOT_KEY TODAYS_ROOT=$(dbcrypt keygen)
+  recipe
+  DBCRYPT_ROOT_KEY=$TODAYS_ROOT reads_back
+}
+
+runbooks_staging_from_a_managed_database() {
+  managed
+  cp app.sqlite copy.sqlite
+  COPY_URL=sqlite://copy.sqlite
+  recipe
+  [ "$(sqlite3 copy.sqlite 'SELECT count(api_token) FROM users')" = 0 ]
+  DBCRYPT_ROOT_KEY=$(dbcrypt keygen) dbcrypt manage -u $COPY_URL
+  reads_back
+}

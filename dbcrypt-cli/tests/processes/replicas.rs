@@ -7,7 +7,7 @@ use dbcrypt_test_support::entities::link;
 use dbcrypt_test_support::*;
 use sea_orm::{ConnectionTrait, Database, DatabaseConnection};
 
-use crate::{Cli, at_port, on};
+use crate::{Cli, at_port, on, rooted};
 
 database_tests!(replicas_are_awaited_named_and_can_take_over: postgres18);
 
@@ -52,6 +52,18 @@ async fn replicas_are_awaited_named_and_can_take_over(db: TestDb) {
         dbcrypt::init(&on_standby, second.clone().into()).await,
         &["standby", "init_read_only"],
     );
+
+    // A managed key does not write until the standby has it.
+    run(&primary, &format!("CREATE DATABASE {}_managed", db.name)).await;
+    let (url, root) = (format!("{}_managed", urls[0]), key());
+    let managed = |arguments| rooted(&db, &root, arguments).env("DATABASE_URL", &url);
+    managed("manage").expect(0, &[]).await;
+    run(&standby, "SELECT pg_wal_replay_pause()").await;
+    let lagging = managed("rotate --generate --yes").with_input("").await;
+    run(&standby, "SELECT pg_wal_replay_resume()").await;
+    lagging.check(1, &["does not write yet", "the_standby has not been seen to have it"]);
+    managed("rotate --generate --yes").expect(0, &["proven to be out of use"]).await;
+    assert_eq!(managed("export-keys --yes").expect(0, &[]).await.stdout.split(',').count(), 2);
 
     // A subscriber that is switched off.
     db.sql(TABLE).await;
