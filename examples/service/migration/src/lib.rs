@@ -12,7 +12,7 @@ impl MigratorTrait for Migrator {
     fn migrations() -> Vec<Box<dyn MigrationTrait>> {
         vec![
             Box::new(m20261201_000001_create_tables::Migration),
-            // Each rotation is one more line like this, shipped once the new key is first.
+            // With DBCRYPT_KEYS, each rotation is one more line like this. Managed keys need none.
             Box::new(dbcrypt::migration::RotateKeys::new("m20270101_000001_rotate")),
         ]
     }
