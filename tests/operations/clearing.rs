@@ -68,10 +68,14 @@ async fn no_file_keeps_plaintext(db: TestDb) {
     let statistics = db.pick("test.sqlite", "pg_statistic", "column_stats");
     assert_has(&files_with(&db, &needle).await.join(" "), &[statistics]);
 
-    for statement in &report.clearing {
-        assert_has(&report.to_string(), &[statement]);
-        db.execute_unprepared(statement).await.unwrap();
-    }
-    assert_eq!(files_with(&db, &needle).await, [""; 0]);
+    // PostgreSQL keeps the old rows while any transaction from before is open, such as another test's.
+    eventually(async || {
+        for statement in &report.clearing {
+            assert_has(&report.to_string(), &[statement]);
+            db.execute_unprepared(statement).await.unwrap();
+        }
+        files_with(&db, &needle).await.is_empty()
+    })
+    .await;
     assert_eq!(Verify::new().run(&db).await.unwrap().verified(), 20);
 }
