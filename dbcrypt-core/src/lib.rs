@@ -26,6 +26,7 @@ pub mod startup;
 #[doc(hidden)]
 pub mod state;
 mod statement_error;
+mod timestamps;
 
 pub use async_trait::async_trait;
 pub use cipher::{Cause, MAX_VALUE_BYTES};

@@ -7,16 +7,15 @@ use chrono::{
 use time::{Date, OffsetDateTime, PrimitiveDateTime, Time, UtcOffset};
 
 use super::types::{Encryptable, canonical, parse};
+use crate::timestamps;
 
 canonical!(NaiveDate; searchable: true; |date| date.format("%Y-%m-%d").to_string(); |text| parse(&text));
 canonical!(NaiveTime; searchable: false; |time| time.format("%H:%M:%S%.f").to_string(); |text| parse(&text));
 canonical!(NaiveDateTime; searchable: false; |at| at.format("%Y-%m-%d %H:%M:%S%.f").to_string(); |text| {
-    naive(&text).or_else(|| Some(zoned(&text)?.naive_utc()))
+    timestamps::without_zone(&text)
 });
 
-canonical!(DateTime<FixedOffset>; searchable: false; |at| rfc3339(at); |text| {
-    zoned(&text).or_else(|| Some(naive(&text)?.and_utc().fixed_offset()))
-});
+canonical!(DateTime<FixedOffset>; searchable: false; |at| rfc3339(at); |text| timestamps::with_zone(&text));
 canonical!(DateTime<Utc>, DateTime<Local>; searchable: false; |at| rfc3339(at.fixed_offset()); |text| {
     DateTime::<FixedOffset>::from_plaintext(text).map(Into::into)
 });
@@ -25,18 +24,6 @@ fn rfc3339(at: DateTime<FixedOffset>) -> String {
     // The format has no seconds in an offset, and rounding them would move the instant.
     let at = if at.offset().local_minus_utc() % 60 == 0 { at } else { at.to_utc().fixed_offset() };
     at.format("%Y-%m-%dT%H:%M:%S%.f%:z").to_string()
-}
-
-fn spaced(text: &[u8]) -> Option<String> {
-    Some(str::from_utf8(text).ok()?.replacen('T', " ", 1))
-}
-
-fn naive(text: &[u8]) -> Option<NaiveDateTime> {
-    NaiveDateTime::parse_from_str(&spaced(text)?, "%Y-%m-%d %H:%M:%S%.f").ok()
-}
-
-fn zoned(text: &[u8]) -> Option<DateTime<FixedOffset>> {
-    DateTime::parse_from_str(&spaced(text)?, "%Y-%m-%d %H:%M:%S%.f%#z").ok()
 }
 
 fn chrono_date(date: Date) -> Option<NaiveDate> {
