@@ -153,7 +153,7 @@ async fn fill(
                 continue;
             }
         }
-        let surroundings = match subject.effects.changes_values() || subject.effects.guards {
+        let surroundings = match subject.effects.changes_values() || subject.effects.defines {
             true => db.dependents().of(db, &encrypted.table).await?,
             false => Default::default(),
         };

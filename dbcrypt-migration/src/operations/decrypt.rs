@@ -25,7 +25,7 @@ const EFFECTS: Effects = Effects {
     destroys: Destroys::Nothing,
     retires: false,
     catalogs: true,
-    guards: true,
+    defines: true,
     stores_keys: false,
     reports_gaps: false,
 };

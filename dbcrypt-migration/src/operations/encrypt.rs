@@ -30,7 +30,7 @@ const EFFECTS: Effects = Effects {
     destroys: Destroys::Nothing,
     retires: false,
     catalogs: true,
-    guards: false,
+    defines: false,
     stores_keys: false,
     reports_gaps: false,
 };

@@ -24,7 +24,7 @@ const EFFECTS: Effects = Effects {
     destroys: Destroys::KeptKey,
     retires: false,
     catalogs: false,
-    guards: false,
+    defines: false,
     stores_keys: false,
     reports_gaps: true,
 };

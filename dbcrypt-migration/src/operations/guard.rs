@@ -24,7 +24,7 @@ const EFFECTS: Effects = Effects {
     destroys: Destroys::Nothing,
     retires: false,
     catalogs: false,
-    guards: true,
+    defines: true,
     stores_keys: false,
     reports_gaps: false,
 };

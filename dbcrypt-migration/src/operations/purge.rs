@@ -91,7 +91,7 @@ impl Operation for PurgeUnreadable {
                 destroys: Destroys::Values,
                 retires: false,
                 catalogs: false,
-                guards: false,
+                defines: false,
                 stores_keys: false,
                 reports_gaps: false,
             },

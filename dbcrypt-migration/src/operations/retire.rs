@@ -27,7 +27,7 @@ const EFFECTS: Effects = Effects {
     destroys: Destroys::Nothing,
     retires: true,
     catalogs: false,
-    guards: false,
+    defines: false,
     stores_keys: false,
     reports_gaps: true,
 };

@@ -44,7 +44,7 @@ impl Claim {
         let aspects = [
             (effects.changes_values(), Aspect::Values),
             (effects.catalogs, Aspect::Entry),
-            (effects.guards || alters, Aspect::Definition),
+            (effects.defines || alters, Aspect::Definition),
         ];
         let columns = subject.columns();
         Self {

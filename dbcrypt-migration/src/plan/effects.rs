@@ -18,8 +18,8 @@ pub(crate) struct Effects {
     pub retires: bool,
     /// It adds, changes or removes its columns' entries in the catalog.
     pub catalogs: bool,
-    /// It adds or removes triggers.
-    pub guards: bool,
+    /// It adds or removes triggers or indexes.
+    pub defines: bool,
     /// It decides whether the database stores its keys, or under which root key.
     pub stores_keys: bool,
     /// If some values are out of sight, it does what it can and says so. Otherwise it refuses.
@@ -65,7 +65,7 @@ impl Effects {
             || self.destroys != Destroys::Nothing
             || self.retires
             || self.catalogs
-            || self.guards
+            || self.defines
             || self.stores_keys
     }
 

@@ -25,7 +25,7 @@ const EFFECTS: Effects = Effects {
     destroys: Destroys::Nothing,
     retires: false,
     catalogs: false,
-    guards: false,
+    defines: false,
     stores_keys: true,
     reports_gaps: true,
 };

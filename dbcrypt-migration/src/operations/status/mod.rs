@@ -32,7 +32,7 @@ const EFFECTS: Effects = Effects {
     destroys: Destroys::Nothing,
     retires: false,
     catalogs: false,
-    guards: false,
+    defines: false,
     stores_keys: false,
     reports_gaps: true,
 };
