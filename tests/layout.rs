@@ -58,7 +58,10 @@ fn assert_in_order(package: &str, folders: &[&str]) {
 fn no_folder_imports_a_later_one() {
     assert_in_order(
         "dbcrypt-core",
-        &["keys", "cipher", "sealed", "seaorm", "database", "state", "field", "managed", "startup"],
+        &[
+            "keys", "index", "cipher", "sealed", "seaorm", "database", "state", "field", "managed",
+            "startup",
+        ],
     );
     assert_in_order(
         "dbcrypt-migration",
