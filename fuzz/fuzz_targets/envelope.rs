@@ -26,6 +26,7 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         searchable: split % 2 == 0,
         padding: Padding::of(block.into()),
         owner: (split % 3 > 0).then_some(owner),
+        index: None,
     };
     let mut envelope = vec![0; form.envelope_len(value.len())];
     form.pack(value, &mut envelope).unwrap();

@@ -4,15 +4,16 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::format::Kind;
+use super::format::{self, HEADER, INDEX, Kind, Storage};
+use crate::index::Index;
 
 /// Ends the value, as in ISO/IEC 7816-4. Zeros follow it.
 const END: u8 = 0x80;
 const OWNER_LENGTH: usize = size_of::<u16>();
 
 pub const MAX_OWNER_BYTES: usize = 4096;
-/// The most that an envelope adds to its value.
-pub const MAX_OVERHEAD: usize = OWNER_LENGTH + MAX_OWNER_BYTES + Padding::MAX as usize;
+/// The most that a form adds to its value.
+pub const MAX_OVERHEAD: usize = INDEX + OWNER_LENGTH + MAX_OWNER_BYTES + Padding::MAX as usize;
 
 /// The number of bytes to whose multiple a value is padded, or none.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -25,6 +26,8 @@ pub struct Form<'a> {
     pub searchable: bool,
     pub padding: Padding,
     pub owner: Option<&'a [u8]>,
+    /// Without effect on a searchable value.
+    pub index: Option<Index>,
 }
 
 /// A decrypted value, with what came along. It has no `Debug`.
@@ -34,6 +37,7 @@ pub struct Contents {
     pub is_searchable: bool,
     /// The length of the value with its padding.
     padded_len: usize,
+    pub(super) index: Option<[u8; INDEX]>,
 }
 
 impl Padding {
@@ -69,12 +73,21 @@ impl fmt::Display for Padding {
 impl Form<'_> {
     pub fn kind(self) -> Kind {
         match (self.owner.is_some(), self.searchable, self.padding.is_some()) {
+            (true, _, false) if self.index.is_some() => Kind::IndexedBound,
+            (true, _, true) if self.index.is_some() => Kind::IndexedBoundPadded,
+            (false, false, false) if self.index.is_some() => Kind::Indexed,
+            (false, false, true) if self.index.is_some() => Kind::IndexedPadded,
             (true, _, false) => Kind::Bound,
             (true, _, true) => Kind::BoundPadded,
             (false, true, true) => Kind::SearchablePadded,
             (false, false, true) => Kind::Padded,
             (false, searchable, false) => Kind::of(searchable),
         }
+    }
+
+    /// The length in bytes of a value of this length, once stored.
+    pub fn stored_len(self, storage: Storage, value: usize) -> usize {
+        storage.stored_len(self.kind().head_len() - HEADER + self.envelope_len(value))
     }
 
     /// How many bytes are encrypted for a value of this length.
@@ -116,7 +129,21 @@ impl Contents {
             buffer.truncate(start + end);
         }
         buffer.drain(..start);
-        Some(Self { value: buffer, owner, is_searchable: kind.is_searchable(), padded_len })
+        Some(Self {
+            value: buffer,
+            owner,
+            is_searchable: kind.is_searchable(),
+            padded_len,
+            index: None,
+        })
+    }
+
+    /// Whether the value has a tag of exactly this index or, for `None`, has no tag.
+    pub fn has_index(&self, index: Option<Index>) -> bool {
+        match (&self.index, index) {
+            (Some(own), Some(index)) => format::index_digits(own).starts_with(&index.name()),
+            (own, index) => own.is_none() && index.is_none(),
+        }
     }
 
     /// Whether the value is padded further than `padding` would pad it.

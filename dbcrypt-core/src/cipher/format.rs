@@ -2,16 +2,19 @@
 
 use base64_simd::{Out, STANDARD};
 
+use crate::index;
 use crate::keys::Checksum;
 
 pub const MAGIC: &[u8] = b"dbcrypt-";
 pub(super) const HEADER: usize = 9;
 pub(super) const NONCE: usize = 12;
 pub(super) const TAG: usize = 16;
-/// Where the ciphertext starts in a frame.
-pub(super) const BODY: usize = HEADER + NONCE;
+/// The index's name and tag, which follow the header of an indexed kind. Their base64 is digits.
+pub(super) const INDEX: usize = index::DIGITS / 4 * 3;
 
 /// How a value's nonce was chosen, and what is encrypted along with it. No release uses 3.
+///
+/// From 16 on, the number is 16 and these flags: 1 for padded, 2 for bound, 4 for indexed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     Random = 1,
@@ -20,6 +23,10 @@ pub enum Kind {
     SearchablePadded = 5,
     Bound = 6,
     BoundPadded = 7,
+    Indexed = 20,
+    IndexedPadded = 21,
+    IndexedBound = 22,
+    IndexedBoundPadded = 23,
 }
 
 /// How a frame is spelled in its column.
@@ -38,14 +45,22 @@ pub struct Header {
 }
 
 impl Kind {
-    pub const ALL: [Self; 6] = [
+    pub const ALL: [Self; 10] = [
         Self::Random,
         Self::Searchable,
         Self::Padded,
         Self::SearchablePadded,
         Self::Bound,
         Self::BoundPadded,
+        Self::Indexed,
+        Self::IndexedPadded,
+        Self::IndexedBound,
+        Self::IndexedBoundPadded,
     ];
+
+    fn has_flag(self, flag: u8) -> bool {
+        self as u8 >= 16 && self as u8 & flag != 0
+    }
 
     pub fn is_searchable(self) -> bool {
         matches!(self, Self::Searchable | Self::SearchablePadded)
@@ -53,10 +68,20 @@ impl Kind {
 
     pub fn is_padded(self) -> bool {
         matches!(self, Self::Padded | Self::SearchablePadded | Self::BoundPadded)
+            || self.has_flag(1)
     }
 
     pub fn is_bound(self) -> bool {
-        matches!(self, Self::Bound | Self::BoundPadded)
+        matches!(self, Self::Bound | Self::BoundPadded) || self.has_flag(2)
+    }
+
+    pub fn is_indexed(self) -> bool {
+        self.has_flag(4)
+    }
+
+    /// How many bytes stand before the nonce. They are authenticated, and not encrypted.
+    pub(super) fn head_len(self) -> usize {
+        HEADER + if self.is_indexed() { INDEX } else { 0 }
     }
 
     pub fn of(searchable: bool) -> Self {
@@ -67,7 +92,7 @@ impl Kind {
 impl Storage {
     /// The length in bytes of a plaintext of this length, once stored.
     pub const fn stored_len(self, plaintext: usize) -> usize {
-        let frame = BODY + plaintext + TAG;
+        let frame = HEADER + NONCE + plaintext + TAG;
         MAGIC.len()
             + match self {
                 Self::Text => frame.div_ceil(3) * 4,
@@ -149,6 +174,16 @@ pub(super) fn to_text(frame: &[u8]) -> Vec<u8> {
     text.extend_from_slice(MAGIC);
     STANDARD.encode_append(frame, &mut text);
     text
+}
+
+pub(super) fn index_bytes(digits: &[u8; index::DIGITS]) -> Option<[u8; INDEX]> {
+    let mut bytes = [0; INDEX];
+    STANDARD.decode(digits, Out::from_slice(&mut bytes)).ok()?;
+    Some(bytes)
+}
+
+pub(super) fn index_digits(bytes: &[u8; INDEX]) -> String {
+    STANDARD.encode_to_string(bytes)
 }
 
 /// Turns a value of [`Storage::Text`] into the string that it is.

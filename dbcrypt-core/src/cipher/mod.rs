@@ -18,11 +18,12 @@ use std::sync::OnceLock;
 use hmac::{Hmac, Mac};
 use sha2::Sha256;
 
+use crate::index::{self, Index};
 use crate::keys::{Checksum, Key, Keyring};
 use aead::Aead;
 pub(crate) use authenticator::Authenticator;
 use envelope::{Contents, Form};
-use format::{BODY, HEADER, Header, Kind, NONCE, Storage, TAG};
+use format::{HEADER, Header, INDEX, Kind, NONCE, Storage, TAG};
 
 /// The largest plaintext, in bytes, that dbcrypt encrypts: 64 MiB.
 pub const MAX_VALUE_BYTES: usize = 64 << 20;
@@ -105,8 +106,9 @@ pub enum SealError {
 pub struct KeyCipher {
     key: Key,
     label: Box<str>,
-    /// By the kind's number, derived on first use. Each is boxed, since it is large and most are unused.
-    kinds: [OnceLock<Box<KindCipher>>; 8],
+    /// As in [`Kind::ALL`], derived on first use. Each is boxed, since it is large and most are unused.
+    kinds: [OnceLock<Box<KindCipher>>; Kind::ALL.len()],
+    index_mac: OnceLock<Box<Hmac<Sha256>>>,
 }
 
 struct KindCipher {
@@ -140,7 +142,12 @@ impl KindCipher {
 
 impl KeyCipher {
     pub fn new(key: &Key, label: &str) -> Self {
-        Self { key: key.clone(), label: label.into(), kinds: Default::default() }
+        Self {
+            key: key.clone(),
+            label: label.into(),
+            kinds: Default::default(),
+            index_mac: OnceLock::new(),
+        }
     }
 
     pub fn checksum(&self) -> Checksum {
@@ -148,8 +155,18 @@ impl KeyCipher {
     }
 
     fn of_kind(&self, kind: Kind) -> &KindCipher {
-        self.kinds[kind as usize]
+        self.kinds[Kind::ALL.partition_point(|other| (*other as u8) < kind as u8)]
             .get_or_init(|| Box::new(KindCipher::new(&self.key, kind, &self.label)))
+    }
+
+    /// The index's name and the tag of `term`, as they follow the header of a text value.
+    pub fn index_digits(&self, index: Index, term: &[u8]) -> [u8; index::DIGITS] {
+        let derive =
+            || Box::new(derive::mac(&self.key, b"dbcrypt-index", &[self.label.as_bytes()]));
+        let mac = Hmac::clone(self.index_mac.get_or_init(derive));
+        let name = &index.digits(0)[..index::NAME_DIGITS];
+        let digest = mac.chain_update(name).chain_update(term).finalize().into_bytes();
+        index.digits(u16::from_be_bytes([digest[0], digest[1]]) >> (16 - index.bits))
     }
 
     /// Encrypts bytes as they are, to the stored form. For [`Storage::Text`] the result is ASCII.
@@ -162,7 +179,7 @@ impl KeyCipher {
         self.seal_frame(KindCipher::nonce, (kind, Form::default()), storage, plaintext)
     }
 
-    /// As [`seal`](Self::seal), with the owner and the padding that `form` has.
+    /// As [`seal`](Self::seal), with the owner, the padding and the index that `form` has.
     pub fn seal_as(
         &self,
         form: Form<'_>,
@@ -193,16 +210,22 @@ impl KeyCipher {
         if value.len() > MAX_VALUE_BYTES {
             return Err(SealError::TooLarge);
         }
-        let length = BODY + form.envelope_len(value.len()) + TAG;
+        let length = kind.head_len() + NONCE + form.envelope_len(value.len()) + TAG;
         let (cipher, header) = (self.of_kind(kind), format::header_bytes(self.checksum(), kind));
         let fill = |frame: &mut [u8]| {
-            let envelope = &mut frame[BODY..length - TAG];
+            let (head, rest) = frame.split_at_mut(kind.head_len());
+            head[..HEADER].copy_from_slice(&header);
+            if let Some(index) = form.index.filter(|_| kind.is_indexed()) {
+                let bytes = format::index_bytes(&self.index_digits(index, &index.term(value)));
+                head[HEADER..].copy_from_slice(&bytes.ok_or(SealError::TooLarge)?);
+            }
+            let end = rest.len() - TAG;
+            let envelope = &mut rest[NONCE..end];
             form.pack(value, envelope).ok_or(SealError::TooLarge)?;
             let nonce = choose_nonce(cipher, envelope).ok_or(SealError::NoRandomness)?;
-            let tag = cipher.aead.encrypt(&nonce, &header, envelope).ok_or(SealError::TooLarge)?;
-            frame[..HEADER].copy_from_slice(&header);
-            frame[HEADER..BODY].copy_from_slice(&nonce);
-            frame[length - TAG..].copy_from_slice(&tag);
+            let tag = cipher.aead.encrypt(&nonce, head, envelope).ok_or(SealError::TooLarge)?;
+            rest[..NONCE].copy_from_slice(&nonce);
+            rest[end..].copy_from_slice(&tag);
             Ok(())
         };
         if storage == Storage::Text && length <= SHORT_FRAME {
@@ -219,11 +242,11 @@ impl KeyCipher {
     /// Decrypts a value of binary storage in place, and drops its tag. Returns `None` if it does not
     /// authenticate.
     fn open_binary(&self, kind: Kind, mut stored: Vec<u8>) -> Option<Vec<u8>> {
-        let (header, rest) =
-            stored.get_mut(format::MAGIC.len()..)?.split_first_chunk_mut::<HEADER>()?;
+        let (head, rest) =
+            stored.get_mut(format::MAGIC.len()..)?.split_at_mut_checked(kind.head_len())?;
         let (nonce, rest) = rest.split_first_chunk_mut()?;
         let (body, tag) = rest.split_last_chunk_mut()?;
-        self.of_kind(kind).aead.decrypt(nonce, header, body, tag)?;
+        self.of_kind(kind).aead.decrypt(nonce, head, body, tag)?;
         stored.truncate(stored.len() - TAG);
         Some(stored)
     }
@@ -264,6 +287,11 @@ impl ColumnCipher {
         let key = self.keys.iter().find(|key| key.checksum() == header.checksum);
         let opened =
             key.ok_or(Cause::UnknownKey)?.open_binary(kind, binary).ok_or(Cause::Tampered)?;
-        Contents::unpack(kind, opened, format::MAGIC.len() + BODY).ok_or(Cause::Malformed)
+        let index = opened.get(format::MAGIC.len() + HEADER..).filter(|_| kind.is_indexed());
+        let index = index.and_then(<[u8]>::first_chunk::<INDEX>).copied();
+        let start = format::MAGIC.len() + kind.head_len() + NONCE;
+        let mut contents = Contents::unpack(kind, opened, start).ok_or(Cause::Malformed)?;
+        contents.index = index;
+        Ok(contents)
     }
 }

@@ -3,6 +3,7 @@ use std::collections::HashSet;
 use proptest::prelude::*;
 
 use super::*;
+use crate::index::Part;
 use crate::seeded;
 
 fn cipher(label: &str) -> ColumnCipher {
@@ -110,18 +111,20 @@ proptest! {
     #![proptest_config(seeded())]
 
     #[test]
-    fn owner_and_padding_round_trip(
+    fn owner_padding_and_index_round_trip(
         (kind, storage) in shapes(),
         block in 0..70_u16,
         owner: Option<Vec<u8>>,
+        index in prop::option::of((1..5_u32).prop_map(|length| Index::new(Part::Suffix(length), None))),
         value in prop::collection::vec(prop_oneof![Just(0), Just(0x80), any::<u8>()], 0..300),
     ) {
         let (cipher, padding) = (cipher("a.b"), envelope::Padding::of(block));
-        let form = Form { searchable: kind.is_searchable(), padding, owner: owner.as_deref() };
+        let form = Form { searchable: kind.is_searchable(), padding, owner: owner.as_deref(), index };
         let stored = cipher.first().seal_as(form, storage, &value).unwrap();
-        prop_assert_eq!(stored.len(), storage.stored_len(form.envelope_len(value.len())));
+        prop_assert_eq!(stored.len(), form.stored_len(storage, value.len()));
         let contents = cipher.open_whole(&stored).ok().unwrap();
         prop_assert!(contents.has_padding(padding));
+        prop_assert!(contents.has_index(index.filter(|_| !form.kind().is_searchable())));
         prop_assert_eq!((contents.value, contents.owner), (value, owner));
     }
 }

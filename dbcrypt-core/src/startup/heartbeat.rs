@@ -189,8 +189,9 @@ fn is_being_adopted(field: &Field, rules: &ColumnRules) -> bool {
 fn disputed<'a>(catalog: &'a [Entry], rules: &[ColumnRules]) -> Vec<(&'a Entry, Usage)> {
     let dispute = |(field, rules): (&&Field, &ColumnRules)| {
         let entry = catalog.iter().find(|entry| entry.name == *field.name())?;
-        let agrees = (field.is_searchable(), field.padding(), &field.binding())
-            == (entry.searchable, entry.padding, &entry.binding);
+        let agrees =
+            (field.is_searchable(), field.padding(), &field.binding(), field.search_index())
+                == (entry.searchable, entry.padding, &entry.binding, entry.index);
         (!agrees || rules.written_padding.is_some()).then(|| (entry, field.usage()))
     };
     // The catalog follows a column's first field.

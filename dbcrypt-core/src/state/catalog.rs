@@ -10,6 +10,7 @@ use super::{Binding, Lock, Options};
 use crate::cipher::envelope::{Form, Padding};
 use crate::cipher::format::{Kind, Storage};
 use crate::database::Db;
+use crate::index::Index;
 use crate::{Checksum, ColumnName};
 
 pub(super) const WHERE_NAME: &str = "WHERE schema_name = ? AND table_name = ? AND column_name = ?";
@@ -111,6 +112,7 @@ impl Entry {
             searchable: self.searchable,
             padding: self.padding,
             owner: owner.filter(|_| !self.searchable),
+            index: self.index,
         }
     }
 
@@ -118,6 +120,7 @@ impl Entry {
     pub fn kinds(&self) -> impl Iterator<Item = Kind> {
         let is_current = |kind: &Kind| {
             (kind.is_searchable(), kind.is_padded()) == (self.searchable, self.padding.is_some())
+                && kind.is_indexed() == self.index.is_some()
         };
         Kind::ALL.into_iter().filter(is_current)
     }
@@ -133,6 +136,7 @@ impl Entry {
         let mut options = Vec::from_iter(self.never_attached.then(|| "never attached".to_owned()));
         options.extend(self.padding.bytes().map(|bytes| format!("pad {bytes}")));
         options.extend(self.former_paddings.iter().map(|padding| format!("was {padding}")));
+        options.extend(self.index.map(|index| format!("index {}", index.name())));
         if let Some(Binding { owner, accepts_unbound }) = &self.binding {
             options.extend(accepts_unbound.then(|| "accepts unbound".into()));
             options.push(format!("bound to {owner}"));
@@ -159,6 +163,8 @@ impl Entry {
         self.never_attached = has("never attached");
         self.options.padding = paddings("pad ").next().unwrap_or_default();
         self.former_paddings = paddings("was ").collect();
+        self.options.index =
+            options.split(", ").find_map(|option| Index::named(option.strip_prefix("index ")?));
         self.options.binding = owner
             .map(|owner| Binding { owner: owner.into(), accepts_unbound: has("accepts unbound") });
         // The first release's rotation pins a column as if nothing were padded.

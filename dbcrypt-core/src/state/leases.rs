@@ -11,6 +11,7 @@ use super::lease_files::DatabaseFile;
 use super::{Binding, Lock};
 use crate::cipher::envelope::Padding;
 use crate::database::Db;
+use crate::index::Index;
 use crate::{Checksum, ColumnName};
 
 #[derive(Clone, Debug)]
@@ -68,13 +69,18 @@ pub struct Usage {
     /// The first release does not.
     #[serde(default)]
     pub reads_bound_values: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub index: Option<Index>,
+    /// The first two releases do not.
+    #[serde(default)]
+    pub reads_indexed_values: bool,
 }
 
 impl Usage {
     /// Whether the two fields would store a value alike.
     pub fn is_declared_like(&self, other: &Self) -> bool {
-        (self.searchable, self.padding, &self.binding)
-            == (other.searchable, other.padding, &other.binding)
+        (self.searchable, self.padding, &self.binding, self.index)
+            == (other.searchable, other.padding, &other.binding, other.index)
     }
 }
 

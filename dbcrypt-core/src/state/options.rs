@@ -6,6 +6,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use crate::cipher::envelope::Padding;
+use crate::index::Index;
 
 /// A field declares them, an operator can ask for them, and the catalog records them.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -16,6 +17,8 @@ pub struct Options {
     /// What values are written with.
     pub padding: Padding,
     pub binding: Option<Binding>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub index: Option<Index>,
     pub accept_plaintext: bool,
     /// The options that a reader must understand before it touches the column. It is for later
     /// releases: this one understands none beyond the fields above.
@@ -43,6 +46,7 @@ impl Options {
         };
         self.label != earlier.label
             || self.searchable && !earlier.searchable
+            || self.index.is_some() && self.index != earlier.index
             || self.padding < earlier.padding
             || !earlier.binding.as_ref().is_none_or(keeps)
     }
@@ -54,6 +58,7 @@ impl fmt::Display for Options {
         write!(f, "label = {:?}", self.label)?;
         f.write_str(if self.searchable { ", searchable" } else { "" })?;
         self.padding.bytes().map_or(Ok(()), |bytes| write!(f, ", pad = {bytes}"))?;
+        self.index.map_or(Ok(()), |index| write!(f, ", {index}"))?;
         self.binding.as_ref().map_or(Ok(()), |Binding { owner, accepts_unbound }| {
             write!(
                 f,

@@ -28,7 +28,7 @@ pub(super) fn agree(tables: &Tables) -> Result<(), Error> {
             && tables.find(name).is_some()
         {
             return Err(Error::setup(format!(
-                "two entities declare {name} with different `label`, `bound_to`, `pad`, `lowercase` or `searchable`; make them agree"
+                "two entities declare {name} with different `label`, `bound_to`, `pad`, `index`, `lowercase` or `searchable`; make them agree"
             )));
         }
     }

@@ -15,6 +15,9 @@ const LONGEST_WAIT: Duration = Duration::from_secs(13);
 /// Why the two cannot run side by side. The text describes the other instance.
 fn conflict(own: &Usage, other: &Usage) -> Option<&'static str> {
     Some(match (&own.binding, &other.binding) {
+        _ if own.index.is_some() && !other.reads_indexed_values => {
+            "is of a release that cannot read indexed values; upgrade every instance before adding `index` to"
+        }
         (Some(_), _) if !other.reads_bound_values => {
             "is of a release that cannot read bound values; upgrade every instance before adding `bound_to` to"
         }

@@ -52,7 +52,7 @@ pub(super) async fn leave_pin(
     let Some(Pin::Key(pin, padding)) = subject.entry(name).and_then(|entry| entry.pin) else {
         return Ok(false);
     };
-    let kind = Form { searchable: true, padding, owner: None }.kind();
+    let kind = Form { searchable: true, padding, ..Form::default() }.kind();
     if counts::share_prefix(db, found, &field.storage().prefix(pin, kind)).await? {
         return Ok(false);
     }
