@@ -225,6 +225,14 @@ impl Db<'_> {
     pub async fn run(self, text: &str) -> Result<(), DbErr> {
         run!(self, on => on.execute_unprepared(text)).map(drop)
     }
+
+    /// Like `run`, with no transaction of its own. The text has to give each name with its schema.
+    pub(super) async fn run_bare(self, text: &str) -> Result<(), DbErr> {
+        match self {
+            Self::Pool(pool) => pool.execute_unprepared(text).await.map(drop),
+            Self::Transaction(_) => self.run(text).await,
+        }
+    }
 }
 
 async fn begin_on_server(

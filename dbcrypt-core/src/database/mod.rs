@@ -61,6 +61,7 @@ jobs!(
     dependents: Dependents,
     durability: Durability,
     guards: Guards,
+    indexes: Indexes,
     replication: Replication,
     rewriting: Rewriting,
     schema: Schema,
@@ -77,5 +78,14 @@ pub fn assertions(backend: Option<DbBackend>) -> &'static dyn Assertions {
         Some(DbBackend::MySql) => &mysql::MySql,
         Some(DbBackend::Sqlite) => &sqlite::Sqlite,
         _ => &jobs::assertions::AnyDatabase,
+    }
+}
+
+/// The search indexes of this kind of database, for a statement that is built without a connection.
+pub(crate) fn indexes(backend: DbBackend) -> &'static dyn Indexes {
+    match backend {
+        DbBackend::Postgres => &postgres::Postgres,
+        DbBackend::MySql => &mysql::MySql,
+        _ => &sqlite::Sqlite,
     }
 }

@@ -4,7 +4,7 @@ use std::fmt::Write;
 
 use sea_orm::{DbBackend, Statement, Value};
 
-use crate::escape;
+use crate::{ColumnName, escape};
 
 /// It ends each statement that dbcrypt prepares.
 const OWN: &str = " /* dbcrypt */";
@@ -20,6 +20,11 @@ pub(super) fn quote(backend: DbBackend, name: &str) -> String {
         DbBackend::MySql => format!("`{}`", name.replace('`', "``")),
         _ => format!("\"{}\"", name.replace('"', "\"\"")),
     }
+}
+
+/// A column with its table, as a query of SeaORM's can refer to it.
+pub(super) fn qualified(backend: DbBackend, name: &ColumnName) -> String {
+    format!("{}.{}", quote(backend, &name.table), quote(backend, &name.column))
 }
 
 /// A statement under construction. Text is never searched for placeholders, so names may contain

@@ -7,6 +7,7 @@ pub(super) mod clearing;
 pub(super) mod dependents;
 pub(super) mod durability;
 pub(super) mod guards;
+pub(super) mod indexes;
 pub(super) mod replication;
 pub(super) mod rewriting;
 pub(super) mod schema;
@@ -23,6 +24,7 @@ pub use dependents::{
 };
 pub use durability::{Durability, Flush};
 pub use guards::{GUARD_PREFIX, Guards};
+pub use indexes::{CANDIDATES, Candidates, INDEX_PREFIX, Indexes, is_search_index};
 pub use replication::{Feed, Replica, Replication};
 pub use rewriting::{ByVersion, Rewriting};
 pub use schema::{Absence, Definition, Engine, Inventory, ListedTable, Schema};

@@ -7,6 +7,7 @@ mod definitions;
 mod dependents;
 mod durability;
 mod guards;
+mod indexes;
 mod replication;
 mod rewriting;
 mod schema;

@@ -6,6 +6,7 @@ mod clearing;
 mod dependents;
 mod durability;
 mod guards;
+mod indexes;
 mod packed;
 mod replication;
 mod rewriting;
