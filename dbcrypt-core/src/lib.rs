@@ -1,7 +1,7 @@
 //! Keys, cipher, registry and start-up for `dbcrypt`. Depend on that crate, not on this one.
 //!
 //! The hidden modules serve the other dbcrypt crates and change without notice. Imports run one
-//! way: `keys`, `cipher`, `sealed`, `seaorm`, `database`, `state`, `field`, `managed`, `startup`.
+//! way: `keys`, `index`, `cipher`, `sealed`, `seaorm`, `database`, `state`, `field`, `managed`, `startup`.
 
 #[doc(hidden)]
 pub mod cipher;
@@ -11,6 +11,8 @@ mod error;
 #[doc(hidden)]
 pub mod escape;
 mod field;
+#[doc(hidden)]
+pub mod index;
 mod keys;
 #[doc(hidden)]
 pub mod lowercase;
@@ -34,9 +36,9 @@ pub use dbcrypt_derive::{model, partial};
 pub use error::{Error, OrAbsent, ReadError};
 #[cfg(feature = "mock")]
 pub use field::mock;
-#[doc(hidden)]
-pub use field::protection;
 pub use field::{Decrypted, DecryptedJson, Encryptable, IntoDecryptedJson, Secret, registry};
+#[doc(hidden)]
+pub use field::{comparing, protection};
 pub use keys::{Checksum, Key, KeyError, KeyProblem, KeySource, Keyring};
 pub use managed::{RootKey, RootKeyStore};
 pub use name::ColumnName;
@@ -56,12 +58,15 @@ pub mod __private {
     pub use crate::database::set_search_path;
     pub use crate::escape;
     pub use crate::field::column::{EntityColumn, Handling, names as column_names};
+    pub use crate::field::comparing::{Comparing, OrderOf, Unordered};
     pub use crate::field::glue::*;
+    pub use crate::field::indexing::{calendar_index, text_index, width_index};
     pub use crate::field::{
         BoundColumn, Field, FieldType, Marker, OtherTier, Owner, PartialField, Spec, Stored,
         TierOf, TypedField, UnmarkedField, can_be_searchable, hand_over, table_comment, table_ref,
         typed_field,
     };
+    pub use crate::index::Part;
     pub use crate::keys::dotenv::{assigned as keys_in_dotenv, decode as decode_dotenv};
     pub use crate::managed::keyring_from_env;
     pub use crate::plural::Count;

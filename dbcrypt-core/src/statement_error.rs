@@ -76,13 +76,13 @@ statement_errors! {
         "alter the column to text, or to a binary type for bytes; `dbcrypt encrypt --dry-run` prints the statement";
     /// The field is not `searchable`.
     NotSearchable: "dbcrypt_error_cannot_filter_encrypted_column",
-        "the column is encrypted at random, so no value can match; mark it #[encrypted(searchable)]";
+        "the column is encrypted at random, so no value can match; mark it #[encrypted(searchable)], or use `.search()` from `dbcrypt::search`";
     /// A range, pattern, subquery or aggregate.
     UnsupportedOperator: "dbcrypt_error_operator_cannot_work_on_encrypted_column",
-        "ranges, patterns, subqueries and aggregates cannot work on ciphertext; read the rows and do it in Rust";
+        "ranges, patterns, subqueries and aggregates cannot work on ciphertext; use `.search()` from `dbcrypt::search`, or do it in Rust";
     /// The column stands in `ORDER BY`, `GROUP BY` or an expression.
     UsedInExpression: "dbcrypt_error_cannot_order_or_compute_encrypted_column",
-        "the database cannot sort ciphertext or compute with it; read the rows and do it in Rust";
+        "the database cannot sort ciphertext or compute with it; use `.search()` from `dbcrypt::search`, or do it in Rust";
     /// An SQL expression was given where a value is encrypted.
     NotAValue: "dbcrypt_error_expression_cannot_be_encrypted",
         "only a value can be encrypted, not an SQL expression";

@@ -9,6 +9,8 @@ use syn::{
     LitInt, LitStr, Meta, PathArguments, Result, Token, Type, Visibility,
 };
 
+use crate::index::{self, Index};
+
 pub(crate) struct Model<'a> {
     pub vis: &'a Visibility,
     pub attrs: &'a [Attribute],
@@ -38,6 +40,7 @@ pub(crate) struct Options {
     pub pad: Option<LitInt>,
     pub bound_to: Option<LitStr>,
     pub accept_unbound: bool,
+    pub index: Option<Index>,
 }
 
 /// The items of every `#[sea_orm(...)]` on a struct or field.
@@ -187,10 +190,12 @@ impl Options {
                 }
                 "bound_to" => self.bound_to = Some(meta.value()?.parse()?),
                 "accept_unbound" => self.accept_unbound = true,
+                "index" if self.index.is_some() => return Err(meta.error(index::ONLY_ONE)),
+                "index" => self.index = Some(Index::parse(&meta)?),
                 _ => {
                     return Err(meta.error(
                         "unknown option; expected `label = \"...\"`, `searchable`, `lowercase`, \
-                         `bound_to = \"...\"`, `accept_unbound`, `pad = ...`, \
+                         `bound_to = \"...\"`, `accept_unbound`, `pad = ...`, `index(...)`, \
                          `accept_plaintext`, `write_plaintext` or `absent_if_unreadable`",
                     ));
                 }

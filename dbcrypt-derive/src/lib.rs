@@ -6,6 +6,7 @@
 mod ast;
 mod attribute;
 mod expand;
+mod index;
 mod names;
 mod valid;
 
@@ -26,6 +27,7 @@ use expand::partial::{Derive, from_query_result};
 /// | `bound_to = "user_id"` | The value reads only in a row with the owner that it was written for. |
 /// | `accept_unbound` | With `bound_to`: also reads values that are not bound yet. |
 /// | `pad = 32` | Pads the plaintext to a multiple of that many bytes, which hides its length. |
+/// | `index(prefix = 3)` | Lets the database narrow a search. Also `suffix = 4`, or `bucket = ...` for numbers and dates. It shows a reader of the database which rows share that part. |
 /// | `accept_plaintext` | Also reads values that are not encrypted yet. |
 /// | `write_plaintext` | Reads both and writes plaintext: the first step in, and the last step out. |
 /// | `absent_if_unreadable` | On an `Option`: an unreadable value becomes `None`, with a warning. |

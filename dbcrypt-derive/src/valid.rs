@@ -35,6 +35,11 @@ pub(crate) fn field(model: &Model<'_>, field: &Field<'_>, options: &Options) -> 
         let message = "`lowercase` is for lookups; use #[encrypted(searchable, lowercase)]";
         return Err(Error::new_spanned(field.ident, message));
     }
+    if options.index.is_some() && options.searchable {
+        let message = "a `searchable` field cannot have an `index`; keep `searchable` for `unique` and \
+            for lookups with `eq`, and `index` for everything else";
+        return Err(Error::new_spanned(field.ident, message));
+    }
     if options.absent_if_unreadable && !field.is_option() {
         let message = "`absent_if_unreadable` needs an `Option` field; \
             to treat the whole row as absent, call `.or_absent()` on the result of `find`";

@@ -10,6 +10,7 @@ use sea_orm::sea_query::{Expr, ExprTrait};
 use sea_orm::{ColumnDef, ColumnTrait, Iden, IdenStatic, Iterable};
 
 use super::Field;
+use super::comparing::Comparing;
 
 /// What happens to a column's values on their way to the database and back.
 #[derive(Clone, Copy)]
@@ -20,6 +21,7 @@ pub enum Handling {
 
 pub trait EntityColumn: ColumnTrait {
     fn handling(self) -> Handling;
+    fn comparing(self) -> Comparing;
     fn definition(self) -> ColumnDef;
     fn enum_name(self) -> Option<&'static str>;
     fn serde_name(self) -> &'static str;

@@ -213,6 +213,6 @@ impl<T: Nullable + ValueType + Into<Value>> FieldType<Direct, ByValue> for T {
 }
 
 /// SeaORM panics at an array's element that is not of its type, such as an enum's removed variant.
-fn from_value<T: ValueType>(value: Value) -> Option<T> {
+pub(super) fn from_value<T: ValueType>(value: Value) -> Option<T> {
     catch_unwind(AssertUnwindSafe(|| T::try_from(value).ok())).ok()?
 }

@@ -143,7 +143,7 @@ impl Field {
                     for padding in self.paddings(rules) {
                         lookup.forms.push(self.seal(
                             key,
-                            Form { searchable: true, padding, owner: None },
+                            Form { searchable: true, padding, ..Form::default() },
                             &plaintext,
                         )?);
                     }

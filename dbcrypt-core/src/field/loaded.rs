@@ -15,10 +15,10 @@ use crate::cipher::owner;
 
 /// At least this many of the latest reads are remembered, and at most twice as many.
 const READS: usize = 50_000;
-/// A stored value's header and nonce are within this many bytes.
-const START: usize = 36;
+/// Every stored value has at least this many bytes.
+const START: usize = Storage::Binary.stored_len(0);
 
-/// The start of a stored value, which no other value has, and a digest of its owner.
+/// The start of a stored value, which reaches into its nonce, and a digest of its owner.
 #[derive(Clone, Copy)]
 pub(super) struct Version {
     start: [u8; START],

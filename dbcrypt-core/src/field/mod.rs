@@ -3,9 +3,12 @@
 mod adoption;
 mod arrays;
 pub(crate) mod column;
+#[doc(hidden)]
+pub mod comparing;
 mod field_type;
 mod filter;
 pub(crate) mod glue;
+pub(crate) mod indexing;
 mod json;
 mod loaded;
 mod mock;
@@ -47,6 +50,7 @@ pub use types::Encryptable;
 use crate::ColumnName;
 use crate::cipher::envelope::Padding;
 use crate::cipher::format::Storage;
+use crate::index::Index;
 use crate::state::catalog::{Entry, StoredAs};
 use crate::state::declarations::Declaration;
 use crate::state::leases::Usage;
@@ -72,6 +76,7 @@ pub struct Spec {
     pub pad: u16,
     pub bound_to: Option<Owner>,
     pub accept_unbound: bool,
+    pub index: Option<Index>,
     pub unique: bool,
     pub unique_key: bool,
     pub indexed: bool,
@@ -177,6 +182,11 @@ impl Field {
         self.spec.lowercase
     }
 
+    #[doc(hidden)]
+    pub fn search_index(&self) -> Option<Index> {
+        self.spec.index
+    }
+
     /// Whether values that are not encrypted are read too.
     pub fn accepts_plaintext(&self) -> bool {
         self.spec.accept_plaintext || self.spec.write_plaintext
@@ -189,6 +199,7 @@ impl Field {
             searchable: self.spec.searchable,
             padding: self.padding(),
             binding: self.binding(),
+            index: self.spec.index,
             accept_plaintext: self.accepts_plaintext(),
             ..Options::default()
         };
@@ -274,6 +285,8 @@ impl Field {
             written_padding: self.padding(),
             binding: self.binding(),
             reads_bound_values: true,
+            index: self.spec.index,
+            reads_indexed_values: true,
         }
     }
 

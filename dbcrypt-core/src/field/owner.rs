@@ -64,6 +64,11 @@ impl Field {
         is_unambiguous.then(|| (owner.read)(row, &name))?
     }
 
+    /// The owner, in a row that has the model's columns under their own names.
+    pub(super) fn owner_of_row(&self, row: &QueryResult) -> Option<Value> {
+        self.spec.bound_to.and_then(|owner| (owner.read)(row, owner.column()))
+    }
+
     /// What stands before the column's own name in `alias`, and so before the owner's.
     pub(super) fn prefix_in<'a>(&self, alias: &'a str) -> &'a str {
         alias.strip_suffix(&self.name().column).unwrap_or_default()

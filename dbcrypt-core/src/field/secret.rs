@@ -14,7 +14,7 @@ use crate::state::catalog::StoredAs;
 /// `ActiveModelEx` and your own structs. It has no `Display`.
 ///
 /// It is stored exactly as `T` is, and serde sees through it, so that JSON round trips lose nothing.
-#[derive(Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(transparent)]
 pub struct Secret<T>(T);
 

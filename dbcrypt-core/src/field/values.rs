@@ -116,7 +116,7 @@ pub(super) fn serde_form(value: &Value) -> Option<(String, Json)> {
     tagged.into_iter().next()
 }
 
-fn element_null(kind: &sea_orm::sea_query::ArrayType) -> Option<Value> {
+pub(super) fn element_null(kind: &sea_orm::sea_query::ArrayType) -> Option<Value> {
     let tagged = match serde_json::to_value(kind).ok()? {
         Json::String(variant) => json!({ variant: null }),
         named => json!({ "Enum": { "None": named.get("Enum")? } }),

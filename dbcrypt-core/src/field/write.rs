@@ -96,8 +96,9 @@ impl Field {
             searchable: self.spec.searchable || rules.searchable_for_others,
             padding: rules.written_padding.unwrap_or(self.padding()),
             owner: owner.as_deref(),
+            index: self.spec.index,
         };
-        let mut length = self.storage().stored_len(form.envelope_len(plaintext.len()));
+        let mut length = form.stored_len(self.storage(), plaintext.len());
         if plaintext.len() > crate::MAX_VALUE_BYTES {
             return Err(StatementError::TooLarge);
         }

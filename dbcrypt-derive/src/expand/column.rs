@@ -6,7 +6,7 @@ use syn::spanned::Spanned;
 use syn::{Error, Type};
 
 use super::entity::optional;
-use super::fields::{bound_columns, typed};
+use super::fields::{bound_columns, marker, typed};
 use crate::ast::{Field, Model, inside_option};
 use crate::names;
 
@@ -44,6 +44,17 @@ pub(super) fn items(model: &Model<'_>) -> TokenStream {
             (None, _) => quote!(Plain { select_as: #select_as, save_as: #save_as }),
         }
     });
+    let comparing = model.columns().map(|field| {
+        let (ty, marker) = (field.ty, marker(field));
+        let how = match field.encrypted {
+            Some(_) => quote!(encrypted::<decrypted::#marker>),
+            None => quote!(plain::<#ty>),
+        };
+        quote!(::dbcrypt::__private::Comparing::#how(
+            ::dbcrypt::__private::OrderOf::<#ty>::EQUALS,
+            ::dbcrypt::__private::OrderOf::<#ty>::ORDER,
+        ))
+    });
     let bound = bound_columns(model).into_iter();
     quote! {
         #mistake
@@ -57,6 +68,14 @@ pub(super) fn items(model: &Model<'_>) -> TokenStream {
         impl ::dbcrypt::__private::EntityColumn for Column {
             fn handling(self) -> ::dbcrypt::__private::Handling {
                 match self { #(Self::#variants => ::dbcrypt::__private::Handling::#handling,)* }
+            }
+
+            // Inline, so that only a program that searches compiles it.
+            #[inline]
+            fn comparing(self) -> ::dbcrypt::__private::Comparing {
+                #[allow(unused_imports)]
+                use ::dbcrypt::__private::Unordered as _;
+                match self { #(Self::#variants => #comparing,)* }
             }
 
             fn definition(self) -> sea_orm::ColumnDef {

@@ -44,7 +44,7 @@ pub(super) fn items(model: &Model<'_>) -> TokenStream {
     }
 }
 
-pub(super) fn optional(value: Option<impl quote::ToTokens>) -> TokenStream {
+pub(crate) fn optional(value: Option<impl quote::ToTokens>) -> TokenStream {
     match value {
         Some(value) => quote!(::core::option::Option::Some(#value)),
         None => quote!(::core::option::Option::None),

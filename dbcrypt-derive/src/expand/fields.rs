@@ -82,6 +82,7 @@ fn registration(model: &Model<'_>, field: &Field<'_>, options: &Options) -> Toke
         let name = variant.to_string().to_upper_camel_case();
         quote!(::dbcrypt::__private::Owner::new::<#ty>(|| sea_orm::IdenStatic::as_str(&Column::#variant), #name))
     }));
+    let index = optional(options.index.as_ref().map(|index| index.expression(ty)));
     let [unique, unique_key, indexed] =
         ["unique", "unique_key", "indexed"].map(|name| field.sea_orm.find(name).is_some());
     let declared = optional(
@@ -117,6 +118,7 @@ fn registration(model: &Model<'_>, field: &Field<'_>, options: &Options) -> Toke
                 pad: #pad,
                 bound_to: #bound_to,
                 accept_unbound: #accept_unbound,
+                index: #index,
                 unique: #unique,
                 unique_key: #unique_key,
                 indexed: #indexed,

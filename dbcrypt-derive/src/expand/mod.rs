@@ -16,6 +16,8 @@ use quote::quote;
 use syn::ext::IdentExt;
 use syn::{DeriveInput, Error, Generics, parse_quote};
 
+pub(crate) use entity::optional;
+
 use crate::ast::{Field, Mistakes, Model, named_fields};
 use crate::valid;
 
