@@ -1,11 +1,11 @@
 //! Makes a text ready for the parser, and deals with what dbcrypt's hooks have put into it.
 
 use dbcrypt_core::StatementError;
-use dbcrypt_core::database::OWN_ROW;
+use dbcrypt_core::database::{CANDIDATES, OWN_ROW};
 use dbcrypt_core::protection::Protected;
 use sqlparser::dialect::Dialect;
 use sqlparser::keywords::Keyword;
-use sqlparser::tokenizer::{Token, Tokenizer};
+use sqlparser::tokenizer::{Token, Tokenizer, Whitespace};
 
 use crate::refusal::Refusal;
 
@@ -22,18 +22,23 @@ struct Group {
     inner: usize,
     /// Whether it is one of the subqueries with which dbcrypt checks a value.
     is_ours: bool,
+    /// Whether it is the condition with which a search uses an index.
+    is_candidates: bool,
 }
 
 /// Returns the tokens, and a bound on the depth of their tree. `None` means that it cannot be parsed.
 ///
-/// Every parameter gets its number, and each of dbcrypt's own subqueries becomes NULL.
+/// Every parameter gets its number, and each of dbcrypt's own subqueries and conditions becomes NULL.
 pub(super) fn prepare(
     dialect: &dyn Dialect,
     sql: &str,
     columns: &[&Protected],
 ) -> Result<Option<(Vec<Token>, usize)>, Refusal> {
     let Ok(mut all) = Tokenizer::new(dialect, sql).tokenize() else { return Ok(None) };
-    all.retain(|token| !matches!(token, Token::Whitespace(_)));
+    all.retain(|token| match token {
+        Token::Whitespace(Whitespace::MultiLineComment(text)) => text == CANDIDATES,
+        other => !matches!(other, Token::Whitespace(_)),
+    });
     refuse_marked(&all, columns)?;
     let (mut tokens, mut outer, mut group) = (Vec::new(), Vec::new(), Group::default());
     let (mut parameters, mut longest) = (0, 0);
@@ -50,10 +55,14 @@ pub(super) fn prepare(
                 let Some(parent) = outer.pop() else { return Ok(None) };
                 let ended = std::mem::replace(&mut group, parent);
                 group.inner = group.inner.max(ended.own + ended.inner);
-                if ended.is_ours && is_a_value(&tokens, ended.start) {
+                if ended.is_candidates || ended.is_ours && is_a_value(&tokens, ended.start) {
                     tokens.truncate(ended.start + 1);
                     tokens.push(Token::make_keyword("NULL"));
                 }
+            }
+            Token::Whitespace(_) => {
+                group.is_candidates = true;
+                continue;
             }
             Token::SemiColon => {
                 longest = longest.max(group.own + group.inner);
