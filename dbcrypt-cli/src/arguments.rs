@@ -166,6 +166,9 @@ Examples:
     /// Make the database refuse plaintext in encrypted columns
     #[command(after_help = "Examples:\n  dbcrypt guard\n  dbcrypt guard --remove users.api_token")]
     Guard(Guard),
+    /// Create the database's indexes for the fields that have index(...), and drop those of fields that no longer have it
+    #[command(after_help = "Examples:\n  dbcrypt index\n  dbcrypt index --remove patients.name")]
+    Index(Index),
     /// Put the attributes back into generated entities, from the database's list of encrypted columns
     #[command(
         after_help = "Examples:\n  dbcrypt annotate src/entities\n  dbcrypt annotate --check src"
@@ -432,6 +435,19 @@ pub struct Purge {
     #[arg(long, value_name = "TABLE.COLUMN", value_parser = parsing::column)]
     pub null: Vec<ColumnName>,
     /// Show what would go and change nothing
+    #[arg(long)]
+    pub dry_run: bool,
+}
+
+#[derive(Args)]
+pub struct Index {
+    /// The columns; all encrypted columns if none is named
+    #[arg(value_name = "TABLE.COLUMN", value_parser = parsing::column)]
+    pub columns: Vec<ColumnName>,
+    /// Drop the indexes
+    #[arg(long)]
+    pub remove: bool,
+    /// Print the plan and change nothing
     #[arg(long)]
     pub dry_run: bool,
 }

@@ -4,15 +4,15 @@ use std::time::Duration;
 
 use dbcrypt::__private::{Count, keyring_from_env};
 use dbcrypt::migration::{
-    self, BindValues, DecryptColumns, EncryptColumns, Error, ForgetKey, GuardColumns, Preview,
-    PurgeAction, PurgeUnreadable, RebindValues, RecoverValues, RegisterColumn, RelabelColumn,
-    Report, RetireKey, RotateKeys, Status, Verify,
+    self, BindValues, DecryptColumns, EncryptColumns, Error, ForgetKey, GuardColumns, IndexColumns,
+    Preview, PurgeAction, PurgeUnreadable, RebindValues, RecoverValues, RegisterColumn,
+    RelabelColumn, Report, RetireKey, RotateKeys, Status, Verify,
 };
 use dbcrypt::{Checksum, ColumnName, Key, KeyError, Keyring, RootKey};
 
 use crate::arguments::{
-    Bind, Decrypt, Encrypt, Forget, Global, Guard, Pace, Purge, Rebind, Recover, Relabel, Retiring,
-    Rotate,
+    Bind, Decrypt, Encrypt, Forget, Global, Guard, Index, Pace, Purge, Rebind, Recover, Relabel,
+    Retiring, Rotate,
 };
 use crate::failure::Code;
 use crate::{Failure, connect, display, formats, progress, terminal};
@@ -334,4 +334,16 @@ pub async fn guard(global: &Global, arguments: &Guard) -> Result<(), Failure> {
         GuardColumns::dry_run,
     );
     conclude(global, guard.run(&db).await)
+}
+
+pub async fn index(global: &Global, arguments: &Index) -> Result<(), Failure> {
+    let db = connect::open(global, None).await?;
+    let index = names(&arguments.columns)
+        .fold(IndexColumns::new(NAME).catalog_only(), IndexColumns::column);
+    let index = when(
+        arguments.remove,
+        global.allow.iter().fold(index, IndexColumns::allow),
+        IndexColumns::remove,
+    );
+    conclude(global, when(arguments.dry_run, index, IndexColumns::dry_run).run(&db).await)
 }

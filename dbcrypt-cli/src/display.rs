@@ -44,6 +44,8 @@ pub fn status(status: &StatusReport) -> String {
                 &format!("bound to {}", column.bound_to.as_deref().unwrap_or_default()),
             ),
             (column.pad.is_some(), &format!("pad {}", column.pad.unwrap_or_default())),
+            (column.index.is_some(), column.index.as_deref().unwrap_or_default()),
+            (column.needs_database_index, "needs database index"),
             (column.guarded, "guarded"),
             (column.needs_rotation, "needs rotation"),
         ];

@@ -94,6 +94,7 @@ async fn run(Cli { global, command }: Cli) -> Result<(), Failure> {
         Command::Decrypt(arguments) => data::decrypt(&global, &arguments).await,
         Command::Purge(arguments) => data::purge(&global, &arguments).await,
         Command::Guard(arguments) => data::guard(&global, &arguments).await,
+        Command::Index(arguments) => data::index(&global, &arguments).await,
         Command::Annotate { directory, check } => annotate::run(&global, &directory, check).await,
         Command::Seal => secrets::seal(),
         Command::Unseal => secrets::unseal(),

@@ -23,6 +23,7 @@ pub use operations::decrypt::DecryptColumns;
 pub use operations::encrypt::EncryptColumns;
 pub use operations::forget::ForgetKey;
 pub use operations::guard::GuardColumns;
+pub use operations::index::IndexColumns;
 pub use operations::install::{CreateStateTables, audit};
 #[doc(hidden)]
 pub use operations::managed::rotate_unattended;

@@ -105,6 +105,7 @@ fn attribute((entry, declaration): &Column) -> String {
     let label = format!("label = {:?}", entry.label);
     let (binding, pad) = (entry.binding.as_ref(), format!("pad = {}", entry.padding));
     let bound_to = format!("bound_to = {:?}", binding.map_or("", |binding| &binding.owner));
+    let index = entry.index.map(|index| index.to_string()).unwrap_or_default();
     let options = [
         (&*label, entry.label != entry.name.default_label()),
         ("searchable", entry.searchable),
@@ -112,6 +113,7 @@ fn attribute((entry, declaration): &Column) -> String {
         (&bound_to, binding.is_some()),
         ("accept_unbound", binding.is_some_and(|binding| binding.accepts_unbound)),
         (&pad, entry.padding.is_some()),
+        (&index, entry.index.is_some()),
         ("accept_plaintext", entry.accept_plaintext && !declaration.write_plaintext),
         ("write_plaintext", declaration.write_plaintext),
         ("absent_if_unreadable", declaration.absent_if_unreadable),

@@ -2,6 +2,7 @@
 
 use dbcrypt_core::database::{
     Column, Dependencies, Dependent, DependentKind as Kind, Surroundings, Table, Uses,
+    is_search_index,
 };
 
 use crate::Error;
@@ -110,7 +111,7 @@ async fn of_encryption(
             dependents.push(other);
         }
     }
-    dependents.retain(|dependent| !guards::is_guard(dependent));
+    dependents.retain(|dependent| !guards::is_guard(dependent) && !is_search_index(dependent));
     let ignores_case = dependents.iter().any(|own| matches!(own.kind, Kind::Collation { .. }));
     let has_capitals =
         ignores_case && own.entry.searchable && has_capitals(run, subject, planned, own).await?;

@@ -1,8 +1,8 @@
 //! Checks that the columns can hold ciphertext, and works out the statements if not.
 
-use dbcrypt_core::MAX_VALUE_BYTES;
 use dbcrypt_core::cipher::format::Storage;
 use dbcrypt_core::database::{Class, Column, Db, Dependent, Widening};
+use dbcrypt_core::{MAX_VALUE_BYTES, index};
 
 use super::dependents;
 use crate::Error;
@@ -23,8 +23,7 @@ const MOST_GROWTH: u64 = 8;
 pub(super) async fn suffice(run: &Run<'_>, subject: &Subject<'_>) -> Result<Vec<Concern>, Error> {
     let encrypts = subject.effects.adopts;
     let grows = |own: &&EncryptedColumn| {
-        let is_padded_anew = own.entry.padding.is_some() && !own.entry.former_paddings.is_empty();
-        encrypts || subject.effects.reassigns || subject.effects.seals && is_padded_anew
+        envelope_grows(subject, own) || subject.effects.seals && own.entry.index.is_some()
     };
     let (db, mut concerns, mut names, mut statements) =
         (run.db, Vec::new(), Vec::new(), Vec::new());
@@ -79,6 +78,12 @@ pub(super) async fn suffice(run: &Run<'_>, subject: &Subject<'_>) -> Result<Vec<
     Ok(concerns)
 }
 
+/// Whether the operation may encrypt more bytes for a value than are encrypted now.
+fn envelope_grows(subject: &Subject<'_>, own: &EncryptedColumn) -> bool {
+    let is_padded_anew = own.entry.padding.is_some() && !own.entry.former_paddings.is_empty();
+    subject.effects.adopts || subject.effects.reassigns || subject.effects.seals && is_padded_anew
+}
+
 fn storage(own: &EncryptedColumn) -> Storage {
     let by_class = if own.column.class == Class::Binary { Storage::Binary } else { Storage::Text };
     own.entry.stored_as.map_or(by_class, |stored_as| stored_as.storage())
@@ -87,7 +92,7 @@ fn storage(own: &EncryptedColumn) -> Storage {
 /// For a bound column, this assumes the shortest possible owner.
 fn stored_len(own: &EncryptedColumn, plaintext: usize) -> u64 {
     let form = own.entry.form(own.entry.binding.as_ref().map(|_| &b"1"[..]));
-    storage(own).stored_len(form.envelope_len(plaintext)) as u64
+    form.stored_len(storage(own), plaintext) as u64
 }
 
 fn blocker(dependent: Dependent, own: &EncryptedColumn) -> Concern {
@@ -149,6 +154,9 @@ fn surely_fitting(
     own: &EncryptedColumn,
     capacity: u64,
 ) -> Option<u64> {
+    if !envelope_grows(subject, own) {
+        return capacity.checked_sub(index::DIGITS as u64);
+    }
     let length = capacity / (2 * MOST_GROWTH);
     (matches!(subject.intent, Intent::Encrypt(Encryption { import: None, .. }))
         && own.entry.binding.is_none()

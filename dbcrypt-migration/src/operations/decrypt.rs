@@ -88,6 +88,7 @@ impl Operation for DecryptColumns {
         }
         run.doubt(outcome?.doubts());
         if is_complete {
+            apply::set_indexes(run, job, |_| false).await?;
             retrying!(run.db, forget(run, job))?;
         }
         Ok(())

@@ -14,7 +14,7 @@ use crate::report::Doubt;
 use crate::run::{Run, Settings};
 use crate::{Error, apply, run};
 
-const EFFECTS: Effects = Effects {
+pub(super) const EFFECTS: Effects = Effects {
     needs_keys: NeedsKeys::Never,
     reads: Reads::Summaries,
     seals: false,

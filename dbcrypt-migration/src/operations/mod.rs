@@ -5,6 +5,7 @@ pub(crate) mod decrypt;
 pub(crate) mod encrypt;
 pub(crate) mod forget;
 pub(crate) mod guard;
+pub(crate) mod index;
 pub(crate) mod install;
 pub(crate) mod managed;
 mod methods;

@@ -34,7 +34,7 @@ pub(crate) struct Claim {
 enum Aspect {
     Values,
     Entry,
-    /// Its type and its guard.
+    /// Its type, its guard and its index.
     Definition,
 }
 

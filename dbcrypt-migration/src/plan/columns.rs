@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use dbcrypt_core::cipher::envelope::Contents;
 use dbcrypt_core::cipher::format::{Header, MAGIC, Storage};
 use dbcrypt_core::database::{Absence, Cell, Class, Column, Db, Table, TableName};
+use dbcrypt_core::index::Index;
 use dbcrypt_core::registry::Field;
 use dbcrypt_core::startup::Tables;
 use dbcrypt_core::state::catalog::{self, Entry, Pin};
@@ -144,8 +145,12 @@ impl Columns {
                 aliases: Vec::new(),
             }),
             Some(known)
-                if (&known.entry.label, known.entry.searchable, known.entry.padding)
-                    == (&entry.label, entry.searchable, entry.padding) =>
+                if (
+                    &known.entry.label,
+                    known.entry.searchable,
+                    known.entry.padding,
+                    known.entry.index,
+                ) == (&entry.label, entry.searchable, entry.padding, entry.index) =>
             {
                 known.aliases.push(entry.name)
             }
@@ -311,6 +316,7 @@ impl EncryptedColumn {
         header.checksum == key
             && self.entry.kinds().any(|kind| header.kind() == Some(kind))
             && contents.has_padding(self.entry.padding)
+            && contents.has_index(self.entry.index)
             && self.storage().is_none_or(|storage| storage == header.storage)
     }
 
@@ -321,8 +327,11 @@ impl EncryptedColumn {
             self.entry.kinds().filter(|kind| !kind.is_bound() || self.entry.binding.is_some())
         {
             for storage in self.storages() {
+                let index = self.entry.index.filter(|_| storage == Storage::Text).map(Index::name);
                 let starts_so = |key: &Checksum| {
-                    db.values().starts_with(&self.column, &storage.prefix(*key, kind))
+                    let start =
+                        [storage.prefix(*key, kind), index.clone().unwrap_or_default().into()];
+                    db.values().starts_with(&self.column, &start.concat())
                 };
                 current.extend(keys.iter().map(starts_so));
             }

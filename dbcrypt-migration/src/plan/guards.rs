@@ -10,7 +10,7 @@ pub(crate) fn is_guard(dependent: &Dependent) -> bool {
 
 /// The table and column names are hashed, since together they could exceed the limit on a trigger's
 /// name.
-fn digest(text: &str) -> String {
+pub(crate) fn digest(text: &str) -> String {
     hex::encode(&Sha256::digest(text)[..6])
 }
 

@@ -31,6 +31,7 @@ pub(crate) enum Intent<'a> {
     Recover,
     Forget(Checksum),
     Guard,
+    Index,
     Register { label: &'a str },
     Status,
     Manage,

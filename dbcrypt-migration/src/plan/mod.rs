@@ -7,6 +7,7 @@ pub mod columns;
 mod effects;
 pub mod foreign;
 pub mod guards;
+pub mod indexes;
 pub mod intent;
 mod labels;
 mod subject;

@@ -35,6 +35,9 @@ pub(crate) fn lost_by_sealing(options: &Options, contents: &Contents) -> Option<
     match () {
         () if options.searchable && !contents.is_searchable => Some("are not searchable"),
         () if contents.exceeds_padding(options.padding) => Some("have more padding"),
+        () if options.index.is_some() && !contents.has_index(options.index) => {
+            Some("have no such index")
+        }
         () => None,
     }
 }

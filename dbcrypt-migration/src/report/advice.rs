@@ -75,6 +75,11 @@ pub(crate) fn attention(status: &StatusReport) -> Vec<String> {
             all.extend((count > 0).then(|| format!("{name} has {} {what}", Count(count, "value"))));
         }
         all.extend(column.needs_rotation.then(|| format!("{name} needs a rotation")));
+        all.extend(
+            column
+                .needs_database_index
+                .then(|| format!("{name} lacks its database index; run `dbcrypt index`")),
+        );
     }
     for key in &status.keys {
         let is_open = matches!(key.verdict, KeyVerdict::InUse | KeyVerdict::NotProven);

@@ -195,7 +195,7 @@ pub enum FaultCause {
     /// A constraint or a trigger rejects the update of its row. The report's notes say which.
     #[error("the database rejects a change to its row; correct the row, and run this again")]
     Rejected,
-    /// It has padding, an owner or a random nonce that its column's unconfirmed options lack.
+    /// Its column's unconfirmed options would take its padding, owner or random nonce, or give it an index.
     #[error(
         "it is better protected than the catalog says, and no key has confirmed the catalog. Start the application, or accept the catalog with `--allow catalog:TABLE.COLUMN`"
     )]

@@ -51,9 +51,13 @@ pub struct ColumnStatus {
     pub bound_to: Option<String>,
     /// In a bound column: the encrypted values that are not bound.
     pub unbound: u64,
+    /// Its index as the attribute spells it, such as `index(prefix = 3)`.
+    pub index: Option<String>,
+    /// Whether it has an index, and the database has none for it yet.
+    pub needs_database_index: bool,
     /// Whether the database refuses plaintext in it.
     pub guarded: bool,
-    /// Whether it needs a rotation: `searchable` or `pad` was changed, or it is unique and under several keys.
+    /// Whether it needs a rotation: `searchable`, `pad` or `index` was changed, or it is unique and under several keys.
     pub needs_rotation: bool,
     /// Values under the current key.
     pub current: u64,

@@ -80,9 +80,9 @@ fn objection(subject: &Subject<'_>, lease: &Lease, is_own: bool) -> Option<Strin
         let searchable = column(|usage, own| usage.searchable != own.entry.searchable);
         let pad =
             column(|usage, own| [usage.padding, usage.written_padding] != [own.entry.padding; 2]);
-        if let Some((option, name)) =
-            searchable.map(|name| ("searchable", name)).or(pad.map(|name| ("pad", name)))
-        {
+        let index = column(|usage, own| usage.index != own.entry.index);
+        let differing = [("searchable", searchable), ("pad", pad), ("index", index)];
+        if let Some((option, Some(name))) = differing.into_iter().find(|(_, name)| name.is_some()) {
             return Some(format!(
                 "has another `{option}` setting for {name}; finish the deploy first"
             ));
@@ -102,6 +102,14 @@ fn objection(subject: &Subject<'_>, lease: &Lease, is_own: bool) -> Option<Strin
     {
         return Some(format!(
             "is of a release that cannot read padded or bound values, as {name} would have; upgrade it first"
+        ));
+    }
+    if effects.seals
+        && let Some(name) =
+            column(|usage, own| !usage.reads_indexed_values && own.entry.index.is_some())
+    {
+        return Some(format!(
+            "is of a release that cannot read indexed values, as {name} would have; upgrade it first"
         ));
     }
     if effects.reveals

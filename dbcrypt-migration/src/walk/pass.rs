@@ -72,7 +72,10 @@ impl<'a> Pass<'a> {
     ) -> Self {
         let key = plan.write_key();
         let like_for_like = matches!(plan.intent, Intent::Rotate(_))
-            && table.columns.iter().all(|own| !own.entry.padding.is_some());
+            && table
+                .columns
+                .iter()
+                .all(|own| !own.entry.padding.is_some() && own.entry.index.is_none());
         let mut pass = Self::reading(&table.table, tasks);
         // A trigger can garble an encrypted column that the update does not set.
         if table.may_alter_values() {

@@ -8,10 +8,10 @@ use dbcrypt_core::plural::Count;
 use dbcrypt_core::startup::checks::column_types;
 use dbcrypt_core::state::catalog::{Pin, StoredAs};
 use dbcrypt_core::state::counts;
-use dbcrypt_core::{Checksum, StatementError, escape};
+use dbcrypt_core::{Checksum, StatementError, escape, index};
 
 use crate::plan::columns::EncryptedColumn;
-use crate::plan::guards;
+use crate::plan::{guards, indexes};
 use crate::{ColumnStatus, Error};
 
 /// Counts the column's values by key, and adds what needs attention to `notes`.
@@ -65,7 +65,14 @@ pub(super) async fn status(
                         escape::argument(&own.name)
                     ));
     }
+    let index = own.entry.index;
+    let is_misindexed =
+        counts.encrypted.iter().any(|(header, _)| header.is(Kind::is_indexed) != index.is_some())
+            || has_other_index(db, table, own).await?;
     Ok(ColumnStatus {
+        index: index.map(|index| index.to_string()),
+        needs_database_index: index.is_some()
+            && !indexes::has_index(db, table, &own.column).await?,
         pad,
         bound_to: binding.map(|binding| binding.owner.clone()),
         unbound,
@@ -76,6 +83,7 @@ pub(super) async fn status(
         needs_rotation: own.entry.pending
             || !own.entry.former_paddings.is_empty()
             || pad.is_some() && lacking(Kind::is_padded) > 0
+            || is_misindexed
             || is_off_pin
             || own.entry.pin == Some(Pin::Blocked) && by_key.len() > 1,
         current,
@@ -84,4 +92,16 @@ pub(super) async fn status(
         null: counts.null,
         by_key,
     })
+}
+
+/// Whether the column has an index, and a value that does not name it.
+async fn has_other_index(db: Db<'_>, table: &Table, own: &EncryptedColumn) -> Result<bool, Error> {
+    let Some(index) = own.entry.index else { return Ok(false) };
+    let condition = format!(
+        "{} AND {} <> {}",
+        own.looks_encrypted_sql(db),
+        db.values().slice(&own.column, index::OFFSET + 1, index::NAME_DIGITS),
+        db.values().literal(&own.column, index.name().as_bytes())
+    );
+    Ok(db.any(&table.source, &condition).await?)
 }

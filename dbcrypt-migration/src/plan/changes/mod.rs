@@ -152,6 +152,7 @@ pub(crate) fn task<'a>(
         Intent::Forget(_)
         | Intent::Purge { .. }
         | Intent::Guard
+        | Intent::Index
         | Intent::Register { .. }
         | Intent::Manage
         | Intent::Unmanage
