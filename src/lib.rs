@@ -28,6 +28,9 @@ pub use dbcrypt_password as password;
 #[cfg(feature = "schedule")]
 #[doc(inline)]
 pub use dbcrypt_schedule as schedule;
+#[cfg(feature = "search")]
+#[doc(inline)]
+pub use dbcrypt_search as search;
 pub use init::{Init, init, init_from_env, init_read_only};
 
 /// Key rotation and the other bulk operations, as SeaORM migrations and as library calls.
@@ -37,10 +40,10 @@ pub mod migration {
     pub use dbcrypt_migration::{
         AuditEntry, BindValues, ColumnReport, ColumnStatus, CreateStateTables, DecryptColumns,
         EncryptColumns, Error, ExportKeys, Fault, FaultCause, Finding, ForgetKey, GuardColumns,
-        Instance, KeptKey, KeyStatus, KeyVerdict, Loss, ManageKeys, ObstacleReport, Phase, Preview,
-        Progress, PurgeAction, PurgeUnreadable, RebindValues, RecoverValues, RegisterColumn,
-        RelabelColumn, Report, RetireKey, RewrapKeys, RotateKeys, Status, StatusReport,
-        TableReport, Verify, audit,
+        IndexColumns, Instance, KeptKey, KeyStatus, KeyVerdict, Loss, ManageKeys, ObstacleReport,
+        Phase, Preview, Progress, PurgeAction, PurgeUnreadable, RebindValues, RecoverValues,
+        RegisterColumn, RelabelColumn, Report, RetireKey, RewrapKeys, RotateKeys, Status,
+        StatusReport, TableReport, Verify, audit,
     };
 }
 
@@ -82,6 +85,7 @@ mod manual {
         #[cfg(feature = "password")] passwords: "passwords.md",
         queries: "queries.md",
         rotation: "rotation.md",
+        #[cfg(feature = "search")] search: "search.md",
         #[cfg(feature = "schedule")] signing_keys: "signing-keys.md",
         tenants: "tenants.md",
         testing: "testing.md"
