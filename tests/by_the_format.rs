@@ -20,7 +20,7 @@ pub fn open(key: &Key, label: &str, stored: &str) -> Option<String> {
 /// The kind, and all the bytes that were encrypted.
 pub fn envelope(key: &Key, label: &str, stored: &str) -> Option<(u8, Vec<u8>)> {
     let frame = STANDARD.decode(stored.strip_prefix("dbcrypt-")?).ok()?;
-    let (aad, body) = frame.split_at_checked(9)?;
+    let (aad, body) = frame.split_at_checked(if *frame.get(8)? >= 20 { 21 } else { 9 })?;
     let (nonce, msg) = body.split_first_chunk::<12>()?;
     let plaintext = cipher(key, aad[8], label).decrypt(nonce.into(), Payload { msg, aad });
     Some((aad[8], plaintext.ok()?))
@@ -32,4 +32,18 @@ pub fn seal(key: &Key, label: &str, plaintext: impl AsRef<[u8]>) -> String {
     let payload = Payload { msg: plaintext, aad: header.as_bytes() };
     let body = cipher(key, 1, label).encrypt(&nonce.into(), payload).unwrap();
     format!("dbcrypt-{}", STANDARD.encode([header.as_bytes(), &nonce, &body].concat()))
+}
+
+/// The sixteen digits that follow an indexed value's header.
+pub fn index_digits(key: &Key, label: &str, name: &str, term: &str) -> String {
+    let (secret, mut derived) = (STANDARD.decode(key.expose_base64()).unwrap(), [0; 32]);
+    let derivation = hkdf::Hkdf::<sha2::Sha256>::new(Some(b"dbcrypt-index"), &secret);
+    derivation.expand(label.as_bytes(), &mut derived).unwrap();
+    let mac = ring::hmac::Key::new(ring::hmac::HMAC_SHA256, &derived);
+    let digest = ring::hmac::sign(&mac, format!("{name}{term}").as_bytes());
+    let bits: u8 = name[1..3].parse().unwrap();
+    format!(
+        "{name}{:05}",
+        u16::from_be_bytes(*digest.as_ref().first_chunk().unwrap()) >> (16 - bits)
+    )
 }

@@ -15,6 +15,7 @@ mod operations;
 mod proof;
 mod queries;
 mod schemas;
+mod search;
 mod startup;
 
 /// What nearly every module needs.

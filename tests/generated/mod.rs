@@ -5,3 +5,4 @@ mod random_keyrings;
 mod random_managed_keys;
 mod random_pairs;
 mod random_schemas;
+mod random_searches;

@@ -1,7 +1,7 @@
 //! Two commands at once, of every kind. Both are previewed first, and neither preview shows a loss,
 //! so every value must come through.
 //!
-//! `DBCRYPT_TEST_PAIRS=324` tries each ordered pair once. Later seeds repeat them with other timing.
+//! `DBCRYPT_TEST_PAIRS=361` tries each ordered pair once. Later seeds repeat them with other timing.
 
 use std::time::Duration;
 
@@ -31,13 +31,14 @@ enum Command {
     Rebind,
     Guard,
     Unguard,
+    Index,
     Verify,
     Manage,
 }
 
 const ROWS: u32 = 12;
 
-/// The table `t` has `plain`, and `sealed` and `bound` under the old key. The oldest key is kept.
+/// The table `t` has `plain`, and `sealed` and `bound` under the old key. `bound` has an index. The oldest key is kept.
 struct Stage<'a> {
     db: &'a TestDb,
     /// The new, the old and the oldest.
@@ -62,6 +63,9 @@ impl Stage<'_> {
             .run(db)
             .await
             .unwrap();
+        db.sql("UPDATE dbcrypt_columns SET stored_as = 'text, index 10400000001, bound to owner' WHERE column_name = 'bound'").await;
+        let add_index = RotateKeys::new("test").keys(ring(&[old])).catalog_only();
+        add_index.allow("catalog:t.bound").run(db).await.unwrap();
         let store = async |column: &str, key, label| {
             let value = by_the_format::seal(key, label, "v1");
             db.bind(&format!("UPDATE t SET {column} = ? WHERE id = 1"), [value.into()]).await;
@@ -121,6 +125,7 @@ impl Stage<'_> {
             Command::Rebind => show!(RebindValues::all("test", "t.bound"), both, slowly),
             Command::Guard => show!(GuardColumns::new("test"), both),
             Command::Unguard => show!(GuardColumns::new("test").remove(), both),
+            Command::Index => show!(IndexColumns::new("test"), both),
             Command::Verify => show!(Verify::new(), both, slowly),
             Command::Manage => show!(ManageKeys::new().root_key(key()), old_only),
         }

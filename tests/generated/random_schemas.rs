@@ -235,10 +235,25 @@ impl World<'_> {
         }
     }
 
+    /// As the start of a program would whose field has another `index`.
+    async fn declare_an_index(&mut self, column: usize) {
+        let details = self.pick(&[
+            "text",
+            "text, index 11200000003",
+            "text, index 20500000001",
+            "text, index 30800000010",
+        ]);
+        let name = &self.columns[column];
+        self.attempt(format!("UPDATE dbcrypt_columns SET stored_as = '{details}' WHERE column_name = '{name}' AND searchable = 0")).await;
+    }
+
     async fn operate(&mut self) {
         let index = self.random.below(2) as usize;
         let (column, choice, batch) =
-            (format!("t.{}", self.columns[index]), self.random.below(12), self.pick(&[1, 2, 5000]));
+            (format!("t.{}", self.columns[index]), self.random.below(14), self.pick(&[1, 2, 5000]));
+        if choice == 12 {
+            self.declare_an_index(index).await;
+        }
         if (4..7).contains(&choice) {
             self.keys.insert(0, key());
         }
@@ -302,6 +317,10 @@ impl World<'_> {
                 run!(RelabelColumn::new("test", &column, &self.labels[from]).batch_size(batch))
             }
             10 => run!(PurgeUnreadable::new("test")),
+            12 => {
+                run!(RotateKeys::new("test").batch_size(batch).allow(format!("catalog:{column}")))
+            }
+            13 => run!(IndexColumns::new("test")),
             _ => run!(if bold {
                 GuardColumns::new("test")
             } else {

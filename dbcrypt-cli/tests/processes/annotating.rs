@@ -12,6 +12,7 @@ use crate::{Cli, dbcrypt, on};
 
 database_tests!(also(galera, postgres18);
     generated_entities_get_their_attributes_back,
+    an_index_comes_back,
     a_type_that_encrypt_altered_comes_back: postgres | mysql,
     the_default_schema_may_be_spelled_out: postgres,
     only_attributes_are_added: sqlite,
@@ -66,6 +67,20 @@ async fn with_application(db: &TestDb) {
     db.create(user::Entity).await;
     db.create(session::Entity).await;
     db.init(&[&db.key]).await;
+}
+
+async fn an_index_comes_back(db: TestDb) {
+    db.sql("CREATE TABLE notes (id integer PRIMARY KEY, title text, day text)").await;
+    on(&db, &[&db.key], "encrypt notes.title notes.day --yes").expect(0, &[]).await;
+    db.sql("UPDATE dbcrypt_columns SET stored_as = CASE column_name WHEN 'day' THEN 'text, index 40800000012' ELSE 'text, index 10900000003' END").await;
+    on(&db, &[&db.key], "index --allow catalog:notes.title --allow catalog:notes.day")
+        .expect(0, &["notes.day is indexed"])
+        .await;
+    let directory = generate(&db, "dense").await;
+    annotate(&db, directory.path(), "").expect(0, &[]).await;
+    let attributes =
+        ["#[encrypted(index(prefix = 3, bits = 9))]", r#"#[encrypted(index(bucket = "year"))]"#];
+    assert_has(&read(directory.path(), "notes.rs"), &attributes);
 }
 
 async fn generated_entities_get_their_attributes_back(db: TestDb) {

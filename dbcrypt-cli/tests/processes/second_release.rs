@@ -25,6 +25,22 @@ async fn both_commands_take_turns_on_one_database(db: TestDb) {
     earlier(&[third, second], "rotate --yes").expect(0, &["safe to delete"]).await;
     on(&db, &[fourth, third], "rotate --yes").expect(0, &["safe to delete"]).await;
     earlier(&[fourth], "verify").expect(0, &["All 3 values"]).await;
+
+    // It cannot read an indexed value, and neither destroys one nor retires its key.
+    let declare = async |details: &str| {
+        db.sql(&format!(
+            "UPDATE dbcrypt_columns SET stored_as = '{details}' WHERE column_name = 'c'"
+        ))
+        .await;
+        on(&db, &[fourth], "rotate --yes --allow catalog:t.c").expect(0, &[]).await;
+    };
+    declare("text, pad 16, index 11200000003").await;
+    on(&db, &[fourth], "status --check").expect(1, &["index(prefix = 3)", "dbcrypt index"]).await;
+    on(&db, &[fourth], "index").expect(0, &["t.c is indexed"]).await;
+    earlier(&[fourth], "purge --yes").expect(1, &["kind 21"]).await;
+    earlier(&[&key(), fourth], "rotate --dry-run").expect(1, &["kind 21"]).await;
+    declare("text, pad 16").await;
+    earlier(&[fourth], "verify").expect(0, &["All 3 values"]).await;
     on(&db, &[fourth], "decrypt --yes").expect(0, &["old.name"]).await;
     assert_eq!(db.value("SELECT a, b, c FROM t").await, "a|b|c");
 }
