@@ -3,8 +3,9 @@
 use axum::extract::{Path, Query, State};
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
-use axum::routing::{post, put};
+use axum::routing::{get, post, put};
 use axum::{Json, Router};
+use dbcrypt::search::Search;
 use dbcrypt::{Checked, OrAbsent, Secret};
 use entity::prelude::*;
 use entity::{oauth_tokens, users};
@@ -17,6 +18,7 @@ use serde::{Deserialize, Serialize};
 pub fn router(db: DatabaseConnection) -> Router {
     Router::new()
         .route("/users", post(create_user).get(find_user))
+        .route("/users/search", get(search_users))
         .route("/users/{id}/tokens/{provider}", put(store_tokens).get(read_tokens))
         .with_state(dbcrypt::checked(db))
 }
@@ -30,6 +32,15 @@ struct NewUser {
 #[derive(Deserialize)]
 struct ByEmail {
     email: String,
+}
+
+#[derive(Deserialize)]
+struct SearchPage {
+    /// Any part of the address.
+    #[serde(default)]
+    email: String,
+    /// The ID of the last user on the page before.
+    after: Option<i32>,
 }
 
 #[dbcrypt::partial]
@@ -104,6 +115,20 @@ async fn find_user(
 ) -> Result<Json<UserView>, Failure> {
     let user = Users::find_by_email(address(&by.email)?).into_partial_model().one(&db).await?;
     Ok(Json(user.ok_or(NOT_FOUND)?))
+}
+
+async fn search_users(
+    State(db): State<Checked>,
+    Query(page): Query<SearchPage>,
+) -> Result<Json<Vec<UserView>>, Failure> {
+    use users::Column;
+
+    let mut search = Users::find().search().contains(Column::Email, page.email);
+    if let Some(id) = page.after {
+        search = search.after(&Users::find_by_id(id).one(&db).await?.ok_or(NOT_FOUND)?);
+    }
+    let users = search.order_by_asc(Column::Email).limit(20).all(&db).await?;
+    Ok(Json(users.into_iter().map(UserView::from).collect()))
 }
 
 async fn store_tokens(

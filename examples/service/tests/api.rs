@@ -131,3 +131,23 @@ async fn a_handler_runs_on_a_mock_without_a_key() {
     let log = db.into_transaction_log();
     assert!(log[0].statements()[0].to_string().contains(r#""email" = 'ada@example.com'"#));
 }
+
+#[tokio::test]
+async fn a_search_pages_through_the_matching_addresses() {
+    with_service(async |app, _, _| {
+        for number in (0..50).rev() {
+            let email = format!("{number:02}@{}.example", ["even", "odd"][number % 2]);
+            call(&app, "POST", "/users", json!({ "name": "A", "email": email })).await;
+        }
+        let (_, first) = call(&app, "GET", "/users/search?email=@ODD", Value::Null).await;
+        let next = format!("/users/search?email=@ODD&after={}", first[19]["id"]);
+        let (_, second) = call(&app, "GET", &next, Value::Null).await;
+        let found = [&first, &second].into_iter().flat_map(|page| page.as_array().unwrap());
+        let expected = (1..50).step_by(2).map(|number| json!(format!("{number:02}@odd.example")));
+        assert_eq!(
+            Vec::from_iter(found.map(|user| user["email"].clone())),
+            Vec::from_iter(expected)
+        );
+    })
+    .await;
+}
