@@ -10,6 +10,7 @@ mod files;
 mod latency;
 mod orm;
 mod rotation;
+mod search;
 mod start_up;
 mod workload;
 
@@ -73,6 +74,7 @@ fn on_each_database(part: &str) {
             "scale" => rotation::scale(&db).await,
             "latency" => latency::measure(&db).await,
             "checked" => checked::measure(&db).await,
+            "search" => search::measure(&db).await,
             "orm" => orm::measure(&db).await,
             other => panic!("no part is called {other}"),
         });
