@@ -121,7 +121,7 @@ mod tests {
     fn the_folding_is_frozen() {
         let all: Vec<_> =
             characters().map(|text| Folding::FULL.apply(&text).into_owned()).collect();
-        assert_eq!(hex::encode(&Sha256::digest(all.join("\n"))[..8]), "DIGEST");
+        assert_eq!(hex::encode(&Sha256::digest(all.join("\n"))[..8]), "38c8bbad181d4881");
     }
 
     #[test]
