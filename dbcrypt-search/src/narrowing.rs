@@ -15,7 +15,10 @@ const MOST_TERMS: usize = 128;
 /// A condition that holds for every row whose value passes `tests`, if the column's index gives one.
 pub(crate) fn candidates(backend: DbBackend, column: &Deciding, tests: &[&Test]) -> Option<Expr> {
     let field = column.field()?;
-    field.candidates(backend, &terms(field.search_index()?, column, tests)?)
+    let mut terms = terms(field.search_index()?, column, tests)?;
+    // No row can match, as in a range that ends before it starts. SQL has no empty list, and any term will do.
+    terms.resize(terms.len().max(1), Vec::new());
+    field.candidates(backend, &terms)
 }
 
 /// The fewest terms among which every matching value has its own.

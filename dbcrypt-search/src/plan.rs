@@ -46,6 +46,13 @@ fn slot<E: Searchable>(columns: &mut Vec<Deciding>, column: E::Column) -> usize 
     })
 }
 
+fn has_order_or_limit(select: &SelectStatement, backend: DbBackend) -> bool {
+    let mut bare = select.clone();
+    bare.clear_order_by().reset_limit().reset_offset();
+    // A statement that has a NaN does not even equal itself.
+    bare != *select && backend.build(&bare).sql != backend.build(select).sql
+}
+
 impl<M: ModelTrait + FromQueryResult> Plan<M> {
     pub fn new<E: Searchable<Model = M>>(
         query: SearchQuery<E>,
@@ -66,7 +73,7 @@ impl<M: ModelTrait + FromQueryResult> Plan<M> {
             budget,
         } = query;
         let (mut select, mut columns) = (select.into_query(), Vec::new());
-        if *select.clone().clear_order_by().reset_limit().reset_offset() != select {
+        if has_order_or_limit(&select, backend) {
             return Err(SearchError::OrderedBefore);
         }
         let mut tests = Vec::new();

@@ -56,6 +56,7 @@ async fn it_stops_early_where_the_order_allows(db: TestDb) {
     assert_eq!(ids(&db, rare().budget(200)).await, [100, 200]);
     assert_eq!(ids(&db, rare().order_by_desc(Column::Id).budget(101)).await, [700, 600]);
     assert_eq!(ids(&db, rare().after(&sample(450)).budget(151)).await, [500, 600]);
+    assert_eq!(ids(&db, search().between(Column::Weight, 300, 0).budget(699)).await, [0; 0]);
     // It reads the first clinic's rows, and one more to see that they have ended.
     let by_clinic = search().order_by_asc(Column::Clinic).order_by_desc(Column::Weight).limit(2);
     assert_eq!(ids(&db, by_clinic.clone().budget(100)).await, [700, 693]);
