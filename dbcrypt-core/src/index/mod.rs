@@ -6,7 +6,6 @@ mod buckets;
 pub mod folding;
 
 use std::fmt;
-use std::io::Write;
 use std::ops::{Range, RangeInclusive};
 
 use serde::{Deserialize, Serialize};
@@ -60,9 +59,14 @@ impl Index {
             Part::Width(size) => (3, size),
             Part::Months(size) => (4, size),
         };
-        let mut digits = [b'0'; DIGITS];
         // The macro and `named` keep each number within its places.
-        let _ = write!(&mut digits[..], "{kind}{:02}{size:08}{tag:05}", self.bits);
+        let mut number = (kind * 100 + u64::from(self.bits)) * 100_000_000 + u64::from(size);
+        number = number * 100_000 + u64::from(tag);
+        let mut digits = [b'0'; DIGITS];
+        for digit in digits.iter_mut().rev() {
+            *digit += (number % 10) as u8;
+            number /= 10;
+        }
         digits
     }
 
