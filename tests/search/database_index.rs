@@ -10,6 +10,7 @@ database_tests!(
     it_follows_the_fields,
     it_is_a_migration,
     an_interrupted_build_is_replaced: postgres,
+    partitions_and_children_get_it_too: postgres,
 );
 
 async fn indexes(db: &TestDb) -> Vec<String> {
@@ -116,4 +117,23 @@ async fn an_interrupted_build_is_replaced(db: TestDb) {
     assert_eq!(lacking(&db).await, 4);
     IndexColumns::new("test").run(&db).await.unwrap();
     assert_eq!((lacking(&db).await, indexes(&db).await.len()), (0, 4));
+}
+
+async fn partitions_and_children_get_it_too(db: TestDb) {
+    let columns = "(id integer PRIMARY KEY, clinic integer, name text, born text, phone text, weight text, note text)";
+    for (more, child) in [
+        ("PARTITION BY RANGE (id)", "PARTITION OF patients DEFAULT"),
+        ("", "() INHERITS (patients)"),
+    ] {
+        db.sql(&format!("CREATE TABLE patients {columns} {more}; CREATE TABLE child {child}"))
+            .await;
+        for _ in 0..2 {
+            IndexColumns::new("test").run(&db).await.unwrap();
+            assert_eq!(db.count("pg_indexes WHERE indexdef LIKE '%substr(%'").await, 8);
+        }
+        assert_eq!(lacking(&db).await, 0);
+        IndexColumns::new("test").remove().run(&db).await.unwrap();
+        assert_eq!(db.count("pg_indexes WHERE indexdef LIKE '%substr(%'").await, 0);
+        db.sql("DROP TABLE patients CASCADE").await;
+    }
 }
