@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use dbcrypt_core::boxed::boxed;
 use dbcrypt_core::startup::StartOptions;
 use sea_orm::DatabaseConnection;
 
@@ -141,11 +142,11 @@ impl Init {
                         "DBCRYPT_KEYS is set, so `rotate_every` does nothing; it needs managed keys"
                     );
                 }
-                return Box::pin(self.options.start(db, Keyring::load().await?)).await;
+                return boxed(self.options.start(db, Keyring::load().await?)).await;
             }
             None => RootKey::load().await?,
         };
-        let watch = Box::pin(self.options.start_managed(db, root)).await?;
+        let watch = boxed(self.options.start_managed(db, root)).await?;
         if let Some(period) = self.rotate_every {
             dbcrypt_migration::rotate_unattended(watch, period);
         }
@@ -154,7 +155,7 @@ impl Init {
 
     /// Does what [`run_from_env`](Self::run_from_env) does, for a new [`KeyScope`].
     pub async fn open_scope_from_env(self, db: &DatabaseConnection) -> Result<KeyScope, Error> {
-        KeyScope::started_by(db, Box::pin(self.run_from_env(db))).await
+        KeyScope::started_by(db, boxed(self.run_from_env(db))).await
     }
 
     /// Does what [`KeyScope::open`] does.
@@ -163,6 +164,6 @@ impl Init {
         db: &DatabaseConnection,
         keyring: Keyring,
     ) -> Result<KeyScope, Error> {
-        KeyScope::started_by(db, Box::pin(self.run(db, keyring))).await
+        KeyScope::started_by(db, boxed(self.run(db, keyring))).await
     }
 }

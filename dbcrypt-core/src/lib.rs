@@ -4,6 +4,8 @@
 //! way: `keys`, `index`, `cipher`, `sealed`, `seaorm`, `database`, `state`, `field`, `managed`, `startup`.
 
 #[doc(hidden)]
+pub mod boxed;
+#[doc(hidden)]
 pub mod cipher;
 #[doc(hidden)]
 pub mod database;

@@ -4,6 +4,7 @@ use sea_orm::DbErr;
 use serde_json::json;
 
 use super::RootKey;
+use crate::boxed::boxed;
 use crate::database::{Db, Failure, TableName};
 use crate::state::stored_keys::{self, StoredKey};
 use crate::state::{self, audit, catalog, counts, elsewhere, keys, samples};
@@ -86,7 +87,7 @@ pub async fn store(db: Db<'_>, root: &RootKey, keyring: &Keyring) -> Result<(), 
         rows.push(StoredKey::staged(key, number, root.wrap(key, number).await?));
     }
     retrying!(db, stored_keys::install(db))?;
-    retrying!(db, Box::pin(insert(db, keyring, &rows)))
+    retrying!(db, boxed(insert(db, keyring, &rows)))
 }
 
 async fn insert(db: Db<'_>, keyring: &Keyring, rows: &[StoredKey]) -> Result<(), Error> {

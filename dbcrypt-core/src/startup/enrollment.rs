@@ -14,6 +14,7 @@ use super::heartbeat::Heartbeat;
 use super::learning::Survey;
 use super::scope::Scope;
 use super::{Keys, StartOptions, Tables, column_rules, lock, reconcile};
+use crate::boxed::boxed;
 use crate::database::{Db, Failure, TableName};
 use crate::field::session::{Databases, KeyPermit, LabelCheck};
 use crate::state::lease_files::{self, DatabaseFile};
@@ -212,7 +213,7 @@ impl Enrollment {
     pub(super) async fn inspect(&self) -> Result<Inspection, Error> {
         let connection = self.connection()?;
         let db = Db::from(&connection);
-        retrying!(db, Box::pin(self.inspect_once(db)))
+        retrying!(db, boxed(self.inspect_once(db)))
     }
 
     async fn inspect_once(&self, db: Db<'_>) -> Result<Inspection, Error> {
@@ -246,7 +247,7 @@ impl Enrollment {
         let db = Db::from(&connection);
         let renewed = match self.options.read_only {
             true => None,
-            false => Some(retrying!(db, Box::pin(self.register(db, inspection)))?),
+            false => Some(retrying!(db, boxed(self.register(db, inspection)))?),
         };
         if renewed.is_some() && inspection.findings.brings_new_key {
             let first = self.keyring().first().checksum();
@@ -254,7 +255,7 @@ impl Enrollment {
         }
         // `learn` publishes it.
         lock(&self.knowledge).rules.iter_mut().for_each(|rules| rules.label = LabelCheck::Passed);
-        retrying!(db, Box::pin(self.learn(db, renewed, Survey::Of(&inspection.tables)))).map(drop)
+        retrying!(db, boxed(self.learn(db, renewed, Survey::Of(&inspection.tables)))).map(drop)
     }
 
     /// Returns a time no later than the start of the lease.
@@ -315,7 +316,7 @@ impl Enrollment {
             self.learn((&connection).into(), None, Survey::Anew).await
         };
         if self.is_running()
-            && let Err(error) = Box::pin(learned).await
+            && let Err(error) = boxed(learned).await
         {
             tracing::debug!("left to the next beat: {error}");
         }
@@ -356,7 +357,7 @@ impl Enrollment {
         // This is the last chance to put back a key that has written.
         if !self.options.read_only
             && !self.has_successor.load(Ordering::Relaxed)
-            && let Err(error) = Box::pin(self.follow(db)).await
+            && let Err(error) = boxed(self.follow(db)).await
         {
             tracing::warn!("cannot check that the managed keys are still stored: {error}");
         }

@@ -12,6 +12,7 @@ use super::learning::Survey;
 use super::quiet::quietly;
 use super::scope::Scope;
 use crate::Error;
+use crate::boxed::boxed;
 use crate::database::{Db, Failure};
 use crate::field::session::{ColumnRules, KeyPermit, LabelCheck};
 use crate::registry::{self, Field};
@@ -83,7 +84,7 @@ impl Heartbeat {
             if known.in_use.iter().any(|in_use| !in_use.swap(false, Ordering::Relaxed)) {
                 continue;
             }
-            match Box::pin(self.beat(db, &scope)).await {
+            match boxed(self.beat(db, &scope)).await {
                 Ok(()) => self.is_failing = false,
                 Err(error) if is_closed(&error) => return,
                 Err(error) if !std::mem::replace(&mut self.is_failing, true) => tracing::warn!(

@@ -29,6 +29,8 @@ pub(crate) use plan::Plan;
 pub(crate) use preview::{preview, preview_by_count};
 pub(crate) use purge::{Forecast, fingerprint};
 
+use dbcrypt_core::boxed::boxed;
+
 use crate::Error;
 use crate::plan::Subject;
 use crate::plan::intent::{Encryption, Intent, Request};
@@ -41,7 +43,7 @@ pub(crate) async fn inspect<'a>(run: &Run<'_>, request: Request<'a>) -> Result<P
     let (subject, mut concerns) = selection::select(run, request).await?;
     macro_rules! check {
         ($($check:expr),+ $(,)?) => {$(
-            concerns.extend(retrying!(db, Box::pin($check(run, &subject)))?);
+            concerns.extend(retrying!(db, boxed($check(run, &subject)))?);
         )+};
     }
     check!(
@@ -79,7 +81,7 @@ pub(crate) async fn inspect<'a>(run: &Run<'_>, request: Request<'a>) -> Result<P
             import::can_succeed,
             duplicates::are_absent,
         );
-        if let Some((forecast, more)) = retrying!(db, Box::pin(purge::forecast(run, &subject)))? {
+        if let Some((forecast, more)) = retrying!(db, boxed(purge::forecast(run, &subject)))? {
             purge = Some(forecast);
             concerns.extend(more);
         }

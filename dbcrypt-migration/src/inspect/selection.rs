@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use dbcrypt_core::boxed::boxed;
 use dbcrypt_core::cipher::ColumnCipher;
 use dbcrypt_core::database::{Absence, Column, Db, TableName};
 use dbcrypt_core::startup::Tables;
@@ -62,7 +63,7 @@ pub(super) async fn select<'a>(
         Some(managed) => managed.open_the_rest().await,
         None => Default::default(),
     };
-    let mut concerns = retrying!(db, Box::pin(fill(run, &mut subject, &retired, request.columns)))?;
+    let mut concerns = retrying!(db, boxed(fill(run, &mut subject, &retired, request.columns)))?;
     let blocks = matches!(subject.intent, Intent::Rewrap);
     concerns.extend(
         unopened.into_iter().map(|(key, why)| Obstacle::Unopened { key, why }.refuse_if(blocks)),

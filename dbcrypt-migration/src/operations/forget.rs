@@ -1,6 +1,7 @@
 //! Destroys a kept key.
 
 use async_trait::async_trait;
+use dbcrypt_core::boxed::boxed;
 use dbcrypt_core::state::{kept, keys, stored_keys};
 use dbcrypt_core::{Cause, Checksum};
 
@@ -58,7 +59,7 @@ impl ForgetKey {
         if let Some(lease) = run.lease.get() {
             inner.lease.get_or_init(|| lease.clone());
         }
-        let outcome = Box::pin(async {
+        let outcome = boxed(async {
             let plan = inspect(&inner, retire::request(self.key)).await?;
             retire::examine(&inner, &plan).await
         })

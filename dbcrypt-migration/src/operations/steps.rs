@@ -1,7 +1,9 @@
 //! Takes an operation through its steps: inspect, compare with the preview, take a lease, apply.
 
+use dbcrypt_core::boxed::boxed;
 use dbcrypt_core::database::Db;
 use dbcrypt_core::escape;
+use futures_util::future::BoxFuture;
 
 use super::Operation;
 use super::managed::new_key;
@@ -15,15 +17,17 @@ use crate::{Error, Report};
 const ATTEMPTS: u32 = 5;
 
 /// `shown` is the preview that the run is held to.
-pub(super) async fn perform(
-    operation: &dyn Operation,
-    settings: &Settings,
-    db: Db<'_>,
-    shown: Option<&Outline>,
-) -> Result<Report, Error> {
-    let run = Run::new(db, settings, operation.operation()).await?;
-    let outcome = Box::pin(Steps { operation, run: &run, shown }.take()).await;
-    run.finish(outcome).await
+pub(super) fn perform<'a>(
+    operation: &'a dyn Operation,
+    settings: &'a Settings,
+    db: Db<'a>,
+    shown: Option<&'a Outline>,
+) -> BoxFuture<'a, Result<Report, Error>> {
+    boxed(async move {
+        let run = Run::new(db, settings, operation.operation()).await?;
+        let outcome = boxed(Steps { operation, run: &run, shown }.take()).await;
+        run.finish(outcome).await
+    })
 }
 
 /// A dry run, with its outline. One that falls short is returned too, since the rest may be worth doing.
@@ -35,7 +39,7 @@ pub(super) async fn show(
     let settings = Settings { dry_run: true, is_prompt: true, ..settings.clone() };
     let run = Run::new(db, &settings, operation.operation()).await?;
     let mut outline = Outline::default();
-    let outcome = Box::pin(async {
+    let outcome = boxed(async {
         let steps = Steps { operation, run: &run, shown: None };
         if !steps.is_due().await? {
             return Ok(());
@@ -77,7 +81,7 @@ impl<'a> Steps<'a> {
             }
             let Some(mut job) = Job::start(run, plan).await? else { continue };
             let lease = job.lease().clone();
-            let outcome = lease.renewed_during(db, Box::pin(self.write(&mut job))).await;
+            let outcome = lease.renewed_during(db, boxed(self.write(&mut job))).await;
             let fell_short = outcome.is_err() || !run.report().is_clean() || job.lacks_its_key();
             job.end(db, fell_short && !run.has_committed()).await;
             return outcome;
@@ -96,7 +100,7 @@ impl<'a> Steps<'a> {
         let (run, db, request) = (self.run, self.run.db, self.operation.request()?);
         let database = retrying!(db, db.server().name(db))?;
         run.report().start_again(escape::line(&database));
-        let plan = Box::pin(inspect(run, request)).await?;
+        let plan = boxed(inspect(run, request)).await?;
         plan.announce(run);
         let Some(shown) = self.shown else { return Ok(plan) };
         if let Some(difference) =
@@ -131,7 +135,7 @@ impl<'a> Steps<'a> {
     async fn write(&self, job: &mut Job<'a>) -> Result<(), Error> {
         let run = self.run;
         if job.brings_key {
-            if !Box::pin(new_key::bring_in(run, job)).await? {
+            if !boxed(new_key::bring_in(run, job)).await? {
                 return Ok(());
             }
             run.has_new_key.get_or_init(|| ());

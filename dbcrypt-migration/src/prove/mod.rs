@@ -12,6 +12,7 @@ mod search;
 pub(crate) use retirement::{Closing, give_up};
 
 use dbcrypt_core::Checksum;
+use dbcrypt_core::boxed::boxed;
 use dbcrypt_core::cipher::format::Storage;
 use dbcrypt_core::database::{Cluster, Db, Feed};
 use dbcrypt_core::state::{self, elsewhere};
@@ -87,7 +88,7 @@ pub(crate) async fn examine(
             (Vec::new(), true, Basis { plan: None, waits, has_reported_values: false })
         }
     };
-    doubts.extend(Box::pin(find_doubts(run, db, keys, basis)).await?);
+    doubts.extend(boxed(find_doubts(run, db, keys, basis)).await?);
     let is_waived = waive(run, &mut doubts);
     Ok(Examination { keys: keys.into(), doubts, is_verified, is_waived })
 }
@@ -95,7 +96,7 @@ pub(crate) async fn examine(
 /// What would stand in the way of the plan's proof. It waits for nobody, and can give no proof.
 pub(crate) async fn foresee(run: &Run<'_>, plan: &Plan<'_>) -> Result<Vec<Doubt>, Error> {
     let basis = Basis { plan: Some(plan), waits: Waits::NotAtAll, has_reported_values: true };
-    let mut doubts = Box::pin(find_doubts(run, run.db, &plan.retiring(), basis)).await?;
+    let mut doubts = boxed(find_doubts(run, run.db, &plan.retiring(), basis)).await?;
     waive(run, &mut doubts);
     Ok(doubts)
 }

@@ -5,6 +5,7 @@ use std::sync::{Mutex, PoisonError};
 use std::time::Instant;
 
 use dbcrypt_core::Checksum;
+use dbcrypt_core::boxed::boxed;
 use dbcrypt_core::database::{ByVersion, Cell, Column, Db, Failure, Limits, Retry, Row, Table};
 use dbcrypt_core::state::operations::Lease;
 use futures_util::future::join_all;
@@ -103,7 +104,7 @@ impl<'a> Pass<'a> {
     pub async fn run(&self, run: &Run<'_>, db: Db<'_>) -> (Tally, Result<(), Error>) {
         let tally = Mutex::new(Tally::new(self.tasks.len()));
         let started = Instant::now();
-        let outcome = Box::pin(self.walk(run, db, &tally)).await;
+        let outcome = boxed(self.walk(run, db, &tally)).await;
         if self.writing.is_some() {
             run.report().rewrite_seconds += started.elapsed().as_secs_f64();
         }

@@ -6,6 +6,7 @@ use std::time::{Duration, SystemTime};
 use sea_orm::DbErr;
 
 use super::{Follower, LOOK_INTERVAL, Writes, repair};
+use crate::boxed::boxed;
 use crate::database::{Db, Failure};
 use crate::field::session::KeyPermit;
 use crate::startup::quiet::quietly;
@@ -61,7 +62,7 @@ impl Enrollment {
         let patience = Some((self.options.lease / 8).min(LOOK_INTERVAL));
         if !self.take_up(follower, &read(db).await?, patience).await && !self.options.read_only {
             let held = lock(&follower.held).clone();
-            if Box::pin(repair::put_back(db, &held)).await? {
+            if boxed(repair::put_back(db, &held)).await? {
                 self.take_up(follower, &read(db).await?, patience).await;
             }
         }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use sea_orm::DatabaseConnection;
 
 use super::{Follower, KeyWatch};
+use crate::boxed::boxed;
 use crate::database::Db;
 use crate::managed::{RootKey, first};
 use crate::startup::scope::Scope;
@@ -30,13 +31,13 @@ impl StartOptions {
         let (mut stored, mut attempts) = (retrying!(db, stored_keys::load(db))?, 0);
         loop {
             let outcome = match &stored {
-                None => Box::pin(options.make_first_key(db, &root)).await.map(|()| None),
+                None => boxed(options.make_first_key(db, &root)).await.map(|()| None),
                 Some(found) => {
                     let started = async {
                         let keys = Keys::Managed(follower(&root, found, partner.as_ref()).await?);
                         options.clone().enter(&scope, connection, keys).await
                     };
-                    Box::pin(started).await.map(Some)
+                    boxed(started).await.map(Some)
                 }
             };
             let failure = match outcome {

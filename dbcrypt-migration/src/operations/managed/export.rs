@@ -1,6 +1,7 @@
 //! Hands out the managed keys.
 
 use dbcrypt_core::Keyring;
+use dbcrypt_core::boxed::boxed;
 use dbcrypt_core::database::Db;
 use dbcrypt_core::state::{audit, kept, keys};
 use sea_orm::DatabaseConnection;
@@ -32,7 +33,7 @@ impl ExportKeys {
     pub async fn run(&self, db: &DatabaseConnection) -> Result<Keyring, Error> {
         let db = Db::from(db);
         let run = Run::new(db, &self.settings, "export-keys").await?;
-        Box::pin(export(&run)).await.map_err(|error| error.scrubbed(db))
+        boxed(export(&run)).await.map_err(|error| error.scrubbed(db))
     }
 }
 

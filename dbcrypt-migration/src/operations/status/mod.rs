@@ -7,6 +7,7 @@ mod upkeep;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use dbcrypt_core::boxed::boxed;
 use dbcrypt_core::database::Db;
 use dbcrypt_core::state::catalog::{Entry, Pin};
 use dbcrypt_core::state::{self, leases};
@@ -68,7 +69,7 @@ impl Status {
             let request = Request { intent: Intent::Status, effects: EFFECTS, columns: &[] };
             self.take(&run, &inspect(&run, request).await?).await
         };
-        Box::pin(status).await.map_err(|error| error.scrubbed(db))
+        boxed(status).await.map_err(|error| error.scrubbed(db))
     }
 
     async fn take(&self, run: &Run<'_>, plan: &Plan<'_>) -> Result<StatusReport, Error> {
@@ -142,8 +143,7 @@ impl Status {
             ));
         }
         for key in keys.iter_mut().filter(|key| keys::is_worth_proving(key)) {
-            key.verdict =
-                Box::pin(keys::prove(db, &self.settings, key.checksum, &mut notes)).await?;
+            key.verdict = boxed(keys::prove(db, &self.settings, key.checksum, &mut notes)).await?;
         }
         let notes = notes.iter().map(|note| escape::line(note)).collect();
         keys.sort_by_key(|key| {
