@@ -13,8 +13,8 @@ use crate::plan::{Match, Plan};
 
 /// Rows that a driver has buffered come without a pause, so other tasks get a turn after this many.
 const ROWS_PER_TURN: u64 = 256;
-/// A first attempt with conditions reads this many rows for each that it wants. No attempt grows by more
-/// than twice this.
+/// A first attempt with conditions reads this many rows for each that it wants. Each further attempt
+/// multiplies the limit by at most twice this number.
 const GROWTH: u64 = 8;
 
 /// The rows of one statement, counted.

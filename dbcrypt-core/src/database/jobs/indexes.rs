@@ -24,7 +24,7 @@ pub struct Candidates<'a> {
     /// Each header and index name whose tags are known, in the order of their bytes. A value that
     /// starts with none of them is a candidate.
     pub known: Vec<String>,
-    /// Those of their values that are candidates start with one of these.
+    /// Each is one of `known`, followed by a tag that the search wants.
     pub heads: Vec<String>,
 }
 
@@ -52,7 +52,7 @@ pub fn is_search_index(dependent: &Dependent) -> bool {
 
 impl Candidates<'_> {
     /// Conditions on `head` for all that lies before, between and after the known values. A tag's
-    /// first digit is below 9. `spell` gets each comparison.
+    /// first digit is below 9. `spell` may wrap each comparison, as in a hint for the planner.
     pub(in crate::database) fn gaps(&self, head: &str, spell: fn(String) -> String) -> Vec<String> {
         let after = self.known.iter().map(|known| Some(spell(format!("{head} > '{known}9'"))));
         let before = self.known.iter().map(|known| Some(spell(format!("{head} < '{known}'"))));
