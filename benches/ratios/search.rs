@@ -6,7 +6,7 @@ use dbcrypt_test_support::{Seeded, TestDb, own_memory_kib};
 use sea_orm::entity::prelude::*;
 use sea_orm::{QueryOrder, QuerySelect, TransactionTrait};
 
-use crate::{median, rounds, rows, seconds, workload};
+use crate::{compare, rounds, rows, workload};
 
 const SCANNED_ROWS: usize = 100_000;
 const QUERIES: usize = 300;
@@ -58,27 +58,6 @@ fn born(id: usize) -> Date {
     Date::from_yo_opt(1925 + (id * 7919 % 100) as i32, 1 + (id * 31 % 365) as u32).unwrap()
 }
 
-/// Times two steps, `turns` times each. Which goes first alternates.
-async fn compare<A, B>(
-    title: &str,
-    turns: usize,
-    base: impl AsyncFn(usize) -> A,
-    ours: impl AsyncFn(usize) -> B,
-) {
-    let mut samples = [Vec::new(), Vec::new()];
-    for turn in 0..turns {
-        for side in [turn % 2, (turn + 1) % 2] {
-            samples[side].push(if side == 0 {
-                seconds(base(turn)).await
-            } else {
-                seconds(ours(turn)).await
-            });
-        }
-    }
-    let [base, ours] = samples.map(|side| median(side) * 1000.0);
-    println!("  {title}: {ours:.3} ms against {base:.3} ms = {:.2}x", ours / base);
-}
-
 pub async fn measure(db: &TestDb) {
     let connection = &workload::connect(db).await;
     db.create(plain::Entity).await;
@@ -117,6 +96,11 @@ pub async fn measure(db: &TestDb) {
     let without = async |number| unindexed::add(connection, single(number)).await;
     let with = async |number| indexed::add(connection, single(number)).await;
     compare("insert with the database's index too, against neither", 1000, without, with).await;
+    let plain = async |number| plain::add(connection, single(number)).await;
+    compare("the same, against a plain indexed column", 1000, plain, async |number| {
+        with(1000 + number).await
+    })
+    .await;
 }
 
 async fn without_an_index(db: &DatabaseConnection) {

@@ -32,7 +32,11 @@ impl<'a> Rows<'a> {
         // A limit has to fit a signed integer.
         let statement =
             db.get_database_backend().build(select.limit(limit.min(i64::MAX.cast_unsigned())));
-        Ok(Self { stream: db.stream_raw(statement).await?.boxed(), seen: 0 })
+        let mut stream = db.stream_raw(statement).await?.boxed();
+        if db.get_database_backend() == DbBackend::Sqlite {
+            stream = in_turns(stream);
+        }
+        Ok(Self { stream, seen: 0 })
     }
 
     async fn next(&mut self) -> Result<Option<QueryResult>, DbErr> {
@@ -43,6 +47,17 @@ impl<'a> Rows<'a> {
         }
         Ok(row)
     }
+}
+
+/// SQLite's thread and this one contend for its allocator if both work on rows at once. So they take turns.
+/// The first turns are short, for a search that stops early.
+fn in_turns<'a, T: Send + 'a>(rows: BoxStream<'a, T>) -> BoxStream<'a, T> {
+    let turns = stream::unfold((rows.fuse(), 8), |(mut rows, length)| async move {
+        let turn: Vec<_> = rows.by_ref().take(length).collect().await;
+        let next = (length + length / 2).min(ROWS_PER_TURN as usize);
+        (!turn.is_empty()).then(|| (stream::iter(turn), (rows, next)))
+    });
+    turns.flatten().boxed()
 }
 
 /// A row among the best so far.
