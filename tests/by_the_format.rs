@@ -20,7 +20,8 @@ pub fn open(key: &Key, label: &str, stored: &str) -> Option<String> {
 /// The kind, and all the bytes that were encrypted.
 pub fn envelope(key: &Key, label: &str, stored: &str) -> Option<(u8, Vec<u8>)> {
     let frame = STANDARD.decode(stored.strip_prefix("dbcrypt-")?).ok()?;
-    let (aad, body) = frame.split_at_checked(if *frame.get(8)? >= 20 { 21 } else { 9 })?;
+    let (aad, body) =
+        frame.split_at_checked(if (20..24).contains(frame.get(8)?) { 21 } else { 9 })?;
     let (nonce, msg) = body.split_first_chunk::<12>()?;
     let plaintext = cipher(key, aad[8], label).decrypt(nonce.into(), Payload { msg, aad });
     Some((aad[8], plaintext.ok()?))
@@ -46,4 +47,20 @@ pub fn index_digits(key: &Key, label: &str, name: &str, term: &str) -> String {
         "{name}{:05}",
         u16::from_be_bytes(*digest.as_ref().first_chunk().unwrap()) >> (16 - bits)
     )
+}
+
+/// What the erasure store calls an owner.
+pub fn secret_name(kind: &str, owner: impl std::fmt::Display) -> String {
+    hex::encode(&<sha2::Sha256 as sha2::Digest>::digest(format!("{kind}\0{owner}"))[..16])
+}
+
+/// The secret's name and the plaintext, from the envelope of an erasable value that is not padded.
+pub fn open_inner(secret: &[u8], envelope: &[u8]) -> Option<(String, String)> {
+    let (length, rest) = envelope.split_first_chunk()?;
+    let (name, rest) = rest[usize::from(u16::from_be_bytes(*length))..].split_at(16);
+    let (nonce, rest) = rest.split_first_chunk::<12>()?;
+    let (tag, body) = rest.split_at(16);
+    let plaintext =
+        Aes256Gcm::new_from_slice(secret).ok()?.decrypt(nonce.into(), &*[body, tag].concat());
+    Some((hex::encode(name), String::from_utf8(plaintext.ok()?).ok()?))
 }

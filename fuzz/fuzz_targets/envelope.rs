@@ -6,10 +6,11 @@ use dbcrypt_core::cipher::format::Kind;
 // Any bytes come apart into just what they hold, and whatever is packed comes back.
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     for kind in Kind::ALL {
-        let Some(Contents { value, owner, .. }) = Contents::unpack(kind, data.to_vec(), 0) else {
+        let Some(Contents { value, owner, inner, .. }) = Contents::unpack(kind, data.to_vec(), 0)
+        else {
             continue;
         };
-        let form = Form { owner: owner.as_deref(), ..Form::default() };
+        let form = Form { owner: owner.as_deref(), inner: inner.as_ref(), ..Form::default() };
         let (held, padding) = data.split_at(form.envelope_len(value.len()));
         assert!(held.ends_with(&value) && owner.is_some() == kind.is_bound());
         match padding.split_first() {
@@ -26,7 +27,7 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         searchable: split % 2 == 0,
         padding: Padding::of(block.into()),
         owner: (split % 3 > 0).then_some(owner),
-        index: None,
+        ..Form::default()
     };
     let mut envelope = vec![0; form.envelope_len(value.len())];
     form.pack(value, &mut envelope).unwrap();

@@ -1,10 +1,11 @@
-//! What stands inside the encrypted bytes besides the value: its owner, and its padding.
+//! What stands inside the encrypted bytes besides the value: its owner, its inner layer and its padding.
 
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
 use super::format::{self, HEADER, INDEX, Kind, Storage};
+use super::inner::InnerLayer;
 use crate::index::Index;
 
 /// Ends the value, as in ISO/IEC 7816-4. Zeros follow it.
@@ -13,7 +14,8 @@ const OWNER_LENGTH: usize = size_of::<u16>();
 
 pub const MAX_OWNER_BYTES: usize = 4096;
 /// The most that a form adds to its value.
-pub const MAX_OVERHEAD: usize = INDEX + OWNER_LENGTH + MAX_OWNER_BYTES + Padding::MAX as usize;
+pub const MAX_OVERHEAD: usize =
+    InnerLayer::LENGTH + OWNER_LENGTH + MAX_OWNER_BYTES + Padding::MAX as usize;
 
 /// The number of bytes to whose multiple a value is padded, or none.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -26,13 +28,17 @@ pub struct Form<'a> {
     pub searchable: bool,
     pub padding: Padding,
     pub owner: Option<&'a [u8]>,
-    /// Without effect on a searchable value.
+    /// Without effect on a searchable or an erasable value.
     pub index: Option<Index>,
+    /// For a value that its owner's secret has encrypted. It needs an owner.
+    pub inner: Option<&'a InnerLayer>,
 }
 
 /// A decrypted value, with what came along. It has no `Debug`.
 pub struct Contents {
+    /// It is still ciphertext as long as `inner` is set.
     pub value: Vec<u8>,
+    pub inner: Option<InnerLayer>,
     pub owner: Option<Vec<u8>>,
     pub is_searchable: bool,
     /// The length of the value with its padding.
@@ -73,6 +79,8 @@ impl fmt::Display for Padding {
 impl Form<'_> {
     pub fn kind(self) -> Kind {
         match (self.owner.is_some(), self.searchable, self.padding.is_some()) {
+            (_, _, false) if self.inner.is_some() => Kind::Erasable,
+            (_, _, true) if self.inner.is_some() => Kind::ErasablePadded,
             (true, _, false) if self.index.is_some() => Kind::IndexedBound,
             (true, _, true) if self.index.is_some() => Kind::IndexedBoundPadded,
             (false, false, false) if self.index.is_some() => Kind::Indexed,
@@ -92,11 +100,13 @@ impl Form<'_> {
 
     /// How many bytes are encrypted for a value of this length.
     pub fn envelope_len(self, value: usize) -> usize {
-        self.owner.map_or(0, |owner| OWNER_LENGTH + owner.len()) + self.padding.apply(value)
+        self.owner.map_or(0, |owner| OWNER_LENGTH + owner.len())
+            + self.inner.map_or(0, |_| InnerLayer::LENGTH)
+            + self.padding.apply(value)
     }
 
     /// Fills `envelope`, which holds [`envelope_len`](Self::envelope_len) zeros. Returns `None` if
-    /// the owner is too long.
+    /// the owner is too long, or is needed and absent.
     pub fn pack(self, value: &[u8], mut envelope: &mut [u8]) -> Option<()> {
         let mut put = |bytes: &[u8]| {
             envelope.split_off_mut(..bytes.len()).map(|room| room.copy_from_slice(bytes))
@@ -105,6 +115,10 @@ impl Form<'_> {
             let length = u16::try_from(owner.len()).ok().filter(|_| owner.len() <= MAX_OWNER_BYTES);
             put(&length?.to_be_bytes())?;
             put(owner)?;
+        }
+        if let Some(inner) = self.inner {
+            self.owner?;
+            inner.parts().into_iter().try_for_each(&mut put)?;
         }
         put(value)?;
         if self.padding.is_some() { put(&[END]) } else { Some(()) }
@@ -121,6 +135,11 @@ impl Contents {
             owner = Some(rest.get(..length)?.to_vec());
             start += OWNER_LENGTH + length;
         }
+        let mut inner = None;
+        if kind.is_erasable() {
+            inner = Some(InnerLayer::parse(buffer.get(start..)?)?);
+            start += InnerLayer::LENGTH;
+        }
         let padded = buffer.get(start..)?;
         let padded_len = padded.len();
         if kind.is_padded() {
@@ -131,6 +150,7 @@ impl Contents {
         buffer.drain(..start);
         Some(Self {
             value: buffer,
+            inner,
             owner,
             is_searchable: kind.is_searchable(),
             padded_len,

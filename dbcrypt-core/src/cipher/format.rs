@@ -14,7 +14,7 @@ pub(super) const INDEX: usize = index::DIGITS / 4 * 3;
 
 /// How a value's nonce was chosen, and what is encrypted along with it. No release uses 3.
 ///
-/// From 16 on, the number is 16 and these flags: 1 for padded, 2 for bound, 4 for indexed.
+/// From 16 on, the number is 16 and these flags: 1 for padded, 2 for bound, 4 for indexed, 8 for erasable.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     Random = 1,
@@ -27,6 +27,8 @@ pub enum Kind {
     IndexedPadded = 21,
     IndexedBound = 22,
     IndexedBoundPadded = 23,
+    Erasable = 26,
+    ErasablePadded = 27,
 }
 
 /// How a frame is spelled in its column.
@@ -45,7 +47,7 @@ pub struct Header {
 }
 
 impl Kind {
-    pub const ALL: [Self; 10] = [
+    pub const ALL: [Self; 12] = [
         Self::Random,
         Self::Searchable,
         Self::Padded,
@@ -56,6 +58,8 @@ impl Kind {
         Self::IndexedPadded,
         Self::IndexedBound,
         Self::IndexedBoundPadded,
+        Self::Erasable,
+        Self::ErasablePadded,
     ];
 
     fn has_flag(self, flag: u8) -> bool {
@@ -77,6 +81,10 @@ impl Kind {
 
     pub fn is_indexed(self) -> bool {
         self.has_flag(4)
+    }
+
+    pub fn is_erasable(self) -> bool {
+        self.has_flag(8)
     }
 
     /// How many bytes stand before the nonce. They are authenticated, and not encrypted.

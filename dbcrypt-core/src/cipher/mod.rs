@@ -8,6 +8,7 @@ mod authenticator;
 mod derive;
 pub mod envelope;
 pub mod format;
+pub mod inner;
 mod nonce;
 pub mod owner;
 #[cfg(test)]
@@ -86,6 +87,30 @@ pub enum Cause {
         "it is not spelled as the field's type spells it, so no lookup finds it. Start with `Init::allow(\"other-spellings\")`, and save the field of each row again"
     )]
     OtherSpelling,
+    /// The value's owner was erased. Only a field that is not an `Option` gives this.
+    #[error("its owner was erased; `dbcrypt purge --erased` clears such values")]
+    Erased,
+    /// The field is `erasable`, and the value is not, so no erasure would reach it.
+    #[error(
+        "it is not erasable yet; run `dbcrypt bind`, with #[encrypted(accept_unbound)] meanwhile"
+    )]
+    NotErasable,
+    /// The erasure store has lost the owner's secret.
+    #[error(
+        "the erasure store lacks its owner's secret, and that owner was not erased; restore the store, and run `dbcrypt reconcile`"
+    )]
+    SecretMissing,
+    /// The value is erasable, and the program was started without an erasure store.
+    #[error("it is erasable, and no erasure store is configured; set DBCRYPT_ERASURE_URL")]
+    NoErasureStore,
+    /// The erasure store has failed, or has not answered in time.
+    #[error("the erasure store cannot be reached; the log says why")]
+    ErasureStoreUnreachable,
+    /// The erasure store is empty, is another one, or was restored from a backup.
+    #[error(
+        "the erasure store is not as this database last saw it; if it was restored from a backup, run `dbcrypt reconcile`"
+    )]
+    ErasureStoreOutdated,
 }
 
 /// A failed decryption, with the key that the value names.
@@ -266,9 +291,10 @@ impl ColumnCipher {
         &self.keys
     }
 
-    /// Decrypts a stored value of either storage, whoever owns it.
+    /// Decrypts a stored value of either storage, whoever owns it. Of an erasable value it gives
+    /// no bytes, since it cannot open the inner layer.
     pub fn open(&self, stored: &[u8]) -> Result<Vec<u8>, Unreadable> {
-        self.open_whole(stored).map(|contents| contents.value)
+        self.open_whole(stored).map(|own| if own.inner.is_some() { Vec::new() } else { own.value })
     }
 
     /// For whoever hands a value out, and has to check its owner, or encrypts it again, and has to

@@ -111,20 +111,26 @@ proptest! {
     #![proptest_config(seeded())]
 
     #[test]
-    fn owner_padding_and_index_round_trip(
+    fn owner_padding_index_and_inner_layer_round_trip(
         (kind, storage) in shapes(),
         block in 0..70_u16,
         owner: Option<Vec<u8>>,
+        is_erasable: bool,
         index in prop::option::of((1..5_u32).prop_map(|length| Index::new(Part::Suffix(length), None))),
         value in prop::collection::vec(prop_oneof![Just(0), Just(0x80), any::<u8>()], 0..300),
     ) {
         let (cipher, padding) = (cipher("a.b"), envelope::Padding::of(block));
-        let form = Form { searchable: kind.is_searchable(), padding, owner: owner.as_deref(), index };
-        let stored = cipher.first().seal_as(form, storage, &value).unwrap();
+        let (secret, mut sealed) = (inner::OwnerSecret::generate().unwrap(), value.clone());
+        let name = owner.as_ref().filter(|_| is_erasable).map(|own| inner::SecretName::of("k", own));
+        let inner = name.map(|name| secret.seal(name, &mut sealed).unwrap());
+        let form = Form { searchable: kind.is_searchable(), padding, owner: owner.as_deref(), index, inner: inner.as_ref() };
+        let stored = cipher.first().seal_as(form, storage, &sealed).unwrap();
         prop_assert_eq!(stored.len(), form.stored_len(storage, value.len()));
-        let contents = cipher.open_whole(&stored).ok().unwrap();
+        let mut contents = cipher.open_whole(&stored).ok().unwrap();
         prop_assert!(contents.has_padding(padding));
-        prop_assert!(contents.has_index(index.filter(|_| !form.kind().is_searchable())));
+        prop_assert!(contents.has_index(index.filter(|_| form.kind().is_indexed())));
+        prop_assert_eq!(contents.inner, inner);
+        inner.inspect(|layer| secret.open(layer, &mut contents.value).unwrap());
         prop_assert_eq!((contents.value, contents.owner), (value, owner));
     }
 }
@@ -137,6 +143,7 @@ fn an_envelope_that_does_not_add_up_is_malformed() {
         (Kind::Bound, b"\0"),
         (Kind::Bound, b"\0\x02a"),
         (Kind::BoundPadded, b"\0\x01\x80"),
+        (Kind::Erasable, b"\0\x01a too short"),
     ] {
         let stored = cipher("a.b").first().seal(kind, Storage::Text, envelope).unwrap();
         assert_eq!(cipher("a.b").open(&stored).unwrap_err().cause, Cause::Malformed);
