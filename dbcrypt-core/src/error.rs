@@ -179,10 +179,13 @@ impl ReadError {
 
     /// Whether the value may count as absent, in which case this logs the warning. Without keys,
     /// the owner column or an attribute, the fault is in the program, and every user would be signed out for it.
+    /// A secret that is not at hand must not pass for an erased one.
     pub(crate) fn excuse(&self) -> bool {
-        let excused =
-            !matches!(self.cause, Cause::NoKeys | Cause::OwnerNotSelected | Cause::FieldNotMarked);
-        if excused {
+        use Cause::*;
+        let excused = !matches!(self.cause, NoKeys | OwnerNotSelected | FieldNotMarked)
+            && !matches!(self.cause, SecretMissing | NoErasureStore)
+            && !matches!(self.cause, ErasureStoreUnreachable | ErasureStoreOutdated);
+        if excused && self.cause != Erased {
             tracing::warn!("treating a value as absent: {self}");
         }
         excused
@@ -215,7 +218,7 @@ impl From<ReadError> for DbErr {
 /// Treats a row with an unreadable value as no row.
 pub trait OrAbsent {
     /// Turns a [`ReadError`] into `Ok(None)` and logs a warning. Other errors stay errors, and so
-    /// do [`Cause::NoKeys`], [`Cause::OwnerNotSelected`] and [`Cause::FieldNotMarked`].
+    /// do [`Cause::NoKeys`], [`Cause::OwnerNotSelected`], [`Cause::FieldNotMarked`] and any fault of the erasure store.
     #[must_use]
     fn or_absent(self) -> Self;
 }

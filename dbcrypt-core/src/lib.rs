@@ -44,6 +44,9 @@ pub use field::{comparing, protection};
 pub use keys::{Checksum, Key, KeyError, KeyProblem, KeySource, Keyring};
 pub use managed::{RootKey, RootKeyStore};
 pub use name::ColumnName;
+#[doc(hidden)]
+pub use seaorm::drivers::twin;
+pub use startup::erasure::ErasureStore;
 pub use startup::{KeyScope, reload, shutdown};
 pub use statement_error::StatementError;
 

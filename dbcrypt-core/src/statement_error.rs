@@ -110,6 +110,19 @@ statement_errors! {
     /// A loaded model got a new owner, and its bound value has changed since.
     ChangedSinceLoaded: "dbcrypt_error_value_changed_since_loaded",
         "a bound value has changed since this model was loaded; load the row again, and then set its owner";
+    /// The row's owner was erased.
+    Erased: "dbcrypt_error_owner_erased", "the owner was erased, so no erasable value can be written for it";
+    /// The erasure store has lost the owner's secret.
+    SecretMissing: "dbcrypt_error_owner_secret_missing",
+        "the erasure store has lost the secret of this owner; see `dbcrypt reconcile`";
+    /// The field is erasable, and the program was started without an erasure store.
+    NoErasureStore: "dbcrypt_error_no_erasure_store", "the field is erasable; set DBCRYPT_ERASURE_URL";
+    /// The erasure store has failed, or has not answered in time.
+    ErasureStoreUnreachable: "dbcrypt_error_erasure_store_unreachable",
+        "the erasure store cannot be reached; the log says why";
+    /// The erasure store is empty, is another one, or was restored from a backup.
+    ErasureStoreOutdated: "dbcrypt_error_erasure_store_outdated",
+        "the erasure store is not as this database last saw it; if it was restored from a backup, run `dbcrypt reconcile`";
     /// On a checked connection: something other than ciphertext would be stored.
     NotCiphertext: "dbcrypt_error_would_store_plaintext",
         "this would store something other than its ciphertext; set the field of an ActiveModel, or pass `column.save_as(Expr::val(value))`";

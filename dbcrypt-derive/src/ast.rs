@@ -40,6 +40,7 @@ pub(crate) struct Options {
     pub pad: Option<LitInt>,
     pub bound_to: Option<LitStr>,
     pub accept_unbound: bool,
+    pub erasable: Option<LitStr>,
     pub index: Option<Index>,
 }
 
@@ -190,12 +191,19 @@ impl Options {
                 }
                 "bound_to" => self.bound_to = Some(meta.value()?.parse()?),
                 "accept_unbound" => self.accept_unbound = true,
+                "erasable" if self.erasable.is_some() => {
+                    return Err(meta.error("`erasable` is set twice"));
+                }
+                "erasable" if !meta.input.peek(Token![=]) => {
+                    return Err(meta.error("name the kind of owner: `erasable = \"patient\"`"));
+                }
+                "erasable" => self.erasable = Some(meta.value()?.parse()?),
                 "index" if self.index.is_some() => return Err(meta.error(index::ONLY_ONE)),
                 "index" => self.index = Some(Index::parse(&meta)?),
                 _ => {
                     return Err(meta.error(
                         "unknown option; expected `label = \"...\"`, `searchable`, `lowercase`, \
-                         `bound_to = \"...\"`, `accept_unbound`, `pad = ...`, `index(...)`, \
+                         `bound_to = \"...\"`, `accept_unbound`, `erasable = \"...\"`, `pad = ...`, `index(...)`, \
                          `accept_plaintext`, `write_plaintext` or `absent_if_unreadable`",
                     ));
                 }

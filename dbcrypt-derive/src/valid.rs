@@ -13,6 +13,7 @@ const NO_INDEX: &str = "an index cannot work on a randomly encrypted field, wher
 
 pub(crate) fn field(model: &Model<'_>, field: &Field<'_>, options: &Options) -> Result<()> {
     padding(field, options)?;
+    erasure(options)?;
     binding(model, field, options)?;
     let refused = [
         ("primary_key", "a primary key cannot be encrypted: rotation would change it", true),
@@ -63,6 +64,32 @@ fn padding(field: &Field<'_>, options: &Options) -> Result<()> {
             format!("`pad` is a number of bytes from 2 to {most}{why}"),
         )),
     }
+}
+
+fn erasure(options: &Options) -> Result<()> {
+    let Some(kind) = &options.erasable else { return Ok(()) };
+    let is_word = |text: String| {
+        (1..=32).contains(&text.len())
+            && text.chars().all(|c| c.is_ascii_alphanumeric() || "_-".contains(c))
+    };
+    let message = match () {
+        () if options.searchable => {
+            "an erasable field cannot be `searchable`: equal values are stored alike under a key that all \
+             owners share, so they could still be recognised after an erasure"
+        }
+        () if options.index.is_some() => {
+            "an erasable field cannot have an `index`: its tag is under a key that all owners share, so it \
+             would outlive an erasure. `.search()` works without one"
+        }
+        () if options.bound_to.is_none() => {
+            "`erasable` needs `bound_to = \"...\"`, the column that says whose value it is"
+        }
+        () if !is_word(kind.value()) => {
+            "a kind of owner is a word of up to 32 letters, digits, `_` and `-`, such as \"patient\""
+        }
+        () => return Ok(()),
+    };
+    Err(Error::new_spanned(kind, message))
 }
 
 fn binding(model: &Model<'_>, field: &Field<'_>, options: &Options) -> Result<()> {

@@ -107,7 +107,7 @@ impl Field {
         for padding in self.paddings(session.rules(self)) {
             for owner in owners {
                 let kind =
-                    Form { searchable: false, padding, owner, index: self.spec.index }.kind();
+                    Form { padding, owner, index: self.spec.index, ..Form::default() }.kind();
                 kinds.extend((!kinds.contains(&kind)).then_some(kind));
             }
         }

@@ -5,6 +5,7 @@ mod arrays;
 pub(crate) mod column;
 #[doc(hidden)]
 pub mod comparing;
+pub(crate) mod erasable;
 mod field_type;
 mod filter;
 pub(crate) mod glue;
@@ -76,6 +77,7 @@ pub struct Spec {
     pub pad: u16,
     pub bound_to: Option<Owner>,
     pub accept_unbound: bool,
+    pub erasable: Option<&'static str>,
     pub index: Option<Index>,
     pub unique: bool,
     pub unique_key: bool,
@@ -87,6 +89,7 @@ pub struct Field {
     spec: Spec,
     stored_as: fn() -> StoredAs,
     has_one_spelling: fn() -> bool,
+    is_optional: fn() -> bool,
     /// The canonical plaintext of a value that is not NULL.
     encode: fn(Value) -> Option<Vec<u8>>,
     decode: fn(Vec<u8>) -> Option<Value>,
@@ -130,6 +133,7 @@ pub const fn typed_field<T: FieldType<Via, Tier>, Via, Tier: Copy>(
         spec,
         stored_as: T::stored_as,
         has_one_spelling: T::has_one_spelling,
+        is_optional: || T::none().is_some(),
         encode: T::encode,
         decode: |plaintext| T::decode(plaintext).map(Into::into),
         plain_type: T::column_type,
@@ -235,7 +239,8 @@ impl Field {
 
     pub(crate) fn binding(&self) -> Option<Binding> {
         let owner = self.spec.bound_to?.column().into();
-        Some(Binding { owner, accepts_unbound: self.spec.accept_unbound })
+        let erasable = self.spec.erasable.map(Into::into);
+        Some(Binding { owner, accepts_unbound: self.spec.accept_unbound, erasable })
     }
 
     /// Like `name`, without consulting the registry, which sorts by it.
@@ -287,6 +292,7 @@ impl Field {
             reads_bound_values: true,
             index: self.spec.index,
             reads_indexed_values: true,
+            reads_erasable_values: false,
         }
     }
 

@@ -74,16 +74,16 @@ impl Field {
         alias.strip_suffix(&self.name().column).unwrap_or_default()
     }
 
-    /// Hands out a value only in its owner's row. A field that is not bound reads any value.
-    pub(super) fn release(
+    /// A value is handed out only in its owner's row. A field that is not bound reads any value.
+    pub(super) fn check_owner(
         &self,
-        contents: Contents,
+        contents: &Contents,
         row_owner: Option<&Value>,
-    ) -> Result<Vec<u8>, Cause> {
+    ) -> Result<(), Cause> {
         if self.spec.bound_to.is_some() {
             let row_owner = owner::of_value(row_owner.ok_or(Cause::OwnerNotSelected)?);
             contents.check_owner(row_owner.as_deref(), self.spec.accept_unbound)?;
         }
-        Ok(contents.value)
+        Ok(())
     }
 }

@@ -96,8 +96,8 @@ impl Field {
         }
     }
 
-    /// Returns `None` for NULL, and for an unreadable value if the field has opted in. `owner` is
-    /// that of the cell's row, if the query has selected it.
+    /// Returns `None` for NULL, for an erased value of an optional field, and for an unreadable value if
+    /// the field has opted in. `owner` is that of the cell's row, if the query has selected it.
     pub(super) fn open<T>(
         &self,
         cell: Found,
@@ -136,25 +136,28 @@ impl Field {
                     let start = Loaded::start_of(&stored).filter(|_| !key.is_empty());
                     let contents =
                         session.with_cipher(self, |cipher| cipher.open_in_place(header, stored))?;
+                    self.check_owner(&contents, owner)?;
+                    let plaintext = self.take_inner_layer(session, contents)?;
                     if let Some(start) = start {
                         session.lasting.loaded.remember(
                             self,
                             key,
-                            &contents.value,
+                            &plaintext,
                             start,
                             owner.and_then(crate::cipher::owner::of_value).as_deref(),
                         );
                     }
-                    if self.is_misspelled(&contents.value) && !session.allows("other-spellings") {
+                    if self.is_misspelled(&plaintext) && !session.allows("other-spellings") {
                         return Err(Cause::OtherSpelling);
                     }
-                    self.release(contents, owner)
+                    Ok(plaintext)
                 }
                 (_, None) if self.accepts_plaintext() => Ok(stored),
                 (_, None) => Err(Cause::NotEncrypted),
             });
         match plaintext.and_then(|plaintext| decode(plaintext).ok_or(Cause::WrongType)) {
             Ok(value) => Ok(Some(value)),
+            Err(Cause::Erased) if (self.is_optional)() => Ok(None),
             Err(cause) => {
                 let error = self.unreadable(cause, header);
                 if self.spec.absent_if_unreadable && error.excuse() { Ok(None) } else { Err(error) }

@@ -10,6 +10,7 @@ use std::time::SystemTime;
 use arc_swap::ArcSwapOption;
 use sea_orm::DbBackend;
 
+use super::erasable::OwnerSecrets;
 use super::loaded::Loaded;
 use super::protection::{self, Layout, Protected};
 use super::{Field, registry};
@@ -35,6 +36,7 @@ pub(crate) struct Lasting {
     /// Whether the process has other keyrings, for other databases.
     is_one_of_several: AtomicBool,
     pub loaded: Loaded,
+    pub(super) secrets: ArcSwapOption<Arc<dyn OwnerSecrets>>,
     /// By registry index: the values that managed keys have encrypted since the counts were last taken.
     writes: OnceLock<Vec<AtomicU64>>,
 }
@@ -299,6 +301,14 @@ impl Sessions {
         self.0.load().as_ref().map(|session| session.keys.ring.clone())
     }
 
+    pub fn secrets(&self) -> Option<Arc<dyn OwnerSecrets>> {
+        self.1.secrets.load().as_deref().cloned()
+    }
+
+    pub fn set_secrets(&self, secrets: Option<Arc<dyn OwnerSecrets>>) {
+        self.1.secrets.store(secrets.map(Arc::new));
+    }
+
     /// From now on, each write and lookup checks which database it has reached.
     pub fn become_one_of_several(&self) {
         self.1.is_one_of_several.store(true, Ordering::Relaxed);
@@ -310,8 +320,9 @@ impl Sessions {
         registry::fields().iter().copied().zip(counts.map(|count| count.swap(0, Ordering::Relaxed)))
     }
 
-    /// Ends the session, and drops its keys.
+    /// Ends the session, and drops its keys and secrets.
     pub fn clear(&self) {
+        self.set_secrets(None);
         self.0.store(None);
     }
 

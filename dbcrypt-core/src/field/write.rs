@@ -87,16 +87,18 @@ impl Field {
         ownership: Option<Ownership>,
     ) -> Result<Expr, StatementError> {
         let typed = self.has_unfolded_rows().then(|| (self.encode)(value.clone())).flatten();
-        let (plaintext, rules) = (self.plaintext(session, value)?, session.rules(self));
+        let (mut plaintext, rules) = (self.plaintext(session, value)?, session.rules(self));
         let owner = ownership.as_ref().and_then(|ownership| owner::of_value(&ownership.owner));
         if self.spec.bound_to.is_some() && owner.is_none() {
             return Err(StatementError::NoOwner);
         }
+        let inner = self.add_inner_layer(session, owner.as_deref(), &mut plaintext)?;
         let form = Form {
             searchable: self.spec.searchable || rules.searchable_for_others,
             padding: rules.written_padding.unwrap_or(self.padding()),
             owner: owner.as_deref(),
             index: self.spec.index,
+            inner: inner.as_ref(),
         };
         let mut length = form.stored_len(self.storage(), plaintext.len());
         if plaintext.len() > crate::MAX_VALUE_BYTES {

@@ -1,4 +1,4 @@
-//! A thread with a runtime of its own, for fetching keys.
+//! A thread with a runtime of its own, for fetching keys and owners' secrets.
 //!
 //! SeaORM's hooks cannot await, so one that lacks a key blocks its thread. Nothing that it waits
 //! for may need that thread's runtime.

@@ -19,7 +19,8 @@ pub struct Scheme {
 
 inventory::collect!(Scheme);
 
-fn text(variable: &str) -> Result<Option<String>, KeyError> {
+/// A variable's text, unless it is unset or blank.
+pub fn text_of(variable: &str) -> Result<Option<String>, KeyError> {
     match env::var(variable) {
         Err(env::VarError::NotUnicode(_)) => Err(KeyError::failed(variable, "is not UTF-8")),
         value => Ok(value.ok().map(|text| text.trim().to_owned()).filter(|text| !text.is_empty())),
@@ -27,7 +28,7 @@ fn text(variable: &str) -> Result<Option<String>, KeyError> {
 }
 
 fn is_set(variable: &str) -> bool {
-    source::is_set(variable) || !matches!(text(&format!("{variable}_URI")), Ok(None))
+    source::is_set(variable) || !matches!(text_of(&format!("{variable}_URI")), Ok(None))
 }
 
 /// The keys of `DBCRYPT_KEYS`, or `None` if a root key stands in for them.
@@ -37,7 +38,7 @@ pub fn keyring_from_env() -> Result<Option<Keyring>, KeyError> {
 
 fn from_variable(variable: &str) -> Result<RootKey, KeyError> {
     let origin = format!("{variable}_URI");
-    let Some(uri) = text(&origin)? else {
+    let Some(uri) = text_of(&origin)? else {
         let keyring = Keyring::from_variable(variable)?;
         let others = keyring.keys().iter().skip(1).cloned().map(RootKey::from);
         return Ok(others.fold(keyring.first().clone().into(), RootKey::or));
@@ -61,8 +62,9 @@ impl RootKey {
     /// Loads it from `DBCRYPT_ROOT_KEY`, or that name with `_FILE`, `_COMMAND` or `_URI`. It is bound to
     /// `DBCRYPT_DEPLOYMENT`, and also accepts `DBCRYPT_NEW_ROOT_KEY` if that is set.
     pub async fn load() -> Result<Self, KeyError> {
-        let load =
-            || Ok(from_variable(ROOT)?.deployment(text("DBCRYPT_DEPLOYMENT")?.unwrap_or_default()));
+        let load = || {
+            Ok(from_variable(ROOT)?.deployment(text_of("DBCRYPT_DEPLOYMENT")?.unwrap_or_default()))
+        };
         let root = off_the_runtime(load).await?;
         Ok(if is_set(NEW_ROOT) { root.or(Self::load_new().await?) } else { root })
     }
@@ -71,7 +73,7 @@ impl RootKey {
     #[doc(hidden)]
     pub async fn load_new() -> Result<Self, KeyError> {
         off_the_runtime(|| {
-            let name = text("DBCRYPT_NEW_DEPLOYMENT")?.or(text("DBCRYPT_DEPLOYMENT")?);
+            let name = text_of("DBCRYPT_NEW_DEPLOYMENT")?.or(text_of("DBCRYPT_DEPLOYMENT")?);
             Ok(from_variable(NEW_ROOT)?.deployment(name.unwrap_or_default()))
         })
         .await

@@ -3,14 +3,14 @@
 //! It promises that a wrapping has been opened before it is stored, and that no first key is made
 //! while the database has ciphertext.
 
-pub(crate) mod background;
+pub mod background;
 mod environment;
 pub mod first;
 mod opener;
 mod root;
 mod store;
 
-pub use environment::{Scheme, keyring_from_env};
+pub use environment::{Scheme, keyring_from_env, text_of};
 pub use opener::Opener;
 pub use root::RootKey;
 pub use store::{RootKeyStore, StoreError};

@@ -129,7 +129,7 @@ where
 }
 
 /// A pool of one connection with this pool's settings. It belongs to the current runtime.
-pub(crate) fn twin(pool: &DatabaseConnection) -> Option<DatabaseConnection> {
+pub fn twin(pool: &DatabaseConnection) -> Option<DatabaseConnection> {
     match pool_kind(pool)? {
         DbBackend::MySql => pool.get_mysql_connection_pool().twin(),
         DbBackend::Postgres => pool.get_postgres_connection_pool().twin(),

@@ -46,7 +46,7 @@ pub(crate) struct Enrollment {
 
 /// A database that has passed the checks.
 pub(super) struct Inspection {
-    tables: Tables,
+    pub tables: Tables,
     findings: Findings,
 }
 
@@ -236,7 +236,8 @@ impl Enrollment {
         let findings =
             checks::of_start(db, is_installed, &tables, &self.keyring(), &self.options).await?;
         if is_installed && !self.options.read_only {
-            checks::neighbours::can_follow(db, &tables, &self.process).await?;
+            checks::neighbours::can_follow(db, &tables, &self.process, self.expects_secrets())
+                .await?;
         }
         Ok(Inspection { tables, findings })
     }
@@ -275,7 +276,9 @@ impl Enrollment {
         keys::admit(&state_lock, &keyring).await?;
         let program = self.options.program_name();
         let writer = (&*self.process, Some(&*program));
-        let fields = reconcile::record(&state_lock, tables, findings, &keyring, writer).await?;
+        let mut fields = reconcile::record(&state_lock, tables, findings, &keyring, writer).await?;
+        let has_secrets = self.expects_secrets();
+        fields.iter_mut().for_each(|usage| usage.reads_erasable_values = has_secrets);
         self.warn_of_instances_without_key(db).await?;
         let name = self.options.name.clone().unwrap_or_else(state::this_process);
         let earlier = leases::of_process(db, &self.process).await?;

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use sea_orm::DatabaseConnection;
 
-use super::StartOptions;
 use super::scope::Scope;
+use super::{StartOptions, erasure};
 use crate::{Error, Keyring};
 
 /// One database with a keyring of its own, such as a tenant's.
@@ -35,6 +35,7 @@ impl KeyScope {
     ) -> Result<Self, Error> {
         let scope = Self { scope: Arc::default(), db: db.clone() };
         Scope::make_room_for(&scope.scope);
+        scope.scope.sessions.set_secrets(erasure::secrets().and_then(|own| own.for_new_scope()));
         scope.run(start).await?;
         Ok(scope)
     }

@@ -6,6 +6,7 @@
 pub mod checks;
 mod column_rules;
 mod enrollment;
+pub mod erasure;
 mod following;
 mod heartbeat;
 mod key_scope;
@@ -23,8 +24,10 @@ use sea_orm::DatabaseConnection;
 pub(crate) use enrollment::Enrollment;
 pub use following::{KeyWatch, NOTICE};
 pub use key_scope::KeyScope;
+pub use quiet::quietly;
 pub use tables::Tables;
 
+use crate::boxed::boxed;
 use crate::state::leases::Replaced;
 use crate::{Error, Keyring};
 use enrollment::Inspection;
@@ -52,6 +55,7 @@ pub struct StartOptions {
     pub allowed: Vec<String>,
     pub read_only: bool,
     pub quiet_when_idle: bool,
+    pub erasure: Option<erasure::ErasureStore>,
 }
 
 impl Default for StartOptions {
@@ -64,6 +68,7 @@ impl Default for StartOptions {
             allowed: Vec::new(),
             read_only: false,
             quiet_when_idle: false,
+            erasure: None,
         }
     }
 }
@@ -74,7 +79,7 @@ impl StartOptions {
     }
 
     /// Refuses a start for `problem`, unless `name` is allowed.
-    fn refuse_unless_allowed(&self, name: &str, problem: String) -> Result<(), Error> {
+    pub fn refuse_unless_allowed(&self, name: &str, problem: String) -> Result<(), Error> {
         match self.allowed.iter().any(|allowed| allowed == name) {
             true => Ok(()),
             false => {
@@ -131,6 +136,7 @@ impl StartOptions {
                 }
             }
         }
+        let secrets = boxed(enrollment.open_secrets(scope, &inspection.tables)).await?;
         enrollment.enroll(&inspection).await?;
         let mut enrolled = vec![enrollment.clone()];
         for (other, inspection) in others {
@@ -142,6 +148,7 @@ impl StartOptions {
                 }
             }
         }
+        scope.sessions.set_secrets(secrets);
         switch(scope, enrollment.keyring(), enrolled, Replaced::ByStart).await;
         Ok(enrollment)
     }

@@ -12,7 +12,7 @@ use tracing::{Dispatch, Event, Metadata, Subscriber};
 static SILENCE: LazyLock<Dispatch> = LazyLock::new(|| Dispatch::new(Silence));
 
 /// Runs a future, and drops what it would log.
-pub(super) async fn quietly<F: Future>(future: F) -> F::Output {
+pub async fn quietly<F: Future>(future: F) -> F::Output {
     // In a program that logs through `log` alone, setting any subscriber would end that logging.
     if tracing::dispatcher::has_been_set() {
         Box::pin(future).with_subscriber(SILENCE.clone()).await

@@ -2,8 +2,8 @@
 
 use std::sync::{Arc, LazyLock, Mutex, MutexGuard, OnceLock};
 
-use super::Enrollment;
 use super::following::Follower;
+use super::{Enrollment, erasure};
 use crate::field::session::{Databases, Sessions};
 use crate::{Error, Keyring, RootKey};
 
@@ -118,10 +118,13 @@ pub async fn refresh() {
 /// Runs a future with a keyring of its own, so that parallel tests can use different keys.
 ///
 /// `init` inside the future stays inside it too. Spawned tasks do not inherit the
-/// scope; wrap them in [`inherit`].
+/// scope; wrap them in [`inherit`]. The scope has an erasure store in memory or, inside another
+/// scope, shares that one's.
 pub async fn with_keys<F: Future>(keyring: Keyring, future: F) -> F::Output {
     let scope = Arc::new(Scope::default());
     scope.publish(Some(keyring), |_| ());
+    let shared = SCOPED.try_with(|outer| outer.sessions.secrets()).ok().flatten();
+    scope.sessions.set_secrets(shared.or_else(|| erasure::provider().map(|own| (own.in_memory)())));
     let scoped = async {
         let output = Box::pin(future).await;
         crate::shutdown().await;

@@ -113,10 +113,11 @@ impl Entry {
             padding: self.padding,
             owner: owner.filter(|_| !self.searchable),
             index: self.index,
+            inner: None,
         }
     }
 
-    /// The kinds that need no rotation. A rotation never changes whether a value is bound.
+    /// The kinds that need no rotation. A rotation never changes whether a value is bound or erasable.
     pub fn kinds(&self) -> impl Iterator<Item = Kind> {
         let is_current = |kind: &Kind| {
             (kind.is_searchable(), kind.is_padded()) == (self.searchable, self.padding.is_some())
@@ -137,7 +138,8 @@ impl Entry {
         options.extend(self.padding.bytes().map(|bytes| format!("pad {bytes}")));
         options.extend(self.former_paddings.iter().map(|padding| format!("was {padding}")));
         options.extend(self.index.map(|index| format!("index {}", index.name())));
-        if let Some(Binding { owner, accepts_unbound }) = &self.binding {
+        if let Some(Binding { owner, accepts_unbound, erasable }) = &self.binding {
+            options.extend(erasable.as_ref().map(|kind| format!("erasable {kind}")));
             options.extend(accepts_unbound.then(|| "accepts unbound".into()));
             options.push(format!("bound to {owner}"));
         }
@@ -165,8 +167,12 @@ impl Entry {
         self.former_paddings = paddings("was ").collect();
         self.options.index =
             options.split(", ").find_map(|option| Index::named(option.strip_prefix("index ")?));
-        self.options.binding = owner
-            .map(|owner| Binding { owner: owner.into(), accepts_unbound: has("accepts unbound") });
+        let erasable = options.split(", ").find_map(|option| option.strip_prefix("erasable "));
+        self.options.binding = owner.map(|owner| Binding {
+            owner: owner.into(),
+            accepts_unbound: has("accepts unbound"),
+            erasable: erasable.map(Into::into),
+        });
         // The first release's rotation pins a column as if nothing were padded.
         if matches!(self.pin, Some(Pin::Key(_, padding)) if !self.paddings().any(|own| own == padding))
         {

@@ -74,9 +74,16 @@ pub struct Usage {
     /// The first two releases do not.
     #[serde(default)]
     pub reads_indexed_values: bool,
+    /// Whether the instance has an erasure store.
+    #[serde(default)]
+    pub reads_erasable_values: bool,
 }
 
 impl Usage {
+    pub fn erasable(&self) -> Option<&str> {
+        self.binding.as_ref()?.erasable.as_deref()
+    }
+
     /// Whether the two fields would store a value alike.
     pub fn is_declared_like(&self, other: &Self) -> bool {
         (self.searchable, self.padding, &self.binding, self.index)

@@ -44,8 +44,13 @@ pub const TABLES: [&str; 6] = [
     "dbcrypt_schema",
 ];
 
+/// What the database records of its erasure store, and of each erasure.
+pub const ERASURE_TABLES: [&str; 2] = ["dbcrypt_erasure_store", "dbcrypt_erasures"];
+
 pub fn is_state_table(name: &str) -> bool {
-    TABLES.contains(&name) || [declarations::TABLE, stored_keys::TABLE].contains(&name)
+    TABLES.contains(&name)
+        || ERASURE_TABLES.contains(&name)
+        || [declarations::TABLE, stored_keys::TABLE].contains(&name)
 }
 
 /// The columns of each of [`TABLES`]. Times are milliseconds since 1970, by the server's clock.
@@ -137,16 +142,21 @@ pub async fn create_tables(
     db: Db<'_>,
     tables: Vec<(&str, String)>,
 ) -> Result<DatabaseTransaction, DbErr> {
-    let (transaction, options) = (db.begin().await?, db.state_tables().state_types().table_options);
+    let transaction = db.begin().await?;
+    create_tables_in((&transaction).into(), tables).await?;
+    Ok(transaction)
+}
+
+/// The same in the transaction `db`.
+pub async fn create_tables_in(db: Db<'_>, tables: Vec<(&str, String)>) -> Result<(), DbErr> {
+    let options = db.state_tables().state_types().table_options;
     if let Some(lock) = db.state_tables().install_lock() {
-        Db::from(&transaction).run(lock).await?;
+        db.run(lock).await?;
     }
     for (table, columns) in tables {
-        Db::from(&transaction)
-            .run(&format!("CREATE TABLE IF NOT EXISTS {table} ({columns}) {options}"))
-            .await?;
+        db.run(&format!("CREATE TABLE IF NOT EXISTS {table} ({columns}) {options}")).await?;
     }
-    Ok(transaction)
+    Ok(())
 }
 
 /// The server's clock, in milliseconds since 1970.

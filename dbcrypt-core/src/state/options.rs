@@ -33,15 +33,25 @@ pub struct Options {
 pub struct Binding {
     /// The column that holds the owner.
     pub owner: String,
+    /// It also accepts values that are not erasable yet.
     pub accepts_unbound: bool,
+    /// The kind of owner, if the values can be erased with theirs.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub erasable: Option<String>,
 }
 
 impl Options {
+    pub fn erasable(&self) -> Option<&str> {
+        self.binding.as_ref()?.erasable.as_deref()
+    }
+
     /// Whether storing values by these options could give away what `earlier` protects.
     pub fn weaken(&self, earlier: &Self) -> bool {
         let keeps = |before: &Binding| {
             self.binding.as_ref().is_some_and(|own| {
-                own.owner == before.owner && (before.accepts_unbound || !own.accepts_unbound)
+                own.owner == before.owner
+                    && (before.accepts_unbound || !own.accepts_unbound)
+                    && (before.erasable.is_none() || own.erasable == before.erasable)
             })
         };
         self.label != earlier.label
@@ -59,12 +69,10 @@ impl fmt::Display for Options {
         f.write_str(if self.searchable { ", searchable" } else { "" })?;
         self.padding.bytes().map_or(Ok(()), |bytes| write!(f, ", pad = {bytes}"))?;
         self.index.map_or(Ok(()), |index| write!(f, ", {index}"))?;
-        self.binding.as_ref().map_or(Ok(()), |Binding { owner, accepts_unbound }| {
-            write!(
-                f,
-                ", bound_to = {owner:?}{}",
-                if *accepts_unbound { ", accept_unbound" } else { "" }
-            )
+        self.binding.as_ref().map_or(Ok(()), |Binding { owner, accepts_unbound, erasable }| {
+            write!(f, ", bound_to = {owner:?}")?;
+            erasable.as_ref().map_or(Ok(()), |kind| write!(f, ", erasable = {kind:?}"))?;
+            f.write_str(if *accepts_unbound { ", accept_unbound" } else { "" })
         })
     }
 }

@@ -76,7 +76,7 @@ fn registration(model: &Model<'_>, field: &Field<'_>, options: &Options) -> Toke
         accept_unbound,
         ..
     } = options;
-    let label = optional(options.label.as_ref());
+    let [label, erasable] = [&options.label, &options.erasable].map(|text| optional(text.as_ref()));
     let pad = options.pad.as_ref().and_then(|pad| pad.base10_parse::<u16>().ok()).unwrap_or(0);
     let bound_to = optional(model.owner(options).map(|Field { ty, variant, .. }| {
         let name = variant.to_string().to_upper_camel_case();
@@ -118,6 +118,7 @@ fn registration(model: &Model<'_>, field: &Field<'_>, options: &Options) -> Toke
                 pad: #pad,
                 bound_to: #bound_to,
                 accept_unbound: #accept_unbound,
+                erasable: #erasable,
                 index: #index,
                 unique: #unique,
                 unique_key: #unique_key,

@@ -105,12 +105,15 @@ async fn read(
         match cipher.open_whole(&value).map_err(|failure| failure.cause) {
             Ok(contents) => {
                 is_split = true;
-                reading.is_unfolded |=
-                    field.is_lowercase() && lowercase::folded(&contents.value).is_some();
+                let is_plain = contents.inner.is_none();
+                reading.is_unfolded |= is_plain
+                    && field.is_lowercase()
+                    && lowercase::folded(&contents.value).is_some();
                 reading.is_oddly_padded |=
                     !paddings.iter().any(|padding| contents.has_padding(*padding));
-                reading.is_misspelled |= field.is_misspelled(&contents.value);
-                reading.has_unbound |= contents.owner.is_none();
+                reading.is_misspelled |= is_plain && field.is_misspelled(&contents.value);
+                reading.has_unbound |=
+                    contents.owner.is_none() || is_plain && field.erasable().is_some();
             }
             Err(Cause::Tampered) if unopened.len() < MOST_TRIED => unopened.push(value),
             Err(_) => {}

@@ -149,12 +149,22 @@ fn report_binding(field: &registry::Field, known: Option<&catalog::Entry>, has_u
     let name = field.name();
     match (field.binding(), known.and_then(|known| known.binding.as_ref())) {
         (Some(own), _) if has_unbound && !own.accepts_unbound => tracing::warn!(
-            "{name} has values that are not bound, and reading them fails; run `dbcrypt bind {}`",
+            "{name} has values that are not {}, and reading them fails; run `dbcrypt bind {}`",
+            own.erasable.as_ref().map_or("bound", |_| "erasable"),
             escape::argument(name)
         ),
         (None, Some(known)) if !known.accepts_unbound => {
             tracing::warn!(
                 "{name} was bound to its owner, and this program has no `bound_to` on it"
+            )
+        }
+        (Some(own), Some(known))
+            if own.erasable != known.erasable
+                && known.erasable.is_some()
+                && !known.accepts_unbound =>
+        {
+            tracing::warn!(
+                "{name} was erasable, and this program has another `erasable` on it, or none"
             )
         }
         _ => {}

@@ -33,6 +33,19 @@ fn conflict(own: &Usage, other: &Usage) -> Option<&'static str> {
         (Some(own), Some(other)) if own.owner != other.owner => {
             "binds values to another column; stop it before changing `bound_to` on"
         }
+        _ if own.erasable() == other.erasable() => return None,
+        _ if own.erasable().is_some() && !other.reads_erasable_values => {
+            "has no erasure store; upgrade every instance and set DBCRYPT_ERASURE_URL before adding `erasable` to"
+        }
+        _ if other.erasable().is_some() && !own.reads_erasable_values => {
+            "writes erasable values; keep DBCRYPT_ERASURE_URL set while taking `erasable` off"
+        }
+        (Some(own), _) if own.erasable.is_some() && !own.accepts_unbound => {
+            "writes values that are not erasable so; first deploy with `erasable` and `accept_unbound` on"
+        }
+        (_, Some(other)) if other.erasable.is_some() && !other.accepts_unbound => {
+            "refuses values that are not erasable; put `erasable` back, or first deploy with `accept_unbound` on"
+        }
         _ => return None,
     })
 }
@@ -42,9 +55,11 @@ pub(in crate::startup) async fn can_follow(
     db: Db<'_>,
     tables: &Tables,
     process: &str,
+    reads_erasable_values: bool,
 ) -> Result<(), Error> {
     let present = registry::columns().filter(|field| tables.find(field.name()).is_some());
-    let fields: Vec<_> = present.map(|field| field.usage()).collect();
+    let fields: Vec<_> =
+        present.map(|field| Usage { reads_erasable_values, ..field.usage() }).collect();
     let any = |lease: &Lease, test: fn(&Usage, &Usage) -> bool| {
         lease
             .fields
