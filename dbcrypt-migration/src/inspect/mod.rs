@@ -7,6 +7,7 @@ pub(crate) mod cascade;
 mod dependents;
 mod deployment;
 mod duplicates;
+mod erasure;
 mod folding;
 mod import;
 mod keys;
@@ -66,6 +67,7 @@ pub(crate) async fn inspect<'a>(run: &Run<'_>, request: Request<'a>) -> Result<P
         options::are_as_confirmed,
         owners::are_plain_columns,
         owners::cannot_vanish,
+        erasure::store_is_current,
         dependents::survive,
         folding::is_understood,
     );

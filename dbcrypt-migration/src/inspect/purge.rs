@@ -117,6 +117,7 @@ pub(super) async fn forecast(
     let mut given_up: Vec<_> = active
         .chain(losses.iter().map(|loss| loss.checksum))
         .filter(|key| !subject.held_keys().contains(key) && !subject.is_stored(*key))
+        .filter(|_| !subject.intent.purges_erased())
         .collect();
     given_up.sort();
     given_up.dedup();
@@ -131,22 +132,23 @@ pub(super) async fn forecast(
 async fn survey<'a>(
     run: &Run<'_>,
     subject: &'a Subject<'_>,
-    planned: &PlannedTable,
+    planned: &'a PlannedTable,
 ) -> Result<(Vec<Survey<'a>>, Vec<Vec<Cell>>), Error> {
     let surveys: Vec<Mutex<Survey<'a>>> =
         planned.columns.iter().map(|_| Mutex::default()).collect();
     let mut tasks = Vec::new();
     for (own, survey) in planned.columns.iter().zip(&surveys) {
         let fates = Fates::new(subject, own);
-        tasks.push(Task::new(own, move |cell, _| {
-            let fate = fates.of(cell);
+        let task = Task::new(own, move |cell, row| {
+            let fate = fates.of(cell, row);
             let mut survey = survey.lock().unwrap_or_else(PoisonError::into_inner);
             survey.add(fate);
             if matches!(fate, Fate::Lost(..)) && subject.keyring.is_some() {
                 survey.fingerprints.push(fingerprint(cell));
             }
             fates.verdict(fate)
-        }));
+        });
+        tasks.push(task.for_purge(subject));
     }
     let doomed = Mutex::new(Vec::new());
     let collect = |row: Row<'_>, verdicts: &[Verdict]| {
@@ -174,7 +176,7 @@ impl<'a> Survey<'a> {
                     None => self.lost.push((key, cause, 1)),
                 }
             }
-            Fate::Plaintext | Fate::Reserved(_) => {}
+            Fate::Plaintext | Fate::Unexamined | Fate::Reserved(_) => {}
         }
     }
 

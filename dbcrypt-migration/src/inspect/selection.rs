@@ -54,6 +54,7 @@ pub(super) async fn select<'a>(
         is_installed: retrying!(db, state::is_installed(db))?,
         uses_registry: !run.settings.catalog_only,
         choices: Vec::new(),
+        erasure_store: Err(super::erasure::NOT_CONFIGURED.into()),
     };
     super::managed::add_new_key(run, &mut subject).await?;
     if subject.keyring.is_none() && subject.effects.needs_keys == NeedsKeys::Always {
@@ -64,6 +65,7 @@ pub(super) async fn select<'a>(
         None => Default::default(),
     };
     let mut concerns = retrying!(db, boxed(fill(run, &mut subject, &retired, request.columns)))?;
+    boxed(super::erasure::open_store(run, &mut subject)).await?;
     let blocks = matches!(subject.intent, Intent::Rewrap);
     concerns.extend(
         unopened.into_iter().map(|(key, why)| Obstacle::Unopened { key, why }.refuse_if(blocks)),
@@ -129,8 +131,10 @@ async fn fill(
     }
 
     let binds = subject.effects.reassigns;
+    let is_about_owners = binds || matches!(subject.intent, Intent::Erase);
     let is_wanted = |entry: &Entry| {
-        names.is_empty() && (!binds || entry.binding.is_some()) || wanted.contains(&entry.name)
+        names.is_empty() && (!is_about_owners || entry.binding.is_some())
+            || wanted.contains(&entry.name)
     };
     if binds && names.is_empty() && !all.entries().any(is_wanted) {
         concerns.push(Obstacle::NothingBound.warn());

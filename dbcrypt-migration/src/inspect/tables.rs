@@ -136,7 +136,10 @@ fn for_encryption(
         () if planned.owners.iter().any(|owner| is_named(owner)) => Unfit::Owner,
         () if asked.padding.is_some() && asked.padding != entry.padding => Unfit::DeclaredPadding,
         () if asked.binding.as_ref().is_some_and(|asked| {
-            entry.binding.as_ref().is_none_or(|own| own.owner != asked.owner)
+            entry.binding.as_ref().is_none_or(|own| {
+                own.owner != asked.owner
+                    || asked.erasable.is_some() && own.erasable != asked.erasable
+            })
         }) =>
         {
             Unfit::DeclaredOwner

@@ -1,6 +1,8 @@
 //! Checks that the columns can hold ciphertext, and works out the statements if not.
 
+use dbcrypt_core::cipher::envelope::Form;
 use dbcrypt_core::cipher::format::Storage;
+use dbcrypt_core::cipher::inner::InnerLayer;
 use dbcrypt_core::database::{Class, Column, Db, Dependent, Widening};
 use dbcrypt_core::{MAX_VALUE_BYTES, index};
 
@@ -92,7 +94,8 @@ fn storage(own: &EncryptedColumn) -> Storage {
 /// For a bound column, this assumes the shortest possible owner.
 fn stored_len(own: &EncryptedColumn, plaintext: usize) -> u64 {
     let form = own.entry.form(own.entry.binding.as_ref().map(|_| &b"1"[..]));
-    form.stored_len(storage(own), plaintext) as u64
+    let inner = own.entry.erasable().map(|_| InnerLayer::default());
+    Form { inner: inner.as_ref(), ..form }.stored_len(storage(own), plaintext) as u64
 }
 
 fn blocker(dependent: Dependent, own: &EncryptedColumn) -> Concern {

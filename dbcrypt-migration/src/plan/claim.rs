@@ -36,6 +36,8 @@ enum Aspect {
     Entry,
     /// Its type, its guard and its index.
     Definition,
+    /// Which of its values an erasure reaches.
+    Secrets,
 }
 
 impl Claim {
@@ -45,6 +47,7 @@ impl Claim {
             (effects.changes_values(), Aspect::Values),
             (effects.catalogs, Aspect::Entry),
             (effects.defines || alters, Aspect::Definition),
+            (effects.uses_erasure_store() && effects.writes(), Aspect::Secrets),
         ];
         let columns = subject.columns();
         Self {
@@ -53,7 +56,9 @@ impl Claim {
             write_key: subject.write_key(),
             held_keys: subject.held_keys(),
             retiring: subject.retiring(),
-            destroys: effects.destroys != Destroys::Nothing || effects.stores_keys,
+            // An erasure takes nothing that a rotation needs.
+            destroys: !matches!(effects.destroys, Destroys::Nothing | Destroys::Secrets)
+                || effects.stores_keys,
             yields: subject.is_unattended,
             alters,
             columns: columns

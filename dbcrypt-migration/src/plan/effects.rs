@@ -43,7 +43,7 @@ pub(crate) enum Reads {
     Summaries,
     /// Each value, by paging through the rows.
     Values,
-    /// Each value, and its row's owner.
+    /// Each value, its row's owner, and that owner's secret.
     Owners,
 }
 
@@ -52,6 +52,8 @@ pub(crate) enum Destroys {
     Nothing,
     Values,
     KeptKey,
+    /// Owners' secrets, in the erasure store.
+    Secrets,
 }
 
 impl Effects {
@@ -67,6 +69,10 @@ impl Effects {
             || self.catalogs
             || self.defines
             || self.stores_keys
+    }
+
+    pub fn uses_erasure_store(self) -> bool {
+        self.reads == Reads::Owners || self.destroys == Destroys::Secrets
     }
 
     pub fn pages(self) -> bool {

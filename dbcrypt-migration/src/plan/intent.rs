@@ -25,11 +25,13 @@ pub(crate) enum Intent<'a> {
     Bind(ToBind<'a>),
     Rotate(Rotation),
     Relabel { from: &'a str },
-    Purge { all: bool, choices: &'a [(String, PurgeAction)] },
+    Purge { all: bool, erased: bool, choices: &'a [(String, PurgeAction)] },
     Verify { is_tolerant: bool },
     Retire(Checksum),
     Recover,
     Forget(Checksum),
+    Erase,
+    Reconcile,
     Guard,
     Index,
     Register { label: &'a str },
@@ -83,6 +85,10 @@ pub(crate) enum RotationMode {
 impl Intent<'_> {
     pub fn generates_after(&self) -> Option<Duration> {
         if let Self::Rotate(rotation) = self { rotation.generates_after } else { None }
+    }
+
+    pub fn purges_erased(&self) -> bool {
+        matches!(self, Self::Purge { erased: true, .. })
     }
 
     pub fn rotation_mode(&self) -> Option<RotationMode> {

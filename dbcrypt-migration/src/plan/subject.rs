@@ -9,12 +9,14 @@ use dbcrypt_core::state::declarations::Declarations;
 use dbcrypt_core::state::keys;
 use dbcrypt_core::{Checksum, ColumnName, Keyring};
 
+use dbcrypt_erasure::Operator;
+
 use super::columns::{EncryptedColumn, EncryptedTable, SkippedColumn};
 use super::intent::Intent;
 use super::{Effects, Labels, NeedsKeys, guards};
-use crate::PurgeAction;
-use crate::report::Doubt;
+use crate::report::{Doubt, Obstacle};
 use crate::run::{Allowed, ManagedKeys};
+use crate::{Error, PurgeAction};
 
 /// A request, matched to the database.
 pub(crate) struct Subject<'a> {
@@ -51,6 +53,8 @@ pub(crate) struct Subject<'a> {
     pub uses_registry: bool,
     /// What a purge was told to do with these entries' columns.
     pub choices: Vec<(ColumnName, PurgeAction)>,
+    /// Or why there is none. That stops only an operation which turns out to need it.
+    pub erasure_store: Result<Operator, String>,
 }
 
 /// A table with the columns that an operation works on.
@@ -129,6 +133,16 @@ impl Subject<'_> {
     /// The key that it encrypts under.
     pub fn write_key(&self) -> Option<Checksum> {
         self.first_key().filter(|_| self.effects.seals)
+    }
+
+    pub fn store(&self) -> Result<&Operator, Error> {
+        self.erasure_store
+            .as_ref()
+            .map_err(|why| Obstacle::ErasureStore { why: why.clone() }.into())
+    }
+
+    pub fn has_erasable_column(&self) -> bool {
+        self.columns().any(|(_, own)| own.entry.erasable().is_some())
     }
 
     pub fn folds(&self, column: &EncryptedColumn) -> bool {

@@ -11,6 +11,9 @@ pub(crate) fn of(report: &Report) -> String {
         (operation @ ("rotate" | "retire"), _) if !report.is_clean() => {
             format!("{operation} did not finish: keep every key.")
         }
+        ("reconcile", _) if !report.is_clean() && !report.lost_owners.is_empty() && !report.dry_run => {
+            "The store is in use again, and refuses writes for the lost owners. Restore a later backup of it, or remove their values, and run this again. To give them new secrets and leave their old values unreadable, pass `--allow lost-secrets`.".into()
+        }
         (operation, _) if !report.is_clean() => format!("{operation} did not succeed."),
         _ if report.not_due => "No rotation is due: nothing was changed.".into(),
         _ if report.dry_run => "Dry run: nothing was changed.".into(),
@@ -45,6 +48,10 @@ Earlier backups need the old root key. It also opens these keys in any such back
             "Forgotten: {}. Backups made while it was kept still have it.",
             Checksum::list(&report.forgotten)
         ),
+        ("erase", _) => "Erased. The erasure store's own backups and logs have the secret until they expire.".into(),
+        ("verify", _) if report.columns.iter().any(|column| column.erased > 0) => {
+            "Every value decrypts, or was erased.".into()
+        }
         ("verify", _) if report.verified() == 1 => "The 1 value decrypts.".into(),
         _ if !report.clearing.is_empty() => format!(
             "Done. The old plaintext still lingers in the tables' files and the planner's statistics. To clear it there, run this in order, when no older transaction is open:\n{};\n\

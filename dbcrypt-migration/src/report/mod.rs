@@ -54,6 +54,9 @@ pub struct Report {
     pub losses: Vec<Loss>,
     /// The keys that a purge gives up.
     pub given_up: Vec<Checksum>,
+    /// The owners whose secrets a reconciliation has found missing.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub lost_owners: Vec<LostOwner>,
     /// What a purge does to each table.
     pub tables: Vec<TableReport>,
     /// The first hundred values that were left as they are. [`ColumnReport::failed`] counts them all.
@@ -118,6 +121,20 @@ pub struct ColumnReport {
     pub verified: u64,
     /// Values that it had to leave.
     pub failed: u64,
+    /// Values of erased owners. An erasure counts those of its own owner.
+    pub erased: u64,
+}
+
+/// An owner who was not erased, and whose secret the erasure store lacks.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct LostOwner {
+    /// Such as `patient`. It is `None` if the values' column is no longer erasable.
+    pub kind: Option<String>,
+    /// As the owner column has it.
+    pub owner: String,
+    /// How many values cannot be read.
+    pub values: u64,
 }
 
 /// What a purge does to one table, cascades included.
@@ -195,11 +212,16 @@ pub enum FaultCause {
     /// A constraint or a trigger rejects the update of its row. The report's notes say which.
     #[error("the database rejects a change to its row; correct the row, and run this again")]
     Rejected,
-    /// Its column's unconfirmed options would take its padding, owner or random nonce, or give it an index.
+    /// Its column's unconfirmed options would take its padding, owner, inner layer or random nonce, or give it an index.
     #[error(
         "it is better protected than the catalog says, and no key has confirmed the catalog. Start the application, or accept the catalog with `--allow catalog:TABLE.COLUMN`"
     )]
     Weakened,
+    /// It is erasable, and its column has become `searchable` or has an `index`.
+    #[error(
+        "it is still erasable, so it cannot be searchable or indexed; run `dbcrypt bind` before adding that option"
+    )]
+    StillErasable,
     /// It is encrypted already, and its plaintext looks like the format being imported.
     #[error(
         "it is encrypted already, and its plaintext looks like another tool's ciphertext that the given key does not open. Check the key or, if that is the secret itself, pass `--allow lookalikes`"
@@ -234,6 +256,7 @@ fn as_text<S: serde::Serializer>(
 pub(crate) fn reason(cause: Cause) -> &'static str {
     match cause {
         Cause::UnknownKey => "the key is not configured",
+        Cause::Erased => "the owner was erased",
         Cause::Malformed => "truncated or malformed",
         _ => "altered, or under an unknown label",
     }
@@ -274,6 +297,7 @@ impl Report {
                 changed: 0,
                 verified: 0,
                 failed: 0,
+                erased: 0,
             });
             self.columns.len() - 1
         });

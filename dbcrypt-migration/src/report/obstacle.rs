@@ -286,6 +286,19 @@ pub(crate) enum Obstacle {
         "no column is bound; start the application with #[encrypted(bound_to = \"...\", accept_unbound)] first"
     )]
     NothingBound,
+    #[error("{why}")]
+    ErasureStore { why: String },
+    #[error("{why}. If this store is to be used all the same, every erasable value is lost")]
+    NewErasureStore { why: String },
+    #[error(
+        "{kind} {owner} has no secret, so this is probably a typing error. {kinds}An erased owner can never be written again"
+    )]
+    NoSecret { kind: String, owner: String, kinds: String },
+    #[error(
+        "{column} has {} of this owner that no erasure reaches; run `dbcrypt bind` first, or `dbcrypt purge --erased` afterwards",
+        Count(*values, "value")
+    )]
+    NotErasable { column: ColumnName, values: u64 },
     #[error("{columns} would be too narrow, so nothing was changed. Run this first:\n{};", statements.join(";\n"))]
     WouldOutgrow { columns: String, statements: Vec<String> },
 
@@ -384,6 +397,9 @@ impl Obstacle {
             | Self::TwoWay { subscription: name, .. }
             | Self::Replica { name, .. } => Some(name.clone()),
             Self::OwnerMayVanish { column, .. } => Some(format!("owner:{column}")),
+            Self::NewErasureStore { .. } => Some("new-store".into()),
+            Self::NoSecret { .. } => Some("no-secret".into()),
+            Self::NotErasable { .. } => Some("not-erasable".into()),
             Self::UniqueOnGalera { .. } => Some("galera".into()),
             Self::Operation { operation, .. } => Some(format!("stop-{operation}")),
             Self::CatalogEdited { column, .. }
@@ -438,6 +454,7 @@ impl Concern {
                     | OutOfSight { .. }
                     | NoPrimaryKey { .. }
                     | Obstacle::NoOwnerColumn { .. }
+                    | Obstacle::ErasureStore { .. }
             )
     }
 }

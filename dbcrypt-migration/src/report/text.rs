@@ -2,10 +2,12 @@
 
 use std::fmt;
 
-use dbcrypt_core::Checksum;
 use dbcrypt_core::plural::Count;
+use dbcrypt_core::{Checksum, escape};
 
-use super::{ColumnReport, Fault, Finding, Loss, Report, TableReport, conclusion, reason};
+use super::{
+    ColumnReport, Fault, Finding, Loss, LostOwner, Report, TableReport, conclusion, reason,
+};
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -25,8 +27,11 @@ impl fmt::Display for Report {
                 Checksum::list(&self.given_up)
             )?;
         }
-        for ColumnReport { column, changed, verified, failed } in &self.columns {
-            let counts = [(changed, verb), (verified, "verified"), (failed, "failed")];
+        for ColumnReport { column, changed, verified, failed, erased } in &self.columns {
+            let erase =
+                if self.dry_run && self.operation == "erase" { "to erase" } else { "erased" };
+            let counts =
+                [(changed, verb), (verified, "verified"), (erased, erase), (failed, "failed")];
             let counts: Vec<_> = counts
                 .iter()
                 .filter(|(n, _)| **n > 0)
@@ -57,6 +62,11 @@ impl fmt::Display for Report {
                     String::new()
                 }
             )?;
+        }
+        for LostOwner { kind, owner, values } in &self.lost_owners {
+            let (kind, owner) =
+                (escape::line(kind.as_deref().unwrap_or("owner")), escape::line(owner));
+            writeln!(f, "lost: the secret of {kind} {owner}, with {}", Count(*values, "value"))?;
         }
         self.notes.iter().try_for_each(|note| writeln!(f, "note: {note}"))?;
         write_faults(f, &self.faults)?;

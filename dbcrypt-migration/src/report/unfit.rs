@@ -22,7 +22,7 @@ pub(crate) enum Unfit {
     NotSearchable,
     #[error("it is declared with another `pad`")]
     DeclaredPadding,
-    #[error("it is declared with another `bound_to`")]
+    #[error("it is declared with another `bound_to` or `erasable`")]
     DeclaredOwner,
     #[error(
         "it is not bound; start the application with #[encrypted(bound_to = \"...\", accept_unbound)] first"

@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicBool;
 
 use std::time::Duration;
 
-use dbcrypt_core::{ColumnName, Keyring, RootKey};
+use dbcrypt_core::{ColumnName, ErasureStore, Keyring, RootKey};
 
 use crate::{Error, ObstacleReport, Progress};
 
@@ -28,6 +28,7 @@ pub(crate) struct Settings {
     pub name: String,
     pub keys: Option<Keyring>,
     pub root_key: Option<RootKey>,
+    pub erasure_store: Option<ErasureStore>,
     pub catalog_only: bool,
     /// Whether an instance runs it by itself.
     pub is_unattended: bool,

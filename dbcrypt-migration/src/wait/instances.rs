@@ -94,6 +94,11 @@ fn objection(subject: &Subject<'_>, lease: &Lease, is_own: bool) -> Option<Strin
     {
         return Some(format!("does not bind {name} yet; finish the deploy first"));
     }
+    if (effects.reassigns || effects.adopts)
+        && let Some(name) = column(|usage, own| usage.erasable() != own.entry.erasable())
+    {
+        return Some(format!("has another `erasable` setting for {name}; finish the deploy first"));
+    }
     if effects.seals
         && let Some(name) = column(|usage, own| {
             !usage.reads_bound_values

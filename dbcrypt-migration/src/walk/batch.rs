@@ -12,7 +12,7 @@ use super::pass::{RunningPass, Writing};
 use super::read_back::Check;
 use super::tally::{Tally, name_row};
 use super::write::{Changes, LARGE_ROW};
-use crate::plan::changes::{Beside, Verdict};
+use crate::plan::changes::{Beside, Secrets, Task, Verdict, Wanted};
 use crate::report::Obstacle;
 use crate::run::{self, BatchSize};
 use crate::{Error, FaultCause};
@@ -93,7 +93,8 @@ impl RunningPass<'_> {
     ) -> Result<Option<Batch>, Error> {
         let Some(writing) = self.pass.writing else {
             let page = self.page(self.db, after, until, size, None).await?;
-            return Ok(Some(self.judge(page, size, None)));
+            let secrets = self.secrets(&page).await?;
+            return Ok(Some(self.judge((page, secrets), size, None)));
         };
         loop {
             let may_skip_locks = !shortcuts.next_must_lock()
@@ -200,9 +201,10 @@ impl RunningPass<'_> {
             let page =
                 self.page(db, whole.last.as_deref().or(after), until, size, by_version).await?;
             let is_last = (page.rows.len() as u64) < size.rows;
+            let secrets = self.secrets(&page).await?;
             let earlier = std::mem::replace(&mut pending, no_changes());
             let (written, batch) = join(earlier.write(db, self, writing), async {
-                self.judge(page, size, Some(&mut pending))
+                self.judge((page, secrets), size, Some(&mut pending))
             })
             .await;
             written?;
@@ -231,7 +233,37 @@ impl RunningPass<'_> {
         Ok(true)
     }
 
-    fn judge(&self, page: Page, size: &BatchSize, mut changes: Option<&mut Changes<'_>>) -> Batch {
+    /// Each task, with its value, its sibling and its owner among a row's cells.
+    fn cells<'r>(
+        &'r self,
+        cells: &'r [Cell],
+    ) -> impl Iterator<Item = (&'r Task<'r>, [&'r Cell; 3])> {
+        let (values, others) = cells.split_at(self.pass.tasks.len());
+        let mut others = others.iter();
+        self.pass.tasks.iter().zip(values).map(move |(task, value)| {
+            let [sibling, owner] = [task.sibling, task.owner]
+                .map(|asked| asked.and_then(|_| others.next()).unwrap_or(&Cell::Null));
+            (*task, [value, sibling, owner])
+        })
+    }
+
+    async fn secrets(&self, page: &Page) -> Result<Secrets, Error> {
+        let mut wanted = Wanted::default();
+        if self.pass.tasks.iter().any(|task| task.needs.is_some()) {
+            for (task, [value, _, owner]) in page.rows.iter().flat_map(|row| self.cells(row.cells))
+            {
+                wanted.add(task, value, owner);
+            }
+        }
+        wanted.fetch(self.writes()).await
+    }
+
+    fn judge(
+        &self,
+        (page, secrets): (Page, Secrets),
+        size: &BatchSize,
+        mut changes: Option<&mut Changes<'_>>,
+    ) -> Batch {
         let tasks = &self.pass.tasks;
         let exhausted = (page.rows.len() as u64) < size.rows && page.oversized.is_none();
         let mut batch = Batch { exhausted, ..Batch::empty(tasks.len()) };
@@ -243,13 +275,9 @@ impl RunningPass<'_> {
             let row = Row { key, cells };
             batch.longest =
                 row.cells.iter().map(|cell| cell.size() as u64).fold(batch.longest, u64::max);
-            let (values, siblings) = row.cells.split_at(tasks.len());
-            let mut siblings = siblings.iter();
             let is_rejected = has_rejections && self.run.rejections.has(&self.pass.table.name, key);
-            for (index, (task, value)) in tasks.iter().zip(values).enumerate() {
-                let [sibling, owner] = [task.sibling, task.owner]
-                    .map(|asked| asked.and_then(|_| siblings.next()).unwrap_or(&Cell::Null));
-                let visit = || (task.visit)(value, Beside { sibling, owner });
+            for (index, (task, [value, sibling, owner])) in self.cells(row.cells).enumerate() {
+                let visit = || (task.visit)(value, Beside { sibling, owner, secrets: &secrets });
                 let verdict = match if value.is_null() { Verdict::Skip } else { visit() } {
                     Verdict::Set(_) | Verdict::Null | Verdict::DeleteRow if is_rejected => {
                         Verdict::Fault(FaultCause::Rejected, None)
@@ -303,6 +331,7 @@ impl RunningPass<'_> {
         };
         match verdict {
             Verdict::Good => counts.good += 1,
+            Verdict::Erased => counts.erased += 1,
             Verdict::Skip => {}
             Verdict::Set(_) | Verdict::Null | Verdict::DeleteRow => counts.changed += 1,
             Verdict::Fault(cause, checksum) => tally.fault(index, key, cause, checksum),

@@ -29,6 +29,7 @@ pub(crate) struct Counts {
     /// In a pass that only reads: values that would have been changed.
     pub changed: u64,
     pub good: u64,
+    pub erased: u64,
     pub failed: u64,
     /// Failed because the new value cannot be stored, while the old one stays readable.
     pub stuck: u64,
@@ -67,6 +68,7 @@ impl Tally {
         for (sum, part) in self.counts.iter_mut().zip(other.counts) {
             sum.changed += part.changed;
             sum.good += part.good;
+            sum.erased += part.erased;
             sum.failed += part.failed;
             sum.stuck += part.stuck;
             sum.longest = sum.longest.max(part.longest);
@@ -99,7 +101,8 @@ impl Tally {
             let mut report = run.report();
             report.faults.retain(|fault| fault.column != task.column.name);
             let column = report.column(&task.column.name);
-            (column.verified, column.failed) = (counts.good, counts.failed);
+            (column.verified, column.failed, column.erased) =
+                (counts.good, counts.failed, counts.erased);
         }
         let room = LISTED_FAULTS.saturating_sub(run.report().faults.len());
         for (index, key, cause, checksum) in self.faults.iter().take(room) {

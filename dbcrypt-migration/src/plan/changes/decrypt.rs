@@ -10,6 +10,7 @@ use dbcrypt_core::state::catalog::StoredAs;
 use sea_orm::prelude::Uuid;
 use sha2::{Digest, Sha256};
 
+use super::secrets::unopened;
 use super::{Task, Verdict, cipher, refused, unreadable};
 use crate::FaultCause;
 use crate::plan::columns::EncryptedColumn;
@@ -38,7 +39,10 @@ pub(super) fn task<'a>(db: Db<'_>, column: &'a EncryptedColumn, keyring: &Keyrin
             {
                 return Verdict::Fault(FaultCause::Weakened, None);
             }
-            Ok(contents) => contents.value,
+            Ok(mut contents) => match row.secrets.open(&mut contents) {
+                Ok(()) => contents.value,
+                Err(cause) => return unopened(column, cause),
+            },
             Err(error) => return unreadable(error),
         };
         if Header::parse(&plaintext).is_some() {

@@ -6,7 +6,7 @@ use super::{Task, Verdict, cipher, seal, storage_of};
 
 /// Folds whatever `task` would leave in a row. No header shows a value's case, so it reads them all.
 pub(super) fn after<'a>(task: Task<'a>, keyring: &Keyring) -> Task<'a> {
-    let Task { column, visit, sibling, owner, .. } = task;
+    let Task { column, visit, sibling, owner, needs, .. } = task;
     let cipher = cipher(keyring, column);
     let folding = Task::new(column, move |cell, row| {
         let verdict = visit(cell, row);
@@ -21,5 +21,5 @@ pub(super) fn after<'a>(task: Task<'a>, keyring: &Keyring) -> Task<'a> {
             None => verdict,
         }
     });
-    Task { sibling, owner, ..folding }
+    Task { sibling, owner, needs, ..folding }
 }

@@ -101,7 +101,9 @@ impl Import {
                 }
             };
             match cipher.open_whole(&stored) {
-                Ok(inner) if keeps_lookalikes || is_result(&inner.value) => {
+                Ok(inner)
+                    if keeps_lookalikes || inner.inner.is_some() || is_result(&inner.value) =>
+                {
                     keep(&cipher, column, &stored, &inner)
                 }
                 Ok(inner) => match open(&inner.value) {

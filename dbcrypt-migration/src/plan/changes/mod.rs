@@ -10,28 +10,36 @@ mod purge;
 mod recover;
 mod relabel;
 mod rotate;
+mod secrets;
 mod verify;
 
-use dbcrypt_core::cipher::envelope::Contents;
+use std::borrow::Cow;
+
+use dbcrypt_core::cipher::envelope::{Contents, Form};
 use dbcrypt_core::cipher::format::{Header, Storage};
+use dbcrypt_core::cipher::inner::InnerLayer;
 use dbcrypt_core::cipher::{ColumnCipher, Unreadable, owner};
 use dbcrypt_core::database::{Cell, Column, Db, Table};
 use dbcrypt_core::state::catalog::StoredAs;
 use dbcrypt_core::{Cause, Checksum, Keyring};
+use dbcrypt_erasure::Purpose;
 use sea_orm::prelude::Uuid;
 
 pub(crate) use import::{Import, Imported, Origin};
 pub(crate) use purge::{Fate, Fates};
+pub(crate) use secrets::{Secrets, Wanted};
 
 use crate::FaultCause;
 use crate::plan::columns::EncryptedColumn;
 use crate::plan::intent::{Encryption, Intent};
-use crate::plan::{Subject, trust};
+use crate::plan::{Reads, Subject, trust};
 
 /// What is to become of one value.
 pub(crate) enum Verdict {
     /// It is as it should be.
     Good,
+    /// It is as it should be, and its owner was erased.
+    Erased,
     /// It is none of this operation's business.
     Skip,
     Set(Cell),
@@ -45,6 +53,7 @@ pub(crate) enum Verdict {
 pub(crate) struct Beside<'a> {
     pub sibling: &'a Cell,
     pub owner: &'a Cell,
+    pub secrets: &'a Secrets,
 }
 
 /// Judges a value that is not NULL.
@@ -60,6 +69,7 @@ pub(crate) struct Task<'a> {
     pub sibling: Option<&'a Column>,
     /// The column's owner, if the visitor needs to see that.
     pub owner: Option<&'a Column>,
+    pub needs: Option<secrets::Needs<'a>>,
 }
 
 impl<'a> Task<'a> {
@@ -67,7 +77,14 @@ impl<'a> Task<'a> {
         column: &'a EncryptedColumn,
         visit: impl Fn(&Cell, Beside<'_>) -> Verdict + Send + Sync + 'a,
     ) -> Self {
-        Self { column, visit: Box::new(visit), candidates: None, sibling: None, owner: None }
+        Self {
+            column,
+            visit: Box::new(visit),
+            candidates: None,
+            sibling: None,
+            owner: None,
+            needs: None,
+        }
     }
 
     /// Shows `observer` each value, with its verdict.
@@ -97,15 +114,19 @@ impl<'a> Task<'a> {
     }
 }
 
-impl Beside<'_> {
-    /// The row's owner, as a bound value spells it.
-    fn owner(self) -> Option<Vec<u8>> {
-        match self.owner {
-            Cell::Bytes(bytes) if let Ok(uuid) = Uuid::from_slice(bytes) => {
-                Some(uuid.to_string().into())
-            }
-            cell => owner::of_text(&cell.bytes()?),
+/// A row's owner, as a bound value spells it.
+fn owner_in(cell: &Cell) -> Option<Vec<u8>> {
+    match cell {
+        Cell::Bytes(bytes) if let Ok(uuid) = Uuid::from_slice(bytes) => {
+            Some(uuid.to_string().into())
         }
+        cell => owner::of_text(&cell.bytes()?),
+    }
+}
+
+impl Beside<'_> {
+    fn owner(self) -> Option<Vec<u8>> {
+        owner_in(self.owner)
     }
 
     /// Whether a value may stand in this row.
@@ -150,6 +171,8 @@ pub(crate) fn task<'a>(
             verify::task(column, keyring, subject.uses_registry, *is_tolerant)
         }
         Intent::Forget(_)
+        | Intent::Erase
+        | Intent::Reconcile
         | Intent::Purge { .. }
         | Intent::Guard
         | Intent::Index
@@ -161,7 +184,18 @@ pub(crate) fn task<'a>(
             return None;
         }
     };
+    let task = with_secrets(task, subject);
     Some(if subject.folds(column) { fold::after(task, keyring) } else { task })
+}
+
+/// The operations that look at owners are those that open the inner layer, or put it on.
+fn with_secrets<'a>(task: Task<'a>, subject: &'a Subject<'_>) -> Task<'a> {
+    match subject.effects.reads {
+        Reads::Owners => {
+            task.with_secrets(subject, subject.effects.seals.then_some(Purpose::Writing))
+        }
+        _ => task,
+    }
 }
 
 /// A task that has to go over the column before [`task`] does.
@@ -176,10 +210,8 @@ pub(crate) fn early_task<'a>(
     // The value that proves the key goes last, so that an interrupted import can prove it again.
     let keyring =
         subject.keyring.as_ref().filter(|_| import.needs_proof() && !column.is_pinned())?;
-    Some(
-        import
-            .task(subject, table, column, keyring, |imported| !import.is_known(imported.plaintext)),
-    )
+    let is_other = |imported: &Imported<'_>| !import.is_known(imported.plaintext);
+    Some(with_secrets(import.task(subject, table, column, keyring, is_other), subject))
 }
 
 fn cipher(keyring: &Keyring, column: &EncryptedColumn) -> ColumnCipher {
@@ -193,8 +225,11 @@ fn reseal(
     contents: &Contents,
     found: Storage,
 ) -> Verdict {
-    weakening(column, contents)
-        .unwrap_or_else(|| seal(cipher, column, &contents.value, contents.owner.as_deref(), found))
+    let Contents { value, owner, inner, .. } = contents;
+    weakening(column, contents).unwrap_or_else(|| match inner {
+        None => seal(cipher, column, value, owner.as_deref(), found),
+        Some(inner) => seal_erasable(cipher, column, (value, inner), owner.as_deref(), found),
+    })
 }
 
 /// A fault, if options that no key has confirmed would weaken the value.
@@ -212,10 +247,39 @@ fn seal_for_row(
     row: Beside<'_>,
     found: Storage,
 ) -> Verdict {
-    match column.entry.binding.as_ref().map(|_| row.owner()) {
-        Some(None) => Verdict::Fault(FaultCause::NoOwner, None),
-        owner => seal(cipher, column, plaintext, owner.flatten().as_deref(), found),
+    let owner = match column.entry.binding.as_ref().map(|_| row.owner()) {
+        Some(None) => return Verdict::Fault(FaultCause::NoOwner, None),
+        owner => owner.flatten(),
+    };
+    let Some(name) = row.secret_name(column) else {
+        return seal(cipher, column, plaintext, owner.as_deref(), found);
+    };
+    let mut value = canonical(column, plaintext).into_owned();
+    match row.secrets.seal(name, &mut value) {
+        Ok(inner) => seal_erasable(cipher, column, (&value, &inner), owner.as_deref(), found),
+        Err(cause) => refused(cause),
     }
+}
+
+/// Puts the outer layer on a value that has its inner one.
+fn seal_erasable(
+    cipher: &ColumnCipher,
+    column: &EncryptedColumn,
+    (value, inner): (&[u8], &InnerLayer),
+    owner: Option<&[u8]>,
+    found: Storage,
+) -> Verdict {
+    if column.entry.searchable || column.entry.index.is_some() {
+        return Verdict::Fault(FaultCause::StillErasable, None);
+    }
+    seal_as(cipher, column, value, Form { inner: Some(inner), ..column.entry.form(owner) }, found)
+}
+
+/// Outside text columns, SeaORM keeps a UUID as its 16 bytes.
+fn canonical<'a>(column: &EncryptedColumn, plaintext: &'a [u8]) -> Cow<'a, [u8]> {
+    let uuid =
+        Uuid::from_slice(plaintext).ok().filter(|_| column.entry.stored_as == Some(StoredAs::Uuid));
+    uuid.map_or(plaintext.into(), |uuid| uuid.to_string().into_bytes().into())
 }
 
 /// Encrypts a plaintext for `column` under the first key. `found` is the storage that the value had.
@@ -226,16 +290,18 @@ fn seal(
     owner: Option<&[u8]>,
     found: Storage,
 ) -> Verdict {
-    let uuid =
-        Uuid::from_slice(plaintext).ok().filter(|_| column.entry.stored_as == Some(StoredAs::Uuid));
-    let uuid = uuid.map(|uuid| uuid.to_string());
+    seal_as(cipher, column, &canonical(column, plaintext), column.entry.form(owner), found)
+}
+
+fn seal_as(
+    cipher: &ColumnCipher,
+    column: &EncryptedColumn,
+    value: &[u8],
+    form: Form<'_>,
+    found: Storage,
+) -> Verdict {
     let storage = column.storage().unwrap_or(found);
-    let sealed = cipher.first().seal_as(
-        column.entry.form(owner),
-        storage,
-        uuid.as_ref().map_or(plaintext, String::as_bytes),
-    );
-    sealed
+    (cipher.first().seal_as(form, storage, value))
         .ok()
         .and_then(|stored| column.cell(stored, storage))
         .map_or(Verdict::Fault(FaultCause::TooLarge, None), Verdict::Set)

@@ -59,6 +59,7 @@ impl<'a> Layers<'a> {
             let may_be_unbound =
                 is_allowed || entry.binding.as_ref().is_some_and(|own| own.accepts_unbound);
             (label == entry.label || is_allowed)
+                && layer.inner.is_none()
                 && (layer.owner == outer.owner || layer.owner.is_none() && may_be_unbound)
         };
         let innermost = self.inside(&outer.value).try_fold(None, |_, (label, layer)| {

@@ -41,7 +41,8 @@ pub(super) fn task<'a>(
         if !is_current {
             meet(header.checksum);
         }
-        if let Some(inner) = layers.needed_key(&contents.value) {
+        if let Some(inner) = layers.needed_key(&contents.value).filter(|_| contents.inner.is_none())
+        {
             match layers.peel(&contents).filter(|_| rotation.repairs) {
                 Some(peeled) => {
                     meet(inner);
