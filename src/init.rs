@@ -6,6 +6,7 @@ use dbcrypt_core::boxed::boxed;
 use dbcrypt_core::startup::StartOptions;
 use sea_orm::DatabaseConnection;
 
+use crate::erasure::ErasureStore;
 use crate::{Error, KeyScope, Keyring, RootKey};
 
 /// Starts dbcrypt. Call it once, after connecting and before the first encrypted read or write.
@@ -114,6 +115,12 @@ impl Init {
     /// A rotation that fails is logged and tried again, and `dbcrypt status --check` shows it.
     pub fn rotate_every(mut self, period: Duration) -> Self {
         self.rotate_every = Some(period);
+        self
+    }
+
+    /// Keeps the secrets of `erasable` fields in this store, whatever `DBCRYPT_ERASURE_URL` says.
+    pub fn erasure_store(mut self, store: ErasureStore) -> Self {
+        self.options.erasure = Some(store);
         self
     }
 

@@ -33,6 +33,13 @@ pub use dbcrypt_schedule as schedule;
 pub use dbcrypt_search as search;
 pub use init::{Init, init, init_from_env, init_read_only};
 
+/// Makes one owner's values unreadable, in the backups too.
+pub mod erasure {
+    pub use dbcrypt_core::ErasureStore;
+    pub use dbcrypt_erasure::{load, prepare};
+    pub use dbcrypt_migration::{Erase, LostOwner, Reconcile};
+}
+
 /// Key rotation and the other bulk operations, as SeaORM migrations and as library calls.
 pub mod migration {
     #[cfg(feature = "import")]
@@ -76,6 +83,7 @@ mod manual {
         adopting: "adopting.md",
         #[cfg(feature = "checked")] checked: "checked.md",
         cli: "cli.md",
+        erasure: "erasure.md",
         fields: "fields.md",
         #[cfg(feature = "files")] files: "files.md",
         keys: "keys.md",

@@ -21,6 +21,7 @@ pub use operations::Preview;
 pub use operations::bind::{BindValues, RebindValues};
 pub use operations::decrypt::DecryptColumns;
 pub use operations::encrypt::EncryptColumns;
+pub use operations::erasure::{Erase, Reconcile};
 pub use operations::forget::ForgetKey;
 pub use operations::guard::GuardColumns;
 pub use operations::index::IndexColumns;
@@ -41,5 +42,6 @@ pub use operations::verify::Verify;
 pub use plan::intent::PurgeAction;
 pub use report::{
     ColumnReport, ColumnStatus, Error, Fault, FaultCause, Finding, Instance, KeptKey, KeyStatus,
-    KeyVerdict, Loss, ObstacleReport, Phase, Progress, Report, StatusReport, TableReport,
+    KeyVerdict, Loss, LostOwner, ObstacleReport, Phase, Progress, Report, StatusReport,
+    TableReport,
 };

@@ -26,7 +26,8 @@ const EFFECTS: Effects = Effects {
 };
 
 /// Binds the values that have no owner yet to the owner of their row, in columns that are declared
-/// `bound_to`. A value of another owner is reported, and stays as it is.
+/// `bound_to`. A value of another owner is reported, and stays as it is. It also makes each value
+/// erasable, or no longer so, as its column is declared.
 ///
 /// It trusts that each value is in the right row, so run it once, when the column is first bound.
 /// As a migration, its `down` does nothing, since a field without `bound_to` reads bound values.
@@ -37,7 +38,7 @@ pub struct BindValues {
     columns: Vec<String>,
 }
 
-options!(BindValues: keys, pace, watch, dry_run, allow);
+options!(BindValues: keys, erasure_store, pace, watch, dry_run, allow);
 operation!(BindValues, down: |_this, _db| Ok(()));
 
 impl BindValues {
@@ -79,7 +80,7 @@ pub struct RebindValues {
     owners: Option<(String, String)>,
 }
 
-options!(RebindValues: keys, pace, watch, dry_run, allow);
+options!(RebindValues: keys, erasure_store, pace, watch, dry_run, allow);
 operation!(RebindValues, down: |_this, _db| Ok(()));
 
 impl RebindValues {

@@ -40,7 +40,7 @@ pub struct DecryptColumns {
     pub(super) columns: Vec<String>,
 }
 
-options!(DecryptColumns: keys, pace, watch, dry_run, allow);
+options!(DecryptColumns: keys, erasure_store, pace, watch, dry_run, allow);
 operation!(DecryptColumns, down: |this, db| {
     if this.columns.is_empty() {
         return Err(DbErr::Migration("decrypting all columns cannot be undone: name them with `column`".into()));

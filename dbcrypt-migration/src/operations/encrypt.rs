@@ -50,11 +50,12 @@ pub struct EncryptColumns {
     lowercase: bool,
     pad: Option<u16>,
     bound_to: Option<String>,
+    erasable: Option<String>,
     alter: bool,
     import: ImportOptions,
 }
 
-options!(EncryptColumns: keys, pace, watch, dry_run, allow);
+options!(EncryptColumns: keys, erasure_store, pace, watch, dry_run, allow);
 operation!(EncryptColumns, down: |this, db| {
     // With no columns named, a decryption would take them all.
     this.request()?;
@@ -76,6 +77,7 @@ impl EncryptColumns {
             lowercase: false,
             pad: None,
             bound_to: None,
+            erasable: None,
             alter: false,
             import: ImportOptions::default(),
         }
@@ -116,6 +118,12 @@ impl EncryptColumns {
     /// Binds each value to its row's `owner` column, for columns that no entity declares yet.
     pub fn bound_to(mut self, owner: impl Into<String>) -> Self {
         self.bound_to = Some(owner.into());
+        self
+    }
+
+    /// With [`bound_to`](Self::bound_to): makes each value erasable with its owner, who is of this kind.
+    pub fn erasable(mut self, kind: impl Into<String>) -> Self {
+        self.erasable = Some(kind.into());
         self
     }
 
@@ -165,6 +173,15 @@ impl Operation for EncryptColumns {
             _ if self.searchable && self.bound_to.is_some() => Err(Error::bad_request(
                 "a bound column cannot be searchable, since a lookup does not know the owner",
             )),
+            _ if self
+                .erasable
+                .as_deref()
+                .is_some_and(|kind| self.bound_to.is_none() || !is_word(kind)) =>
+            {
+                Err(Error::bad_request(
+                    "an erasable column must be bound, and its kind of owner is a word of up to 32 letters, digits, `_` and `-`",
+                ))
+            }
             (_, label) => {
                 let ImportOptions { format, known } = self.import.clone();
                 let import = format.map(|format| Import {
@@ -177,10 +194,11 @@ impl Operation for EncryptColumns {
                     label: label.unwrap_or_default().into(),
                     searchable: self.searchable,
                     padding: self.pad.map_or(Padding::NONE, Padding::of),
-                    binding: self
-                        .bound_to
-                        .clone()
-                        .map(|owner| Binding { owner, accepts_unbound: false }),
+                    binding: self.bound_to.clone().map(|owner| Binding {
+                        owner,
+                        accepts_unbound: false,
+                        erasable: self.erasable.clone(),
+                    }),
                     ..Options::default()
                 };
                 let encryption =
@@ -226,4 +244,9 @@ impl fmt::Debug for ImportOptions {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("ImportOptions").finish_non_exhaustive()
     }
+}
+
+fn is_word(kind: &str) -> bool {
+    (1..=32).contains(&kind.len())
+        && kind.chars().all(|c| c.is_ascii_alphanumeric() || "_-".contains(c))
 }

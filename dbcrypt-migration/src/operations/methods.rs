@@ -28,6 +28,13 @@ macro_rules! options {
             self
         }
     };
+    (@erasure_store) => {
+        /// Uses this erasure store. Without it: the installed one, else that of `DBCRYPT_ERASURE_URL`.
+        pub fn erasure_store(mut self, store: dbcrypt_core::ErasureStore) -> Self {
+            self.settings.erasure_store = Some(store);
+            self
+        }
+    };
     (@dry_run) => {
         /// Reports what would change, and changes nothing. As a migration it then fails, so that
         /// it is not recorded as applied.

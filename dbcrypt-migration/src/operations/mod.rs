@@ -3,6 +3,7 @@
 pub(crate) mod bind;
 pub(crate) mod decrypt;
 pub(crate) mod encrypt;
+pub(crate) mod erasure;
 pub(crate) mod forget;
 pub(crate) mod guard;
 pub(crate) mod index;

@@ -1,4 +1,4 @@
-//! Removes what a lost key held.
+//! Removes what a lost key held, or what an erasure has made unreadable.
 
 use async_trait::async_trait;
 use dbcrypt_core::state;
@@ -25,21 +25,28 @@ use crate::{Error, PurgeAction, apply, prove};
 pub struct PurgeUnreadable {
     settings: Settings,
     all: bool,
+    erased: bool,
     choices: Vec<(String, PurgeAction)>,
 }
 
-options!(PurgeUnreadable: keys, watch, dry_run, allow);
+options!(PurgeUnreadable: keys, erasure_store, watch, dry_run, allow);
 operation!(PurgeUnreadable, down: |_this, _db| Err(DbErr::Migration("a purge cannot be undone".into())));
 
 impl PurgeUnreadable {
     /// `name` is the migration's.
     pub fn new(name: impl Into<String>) -> Self {
-        Self { settings: Settings::named(name), all: false, choices: Vec::new() }
+        Self { settings: Settings::named(name), all: false, erased: false, choices: Vec::new() }
     }
 
     /// Removes every encrypted value and retires every key. It needs no key.
     pub fn all(mut self) -> Self {
         self.all = true;
+        self
+    }
+
+    /// Removes the values of erased owners instead, and no others. It retires no key.
+    pub fn erased(mut self) -> Self {
+        self.erased = true;
         self
     }
 
@@ -62,7 +69,7 @@ impl PurgeUnreadable {
             run.report().forget_changes();
             return Ok(lock.rollback().await?);
         }
-        let retired = prove::give_up(&lock, job).await?;
+        let retired = if self.erased { Vec::new() } else { prove::give_up(&lock, job).await? };
         run.committing(run.db);
         lock.commit().await?;
         let mut report = run.report();
@@ -79,11 +86,16 @@ impl Operation for PurgeUnreadable {
     }
 
     fn request(&self) -> Result<Request<'_>, Error> {
+        if self.all && self.erased {
+            return Err(Error::bad_request(
+                "a purge is of `all` values or of the `erased` ones, not both",
+            ));
+        }
         Ok(Request {
-            intent: Intent::Purge { all: self.all, choices: &self.choices },
+            intent: Intent::Purge { all: self.all, erased: self.erased, choices: &self.choices },
             effects: Effects {
                 needs_keys: if self.all { NeedsKeys::Never } else { NeedsKeys::ForValues },
-                reads: Reads::Values,
+                reads: if self.erased { Reads::Owners } else { Reads::Values },
                 seals: false,
                 adopts: false,
                 reassigns: false,

@@ -3,6 +3,7 @@
 use dbcrypt_core::boxed::boxed;
 use dbcrypt_core::database::Db;
 use dbcrypt_core::escape;
+use dbcrypt_erasure::Operator;
 use futures_util::future::BoxFuture;
 
 use super::Operation;
@@ -154,6 +155,15 @@ impl<'a> Steps<'a> {
             }
         }
         job.record(run).await?;
-        self.operation.apply(run, job).await
+        let store = job
+            .erasure_store
+            .clone()
+            .ok()
+            .filter(|_| job.effects.seals && job.has_erasable_column());
+        let Some(store) = store else { return self.operation.apply(run, job).await };
+        let allows_own_database = run.settings.allows(Operator::OWN_DATABASE);
+        boxed(store.establish(run.db, &job.held_keys(), allows_own_database)).await?;
+        let outcome = self.operation.apply(run, job).await;
+        outcome.and(store.record_in(run.db).await.map_err(Error::from))
     }
 }

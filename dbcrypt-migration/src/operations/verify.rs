@@ -25,7 +25,7 @@ const EFFECTS: Effects = Effects {
 };
 
 /// Decrypts every value of every encrypted column, and fails if one does not decrypt, is
-/// plaintext, or is not bound to the owner of its row.
+/// plaintext, or is not bound to the owner of its row. An erased value is counted, and is no fault.
 /// Where a field is linked into this program, its values must also be of its type.
 #[derive(Clone, Debug, Default)]
 #[must_use]
@@ -37,7 +37,7 @@ pub struct Verify {
     pub(crate) tolerant: bool,
 }
 
-options!(Verify: keys, pace, watch);
+options!(Verify: keys, erasure_store, pace, watch);
 operation!(Verify);
 
 impl Verify {

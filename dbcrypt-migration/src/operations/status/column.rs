@@ -65,6 +65,13 @@ pub(super) async fn status(
                         escape::argument(&own.name)
                     ));
     }
+    if let (Some(_), values @ 1..) = (own.entry.erasable(), lacking(Kind::is_erasable) - unbound) {
+        let (values, name) = (Count(values, "value"), escape::argument(&own.name));
+        notes.push(format!(
+            "{} has {values} that no erasure reaches; run `dbcrypt bind {name}`",
+            own.name
+        ));
+    }
     let index = own.entry.index;
     let is_misindexed =
         counts.encrypted.iter().any(|(header, _)| header.is(Kind::is_indexed) != index.is_some())
