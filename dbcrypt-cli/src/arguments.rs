@@ -121,7 +121,7 @@ pub enum Command {
     },
     /// Re-encrypt the values that are under a retired key which is still kept
     #[command(after_help = "Example:\n  dbcrypt recover --dry-run")]
-    Recover(Recover),
+    Recover(Paced),
     /// Destroy the database's copy of a retired key now
     #[command(after_help = "Example:\n  dbcrypt forget 630dcd2")]
     Forget(Forget),
@@ -149,7 +149,7 @@ Examples:
   DBCRYPT_IMPORT_KEY=\"$LOCKBOX_MASTER_KEY\" dbcrypt encrypt users.ssn_ciphertext --from lockbox"
     )]
     Encrypt(Encrypt),
-    /// Bind the values that have no owner yet to the owner of their row
+    /// Bind values to the owner of their row, and make them erasable or not, as their field is declared
     #[command(after_help = "Example:\n  dbcrypt bind cards.number")]
     Bind(Bind),
     /// Hand the values of rows that were moved on purpose to their new owner; audited
@@ -158,9 +158,26 @@ Examples:
     /// Turn columns back into plaintext
     #[command(after_help = "Examples:\n  dbcrypt decrypt users.api_token\n  dbcrypt decrypt")]
     Decrypt(Decrypt),
-    /// Remove the values that a lost key held
+    /// Make one owner's erasable values unreadable for good, in the backups too; audited
+    #[command(after_help = "The secrets are in the database of DBCRYPT_ERASURE_URL.
+
+Examples:
+  dbcrypt erase patient 42 --dry-run
+  dbcrypt erase patient 42")]
+    Erase(Erase),
+    /// After the erasure store was restored: repeat the erasures, and list the owners whose secrets are lost
+    #[command(
+        after_help = "`--allow lost-secrets` lets those owners get new secrets. `--allow new-store` begins with a store
+that has nothing of this database or deployment, as a staging copy has to.
+
+Example:
+  dbcrypt reconcile --dry-run"
+    )]
+    Reconcile(Paced),
+    /// Remove the values that a lost key held, or those of erased owners
     #[command(after_help = "Examples:
   DBCRYPT_KEYS=\"$NEW\" dbcrypt purge --dry-run
+  dbcrypt purge --erased
   dbcrypt purge --all --delete sessions.refresh_token")]
     Purge(Purge),
     /// Make the database refuse plaintext in encrypted columns
@@ -247,7 +264,7 @@ pub struct Forget {
 }
 
 #[derive(Args)]
-pub struct Recover {
+pub struct Paced {
     /// Print the plan and change nothing
     #[arg(long)]
     pub dry_run: bool,
@@ -306,6 +323,9 @@ pub struct Encrypt {
     /// For fields that will be #[encrypted(bound_to = "COLUMN")]
     #[arg(long, value_name = "COLUMN")]
     pub bound_to: Option<String>,
+    /// For fields that will be #[encrypted(erasable = "KIND")]
+    #[arg(long, value_name = "KIND", requires = "bound_to")]
+    pub erasable: Option<String>,
     /// Run the ALTER statements that columns need, instead of printing them
     #[arg(long)]
     pub alter: bool,
@@ -424,10 +444,26 @@ pub struct Relabel {
 }
 
 #[derive(Args)]
+pub struct Erase {
+    /// The kind of owner, as in #[encrypted(erasable = "KIND")]
+    #[arg(value_parser = parsing::name)]
+    pub kind: String,
+    /// The owner, as the owner column has it
+    #[arg(allow_negative_numbers = true)]
+    pub owner: String,
+    /// Count the owner's values and change nothing
+    #[arg(long)]
+    pub dry_run: bool,
+}
+
+#[derive(Args)]
 pub struct Purge {
     /// Remove every encrypted value; needs no key
     #[arg(long)]
     pub all: bool,
+    /// Remove the values of erased owners, and no others
+    #[arg(long, conflicts_with = "all")]
+    pub erased: bool,
     /// Delete the row, although this column could be set to NULL
     #[arg(long, value_name = "TABLE.COLUMN", value_parser = parsing::column)]
     pub delete: Vec<ColumnName>,

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use dbcrypt::__private::{Count, keyring_from_env};
+use dbcrypt::erasure;
 use dbcrypt::migration::{
     self, BindValues, DecryptColumns, EncryptColumns, Error, ForgetKey, GuardColumns, IndexColumns,
     Preview, PurgeAction, PurgeUnreadable, RebindValues, RecoverValues, RegisterColumn,
@@ -11,8 +12,8 @@ use dbcrypt::migration::{
 use dbcrypt::{Checksum, ColumnName, Key, KeyError, Keyring, RootKey};
 
 use crate::arguments::{
-    Bind, Decrypt, Encrypt, Forget, Global, Guard, Index, Pace, Purge, Rebind, Recover, Relabel,
-    Retiring, Rotate,
+    Bind, Decrypt, Encrypt, Erase, Forget, Global, Guard, Index, Pace, Paced, Purge, Rebind,
+    Relabel, Retiring, Rotate,
 };
 use crate::failure::Code;
 use crate::{Failure, connect, display, formats, progress, terminal};
@@ -210,7 +211,7 @@ pub async fn retire(global: &Global, checksum: &str, retiring: &Retiring) -> Res
     conclude(global, watch!(global.allow.iter().fold(retire.catalog_only(), RetireKey::allow), &db))
 }
 
-pub async fn recover(global: &Global, arguments: &Recover) -> Result<(), Failure> {
+pub async fn recover(global: &Global, arguments: &Paced) -> Result<(), Failure> {
     let keys = Keys::from_env()?;
     let question = format!("Re-encrypt these values under {}?", keys.write_key());
     rewrite!(keys.give(RecoverValues::new(NAME), RecoverValues::keys), global, arguments, question)
@@ -253,6 +254,7 @@ pub async fn encrypt(global: &Global, arguments: &Encrypt) -> Result<(), Failure
     let encrypt = arguments.label.iter().fold(encrypt, EncryptColumns::label);
     let encrypt = arguments.pad.into_iter().fold(encrypt, EncryptColumns::pad);
     let encrypt = arguments.bound_to.iter().fold(encrypt, EncryptColumns::bound_to);
+    let encrypt = arguments.erasable.iter().fold(encrypt, EncryptColumns::erasable);
     let encrypt = when(arguments.searchable, encrypt, EncryptColumns::searchable);
     let encrypt = when(arguments.lowercase, encrypt, EncryptColumns::lowercase);
     let encrypt = when(arguments.alter, encrypt, EncryptColumns::alter_columns);
@@ -307,6 +309,7 @@ pub async fn purge(global: &Global, arguments: &Purge) -> Result<(), Failure> {
             Failure::of(Code::Keys, format!("{error}. Set the keys that remain, or a new one; to remove everything encrypted, pass --all"))
         })?.give(purge, PurgeUnreadable::keys)
     };
+    purge = when(arguments.erased, purge, PurgeUnreadable::erased);
     for (columns, action) in
         [(&arguments.delete, PurgeAction::DeleteRow), (&arguments.null, PurgeAction::SetNull)]
     {
@@ -321,6 +324,27 @@ pub async fn purge(global: &Global, arguments: &Purge) -> Result<(), Failure> {
         return conclude(global, Err(Error::Incomplete(preview.report().clone().into())));
     }
     confirm_and_run(global, preview, "Remove these for good?").await
+}
+
+pub async fn erase(global: &Global, arguments: &Erase) -> Result<(), Failure> {
+    let Erase { kind, owner, dry_run } = arguments;
+    if !dry_run {
+        terminal::require_consent_possible(global)?;
+    }
+    let erase = global
+        .allow
+        .iter()
+        .fold(erasure::Erase::new(kind, owner).catalog_only(), erasure::Erase::allow);
+    let db = connect::open(global, None).await?;
+    if *dry_run || global.yes {
+        return conclude(global, watch!(when(*dry_run, erase, erasure::Erase::dry_run), &db));
+    }
+    confirm_and_run(global, erase.preview(&db).await?, "Make these unreadable for good?").await
+}
+
+pub async fn reconcile(global: &Global, arguments: &Paced) -> Result<(), Failure> {
+    let reconcile = Keys::from_env()?.give(erasure::Reconcile::new(), erasure::Reconcile::keys);
+    rewrite!(reconcile, global, arguments, "Use the erasure store as it is now?")
 }
 
 pub async fn guard(global: &Global, arguments: &Guard) -> Result<(), Failure> {

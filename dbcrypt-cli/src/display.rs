@@ -113,6 +113,11 @@ pub fn stakes(preview: &Report) -> String {
     let lost = preview.losses.iter().map(|loss| loss.values).sum();
     let mut counts = vec![match preview.operation {
         "purge" | "forget" => format!("{} to lose", Count(lost, "value")),
+        "erase" => format!(
+            "{} to erase",
+            Count(preview.columns.iter().map(|own| own.erased).sum(), "value")
+        ),
+        "reconcile" => format!("{} lost", Count(preview.lost_owners.len() as u64, "secret")),
         "manage" => format!("{} to remove", Count(preview.stored.len() as u64, "key")),
         _ => format!("{} to change", Count(preview.changed(), "value")),
     }];

@@ -92,6 +92,8 @@ async fn run(Cli { global, command }: Cli) -> Result<(), Failure> {
         Command::Bind(arguments) => data::bind(&global, &arguments).await,
         Command::Rebind(arguments) => data::rebind(&global, &arguments).await,
         Command::Decrypt(arguments) => data::decrypt(&global, &arguments).await,
+        Command::Erase(arguments) => data::erase(&global, &arguments).await,
+        Command::Reconcile(arguments) => data::reconcile(&global, &arguments).await,
         Command::Purge(arguments) => data::purge(&global, &arguments).await,
         Command::Guard(arguments) => data::guard(&global, &arguments).await,
         Command::Index(arguments) => data::index(&global, &arguments).await,

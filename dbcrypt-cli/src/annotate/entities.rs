@@ -106,11 +106,13 @@ fn attribute((entry, declaration): &Column) -> String {
     let (binding, pad) = (entry.binding.as_ref(), format!("pad = {}", entry.padding));
     let bound_to = format!("bound_to = {:?}", binding.map_or("", |binding| &binding.owner));
     let index = entry.index.map(|index| index.to_string()).unwrap_or_default();
+    let erasable = format!("erasable = {:?}", entry.erasable().unwrap_or_default());
     let options = [
         (&*label, entry.label != entry.name.default_label()),
         ("searchable", entry.searchable),
         ("lowercase", entry.searchable && declaration.lowercase),
         (&bound_to, binding.is_some()),
+        (&erasable, entry.erasable().is_some()),
         ("accept_unbound", binding.is_some_and(|binding| binding.accepts_unbound)),
         (&pad, entry.padding.is_some()),
         (&index, entry.index.is_some()),
