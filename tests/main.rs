@@ -5,6 +5,7 @@
 mod by_the_format;
 mod checked;
 mod compatibility;
+mod erasure;
 mod extras;
 mod fields;
 mod generated;

@@ -7,6 +7,7 @@ mod annotating;
 mod application;
 mod commands;
 mod crashing;
+mod erasure;
 mod first_release;
 mod galera;
 mod key_custody;

@@ -123,6 +123,39 @@ impl TestDb {
         self.connection.plain()
     }
 
+    /// A further empty database on the same server, which is dropped with this one.
+    pub async fn sibling(&self) -> Self {
+        let suffix = key().checksum();
+        let (mut name, mut url) =
+            (self.name.clone(), format!("sqlite://{}/{suffix}.sqlite?mode=rwc", self.name));
+        if self.backend() != DbBackend::Sqlite {
+            name = format!("{name}_{suffix}");
+            self.sql(&format!("CREATE DATABASE {name}")).await;
+            self.afterwards(format!("DROP DATABASE {name}{}", self.pick("", " WITH (FORCE)", "")));
+            url = self.url.replace(&self.name, &name);
+        }
+        Self { connection: dbcrypt::checked(connect(&url).await), url, name, ..self.clone() }
+    }
+
+    /// Copies these tables, under names that start with `backup`.
+    pub async fn back_up(&self, backup: &str, tables: &[&str]) {
+        for table in tables {
+            self.sql(&format!("DROP TABLE IF EXISTS {backup}_{table}")).await;
+            self.sql(&format!("CREATE TABLE {backup}_{table} AS SELECT * FROM {table}")).await;
+        }
+    }
+
+    /// Puts back the rows that [`back_up`](Self::back_up) has copied, in one transaction.
+    pub async fn restore(&self, backup: &str, tables: &[&str]) {
+        let transaction = sea_orm::TransactionTrait::begin(self.plain()).await.unwrap();
+        for table in tables {
+            let statements =
+                format!("DELETE FROM {table}; INSERT INTO {table} SELECT * FROM {backup}_{table}");
+            transaction.execute_unprepared(&statements).await.unwrap();
+        }
+        transaction.commit().await.unwrap();
+    }
+
     /// A second pool on the same database.
     pub async fn connect(&self) -> DatabaseConnection {
         connect(&self.url).await
@@ -246,7 +279,10 @@ impl TestDb {
 
     /// Drops those of the state tables that exist.
     pub async fn drop_state(&self) {
-        for table in ["dbcrypt_managed_keys"].into_iter().chain(STATE_TABLES) {
+        for table in ["dbcrypt_managed_keys", "dbcrypt_erasure_store", "dbcrypt_erasures"]
+            .into_iter()
+            .chain(STATE_TABLES)
+        {
             self.sql(&format!("DROP TABLE IF EXISTS {table}")).await;
         }
     }

@@ -22,6 +22,9 @@ pub const STATE_TABLES: [&str; 7] = [
     "dbcrypt_schema",
 ];
 
+pub const STORE_TABLES: [&str; 3] =
+    ["dbcrypt_secret_sets", "dbcrypt_secret_changes", "dbcrypt_secrets"];
+
 /// The variable `DBCRYPT_TEST_<name>`. A test that reads one is ignored while it is not set.
 pub fn provided(name: &str) -> String {
     let variable = format!("DBCRYPT_TEST_{name}");
