@@ -1,11 +1,12 @@
 //! Two commands at once, of every kind. Both are previewed first, and neither preview shows a loss,
 //! so every value must come through.
 //!
-//! `DBCRYPT_TEST_PAIRS=361` tries each ordered pair once. Later seeds repeat them with other timing.
+//! `DBCRYPT_TEST_PAIRS=484` tries each ordered pair once. Later seeds repeat them with other timing.
 
 use std::time::Duration;
 
 use dbcrypt::Key;
+use dbcrypt::erasure::{Erase, Reconcile};
 
 use crate::by_the_format;
 use crate::operations::adopting::encrypt;
@@ -34,11 +35,15 @@ enum Command {
     Index,
     Verify,
     Manage,
+    Erase,
+    PurgeErased,
+    Reconcile,
 }
 
 const ROWS: u32 = 12;
 
-/// The table `t` has `plain`, and `sealed` and `bound` under the old key. `bound` has an index. The oldest key is kept.
+/// The table `t` has `plain`, and `sealed` and `bound` under the old key. `bound` has an index or, for a
+/// pair with a command of erasure, is erasable. The oldest key is kept.
 struct Stage<'a> {
     db: &'a TestDb,
     /// The new, the old and the oldest.
@@ -47,6 +52,12 @@ struct Stage<'a> {
 }
 
 impl Stage<'_> {
+    fn is_erasable(&self) -> bool {
+        self.pair
+            .iter()
+            .any(|own| matches!(own, Command::Erase | Command::PurgeErased | Command::Reconcile))
+    }
+
     async fn set(&self) {
         let (db, [_, old, oldest]) = (self.db, &self.keys);
         db.sql("CREATE TABLE t (id integer PRIMARY KEY, owner integer, plain text, sealed text, bound text, moved text)").await;
@@ -56,16 +67,15 @@ impl Stage<'_> {
         let first = encrypt("t.sealed").column("t.moved").keys(ring(&[oldest]));
         first.catalog_only().run(db).await.unwrap();
         RotateKeys::new("test").keys(ring(&[old, oldest])).catalog_only().run(db).await.unwrap();
-        encrypt("t.bound")
-            .bound_to("owner")
-            .keys(ring(&[old]))
-            .catalog_only()
-            .run(db)
-            .await
-            .unwrap();
-        db.sql("UPDATE dbcrypt_columns SET stored_as = 'text, index 10400000001, bound to owner' WHERE column_name = 'bound'").await;
-        let add_index = RotateKeys::new("test").keys(ring(&[old])).catalog_only();
-        add_index.allow("catalog:t.bound").run(db).await.unwrap();
+        let bind = encrypt("t.bound").bound_to("owner").keys(ring(&[old])).catalog_only();
+        if self.is_erasable() {
+            bind.erasable("user").run(db).await.unwrap();
+        } else {
+            bind.run(db).await.unwrap();
+            db.sql("UPDATE dbcrypt_columns SET stored_as = 'text, index 10400000001, bound to owner' WHERE column_name = 'bound'").await;
+            let add_index = RotateKeys::new("test").keys(ring(&[old])).catalog_only();
+            add_index.allow("catalog:t.bound").run(db).await.unwrap();
+        }
         let store = async |column: &str, key, label| {
             let value = by_the_format::seal(key, label, "v1");
             db.bind(&format!("UPDATE t SET {column} = ? WHERE id = 1"), [value.into()]).await;
@@ -128,6 +138,13 @@ impl Stage<'_> {
             Command::Index => show!(IndexColumns::new("test"), both),
             Command::Verify => show!(Verify::new(), both, slowly),
             Command::Manage => show!(ManageKeys::new().root_key(key()), old_only),
+            // The owner has no value, so every value must still come through.
+            Command::Erase => {
+                Box::pin(Erase::new("user", 0).allow("no-secret").catalog_only().preview(pool))
+                    .await
+            }
+            Command::PurgeErased => show!(PurgeUnreadable::new("test").erased(), both),
+            Command::Reconcile => show!(Reconcile::new(), both, slowly),
         }
     }
 
@@ -166,6 +183,15 @@ impl Stage<'_> {
     async fn check(&self, keys: &[Key], story: &str) {
         let db = self.db;
         let catalog = db.rows("SELECT column_name FROM dbcrypt_columns").await;
+        if self.is_erasable() && catalog.iter().any(|name| name == "bound") {
+            // Only dbcrypt can open the inner layer, since the secrets are in its memory.
+            let keyring = ring(&Vec::from_iter(keys));
+            let rebind = RebindValues::all("test", "t.bound").keys(keyring.clone()).catalog_only();
+            let _ = Box::pin(rebind.run(db)).await;
+            let decrypt =
+                DecryptColumns::new("test").column("t.bound").keys(keyring).catalog_only();
+            Box::pin(decrypt.run(db)).await.unwrap_or_else(|error| panic!("{error}: {story}"));
+        }
         for column in ["plain", "sealed", "bound", "moved"] {
             let labels = [format!("t.{column}"), "t.sealed".into()];
             let open = |stored: &str| {
