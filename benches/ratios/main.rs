@@ -6,6 +6,7 @@
 
 mod checked;
 mod ciphers;
+mod erasure;
 mod files;
 mod latency;
 mod orm;
@@ -44,6 +45,27 @@ async fn seconds<T>(work: impl Future<Output = T>) -> f64 {
     started.elapsed().as_secs_f64()
 }
 
+/// Times two steps, `turns` times each. Which goes first alternates.
+async fn compare<A, B>(
+    title: &str,
+    turns: usize,
+    base: impl AsyncFn(usize) -> A,
+    ours: impl AsyncFn(usize) -> B,
+) {
+    let mut samples = [Vec::new(), Vec::new()];
+    for turn in 0..turns {
+        for side in [turn % 2, (turn + 1) % 2] {
+            samples[side].push(if side == 0 {
+                seconds(base(turn)).await
+            } else {
+                seconds(ours(turn)).await
+            });
+        }
+    }
+    let [base, ours] = samples.map(|side| median(side) * 1000.0);
+    println!("  {title}: {ours:.3} ms against {base:.3} ms = {:.2}x", ours / base);
+}
+
 fn main() {
     for part in env::args().skip(1).filter(|argument| !argument.starts_with('-')) {
         let runtime = || tokio::runtime::Runtime::new().unwrap();
@@ -75,6 +97,7 @@ fn on_each_database(part: &str) {
             "latency" => latency::measure(&db).await,
             "checked" => checked::measure(&db).await,
             "search" => search::measure(&db).await,
+            "erasure" => erasure::measure(&db).await,
             "orm" => orm::measure(&db).await,
             other => panic!("no part is called {other}"),
         });

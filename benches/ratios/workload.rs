@@ -39,6 +39,8 @@ macro_rules! entity {
 
 entity!(secret, "secrets", encrypted);
 entity!(owned, "owned", encrypted(bound_to = "id", pad = 32));
+entity!(bound, "bound_secrets", encrypted(bound_to = "id"));
+entity!(erasable, "erasable_secrets", encrypted(bound_to = "id", erasable = "row"));
 entity!(plain, "plain",);
 
 /// With the drivers' defaults, where the harness gives up durability.
