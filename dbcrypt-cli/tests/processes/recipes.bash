@@ -254,3 +254,23 @@ runbooks_staging_from_a_managed_database() {
   DBCRYPT_ROOT_KEY=$(dbcrypt keygen) dbcrypt manage -u $COPY_URL
   reads_back
 }
+
+with_patients() {
+  with_key
+  export DBCRYPT_ERASURE_URL='sqlite://secrets.sqlite?mode=rwc'
+  sql "CREATE TABLE visits (id integer PRIMARY KEY, patient_id integer, diagnosis text); INSERT INTO visits VALUES (1, 42, 'flu'), (2, 7, 'gout')"
+  dbcrypt encrypt visits.diagnosis --bound-to patient_id --erasable patient
+}
+only_patient_7_is_left() { dbcrypt decrypt visits.diagnosis; [ "$(sql 'SELECT group_concat(diagnosis) FROM visits')" = gout ]; }
+
+erasure_erasing() { with_patients; recipe; only_patient_7_is_left; }
+erasure_try_it_on_a_backup() { with_patients; recipe | tee output; grep '1 verified, 1 erased' output; only_patient_7_is_left; }
+
+erasure_after_restoring_the_store() {
+  with_patients
+  cp secrets.sqlite earlier.sqlite
+  dbcrypt erase patient 42
+  cp earlier.sqlite secrets.sqlite
+  recipe
+  only_patient_7_is_left
+}
