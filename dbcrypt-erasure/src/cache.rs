@@ -10,7 +10,7 @@ use zeroize::{DefaultIsZeroes, Zeroizing};
 
 use crate::State;
 
-const LONGEST_LIST: usize = 1024;
+const LONGEST_LIST: usize = 256;
 
 #[derive(Clone, Copy, Default)]
 struct Entry {
@@ -33,9 +33,16 @@ fn lock(list: &Mutex<List>) -> MutexGuard<'_, List> {
     list.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
+/// As `binary_search`, but it starts where the name should be, and so touches less memory.
 fn find(list: &List, name: SecretName) -> Result<usize, usize> {
     let number = |name: SecretName| u128::from_le_bytes(name.0);
-    list.binary_search_by_key(&number(name), |entry| number(entry.name))
+    let wanted = number(name);
+    let mut at = (wanted >> 112) as usize * list.len() / (1 << 16);
+    while at > 0 && number(list[at - 1].name) >= wanted {
+        at -= 1;
+    }
+    at += list[at..].iter().take_while(|entry| number(entry.name) < wanted).count();
+    if list.get(at).is_some_and(|entry| entry.name == name) { Ok(at) } else { Err(at) }
 }
 
 impl Cache {
@@ -78,5 +85,33 @@ impl Cache {
 
     pub fn clear(&self) {
         self.lists.iter().for_each(|list| *lock(list) = List::default());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use dbcrypt_core::cipher::inner::OwnerSecret;
+
+    use super::*;
+
+    #[test]
+    fn it_gives_each_owner_its_own_secret_or_none() {
+        let name = |owner: u16| SecretName::of("patient", &owner.to_be_bytes());
+        for room in [0, 1, 700, 20_000] {
+            let cache = Cache::new(room * size_of::<Entry>());
+            for owner in 0..5000 {
+                cache.put(name(owner), &State::Live(OwnerSecret([owner as u8; 32].into())));
+            }
+            let mut held = 0;
+            for owner in 0..6000 {
+                let Some(state) = cache.get(name(owner)) else { continue };
+                assert_eq!(state.to_parts(), (0, [owner as u8; 32]));
+                held += 1;
+            }
+            assert!(
+                (room.min(5000) * 99 / 100..=room.min(5000)).contains(&held),
+                "{held} of {room}"
+            );
+        }
     }
 }

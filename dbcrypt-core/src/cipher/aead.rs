@@ -7,17 +7,28 @@ pub(super) use rust_crypto::Aead;
 #[cfg(feature = "ring")]
 pub(super) use with_ring::Aead;
 
+/// An [`Aead`] that lives long. It stays in one place, and is wiped there when it is dropped.
+pub(super) struct KeptAead(pub Box<Aead>);
+
+impl Drop for KeptAead {
+    /// `ring` does not wipe its keys, so the expanded key is overwritten with another.
+    fn drop(&mut self) {
+        *self.0 = Aead::new(&[0; 32]);
+        std::hint::black_box(&self.0);
+    }
+}
+
 #[cfg(any(test, not(feature = "ring")))]
 pub(super) mod rust_crypto {
     use aes_gcm::{AeadInOut, Aes256Gcm, KeyInit};
 
     use super::{NONCE, TAG};
 
-    pub struct Aead(Box<Aes256Gcm>);
+    pub struct Aead(Aes256Gcm);
 
     impl Aead {
         pub fn new(key: &[u8; 32]) -> Self {
-            Self(Box::new(Aes256Gcm::new(key.into())))
+            Self(Aes256Gcm::new(key.into()))
         }
 
         pub fn encrypt(
@@ -48,11 +59,11 @@ mod with_ring {
     use super::{NONCE, TAG};
 
     /// `ring` refuses only keys of the wrong length, so this is always `Some`.
-    pub struct Aead(Option<Box<LessSafeKey>>);
+    pub struct Aead(Option<LessSafeKey>);
 
     impl Aead {
         pub fn new(key: &[u8; 32]) -> Self {
-            Self(UnboundKey::new(&AES_256_GCM, key).ok().map(LessSafeKey::new).map(Box::new))
+            Self(UnboundKey::new(&AES_256_GCM, key).ok().map(LessSafeKey::new))
         }
 
         pub fn encrypt(
@@ -78,16 +89,6 @@ mod with_ring {
             key.open_in_place_separate_tag(nonce, Aad::from(aad), (*tag).into(), body, 0..)
                 .ok()
                 .map(drop)
-        }
-    }
-
-    impl Drop for Aead {
-        /// `ring` does not wipe its keys, so the expanded key is overwritten with another.
-        fn drop(&mut self) {
-            if let (Some(key), Ok(blank)) = (&mut self.0, UnboundKey::new(&AES_256_GCM, &[0; 32])) {
-                **key = LessSafeKey::new(blank);
-                std::hint::black_box(key);
-            }
         }
     }
 }

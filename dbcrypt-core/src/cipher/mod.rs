@@ -21,7 +21,7 @@ use sha2::Sha256;
 
 use crate::index::{self, Index};
 use crate::keys::{Checksum, Key, Keyring};
-use aead::Aead;
+use aead::{Aead, KeptAead};
 pub(crate) use authenticator::Authenticator;
 use envelope::{Contents, Form};
 use format::{HEADER, Header, INDEX, Kind, NONCE, Storage, TAG};
@@ -137,7 +137,7 @@ pub struct KeyCipher {
 }
 
 struct KindCipher {
-    aead: Aead,
+    aead: KeptAead,
     /// For a searchable kind.
     nonce_mac: Option<Box<Hmac<Sha256>>>,
 }
@@ -156,7 +156,8 @@ impl KindCipher {
         let info = [&[kind as u8], label.as_bytes()];
         let nonce_mac =
             kind.is_searchable().then(|| Box::new(derive::mac(key, b"dbcrypt-nonce", &info)));
-        Self { aead: Aead::new(&derive::key(key, b"dbcrypt", &info)), nonce_mac }
+        let aead = KeptAead(Box::new(Aead::new(&derive::key(key, b"dbcrypt", &info))));
+        Self { aead, nonce_mac }
     }
 
     fn nonce(&self, envelope: &[u8]) -> Option<[u8; NONCE]> {
@@ -248,7 +249,7 @@ impl KeyCipher {
             let envelope = &mut rest[NONCE..end];
             form.pack(value, envelope).ok_or(SealError::TooLarge)?;
             let nonce = choose_nonce(cipher, envelope).ok_or(SealError::NoRandomness)?;
-            let tag = cipher.aead.encrypt(&nonce, head, envelope).ok_or(SealError::TooLarge)?;
+            let tag = cipher.aead.0.encrypt(&nonce, head, envelope).ok_or(SealError::TooLarge)?;
             rest[..NONCE].copy_from_slice(&nonce);
             rest[end..].copy_from_slice(&tag);
             Ok(())
@@ -271,7 +272,7 @@ impl KeyCipher {
             stored.get_mut(format::MAGIC.len()..)?.split_at_mut_checked(kind.head_len())?;
         let (nonce, rest) = rest.split_first_chunk_mut()?;
         let (body, tag) = rest.split_last_chunk_mut()?;
-        self.of_kind(kind).aead.decrypt(nonce, head, body, tag)?;
+        self.of_kind(kind).aead.0.decrypt(nonce, head, body, tag)?;
         stored.truncate(stored.len() - TAG);
         Some(stored)
     }
