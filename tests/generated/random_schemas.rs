@@ -5,6 +5,7 @@
 
 use std::collections::BTreeMap;
 
+use dbcrypt::erasure::{Erase, ErasureStore};
 use dbcrypt::{Key, Keyring};
 
 use crate::by_the_format;
@@ -27,6 +28,9 @@ const SECRETS: [&str; 10] = [
 
 struct World<'a> {
     db: &'a TestDb,
+    store: &'a TestDb,
+    /// The rows of this owner are out of the model. The column `j` is the owner of erasable values.
+    erased: Option<&'static str>,
     /// What the operations run on.
     pool: DatabaseConnection,
     random: Seeded,
@@ -166,18 +170,37 @@ impl World<'_> {
         rows.iter().map(row).collect()
     }
 
-    fn open(&self, stored: &str) -> Option<String> {
+    async fn owners_secrets(&self) -> Vec<Vec<u8>> {
+        if !self.store.has_table("dbcrypt_secrets").await {
+            return Vec::new();
+        }
+        let hex = self.store.pick("hex(secret)", "encode(secret, 'hex')", "hex(secret)");
+        let rows = self.store.rows(&format!("SELECT {hex} FROM dbcrypt_secrets")).await;
+        rows.iter().map(|secret| hex::decode(secret).unwrap()).collect()
+    }
+
+    fn open(&self, stored: &str, secrets: &[Vec<u8>]) -> Option<String> {
         let under =
-            |key| self.labels.iter().find_map(|label| by_the_format::open(key, label, stored));
-        self.keys.iter().find_map(under)
+            |key| self.labels.iter().find_map(|label| by_the_format::envelope(key, label, stored));
+        match self.keys.iter().find_map(under)? {
+            (26, envelope) => secrets
+                .iter()
+                .find_map(|secret| by_the_format::open_inner(secret, &envelope))
+                .map(|inner| inner.1),
+            (_, plaintext) => String::from_utf8(plaintext).ok(),
+        }
     }
 
     async fn check(&self) {
-        let mut rows = self.rows().await;
-        for secret in rows.values_mut().flat_map(|(_, secrets)| secrets) {
-            *secret = self.open(secret).unwrap_or_else(|| secret.clone());
+        let (mut rows, mut model) = (self.rows().await, self.model.clone());
+        for side in [&mut rows, &mut model] {
+            side.retain(|_, (others, _)| others.split(' ').nth(1) != self.erased);
         }
-        assert_eq!(rows, self.model, "{:#?}", self.story);
+        let secrets = self.owners_secrets().await;
+        for value in rows.values_mut().flat_map(|(_, values)| values) {
+            *value = self.open(value, &secrets).unwrap_or_else(|| value.clone());
+        }
+        assert_eq!(rows, model, "{:#?}", self.story);
     }
 
     async fn state(&self) -> Option<Vec<String>> {
@@ -250,7 +273,7 @@ impl World<'_> {
     async fn operate(&mut self) {
         let index = self.random.below(2) as usize;
         let (column, choice, batch) =
-            (format!("t.{}", self.columns[index]), self.random.below(14), self.pick(&[1, 2, 5000]));
+            (format!("t.{}", self.columns[index]), self.random.below(15), self.pick(&[1, 2, 5000]));
         if choice == 12 {
             self.declare_an_index(index).await;
         }
@@ -280,9 +303,13 @@ impl World<'_> {
             "utf8mb4_general_ci",
             "utf8mb4_0900_ai_ci",
         ];
+        let store = ErasureStore::new(&self.store.url);
         macro_rules! run {
-            ($operation:expr) => {{
-                let operation = $operation.keys(keyring).catalog_only();
+            ($operation:expr) => {
+                run!($operation.keys(keyring), as_it_is)
+            };
+            ($operation:expr, as_it_is) => {{
+                let operation = $operation.catalog_only();
                 let operation = if dry { operation.dry_run() } else { operation };
                 match is_confirmed {
                     false => operation.run(&self.pool).await,
@@ -298,9 +325,16 @@ impl World<'_> {
         }
         let outcome = match choice {
             0..4 => {
-                let encrypt =
-                    EncryptColumns::new("test").column(&column).batch_size(batch).alter_columns();
-                let encrypt = if self.one_in(3) { encrypt.searchable() } else { encrypt };
+                let encrypt = EncryptColumns::new("test")
+                    .column(&column)
+                    .batch_size(batch)
+                    .alter_columns()
+                    .erasure_store(store);
+                let encrypt = match self.random.below(4) {
+                    0 => encrypt.searchable(),
+                    1 => encrypt.bound_to("j").erasable("row"),
+                    _ => encrypt,
+                };
                 run!(
                     allowed
                         .iter()
@@ -311,12 +345,16 @@ impl World<'_> {
             4 => run!(RotateKeys::new("test").batch_size(batch)),
             5 => run!(RotateKeys::new("test").batch_size(batch).repair()),
             6 => run!(RotateKeys::new("test").batch_size(batch).atomic()),
-            7 => run!(DecryptColumns::new("test").column(&column).batch_size(batch)),
+            7 => run!(
+                DecryptColumns::new("test").erasure_store(store).column(&column).batch_size(batch)
+            ),
             8 | 9 => {
                 let from = self.random.below(self.labels.len() as u64) as usize;
                 run!(RelabelColumn::new("test", &column, &self.labels[from]).batch_size(batch))
             }
+            10 if bold => run!(PurgeUnreadable::new("test").erased().erasure_store(store)),
             10 => run!(PurgeUnreadable::new("test")),
+            14 => run!(Erase::new("row", 2).erasure_store(store), as_it_is),
             12 => {
                 run!(RotateKeys::new("test").batch_size(batch).allow(format!("catalog:{column}")))
             }
@@ -337,6 +375,9 @@ impl World<'_> {
         if let Ok(report) = &outcome {
             self.keys.retain(|key| !report.retired.contains(&key.checksum()));
             self.values_changed += if dry { 0 } else { report.changed() };
+        }
+        if choice == 14 && !dry && outcome.is_ok() {
+            self.erased = Some("2");
         }
         let is_unchanged = self.rows().await == before.0;
         assert!(is_unchanged || !dry, "{:#?}", self.story);
@@ -373,12 +414,14 @@ async fn no_sequence_of_operations_loses_a_value(db: TestDb) {
             "SET autocommit = 0, sql_mode = 'NO_BACKSLASH_ESCAPES'",
         ],
     );
-    let mut values_changed = 0;
+    let (store, mut values_changed) = (db.sibling().await, 0);
     for seed in seeds {
         let mut random = Seeded(seed);
         let setting = settings[random.below(settings.len() as u64) as usize];
         let mut world = World {
             db: &db,
+            store: &store,
+            erased: None,
             pool: db.connect_with(setting).await,
             random,
             columns: ["a".into(), "b".into()],

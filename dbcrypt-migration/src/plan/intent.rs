@@ -19,6 +19,7 @@ pub(crate) struct Request<'a> {
 }
 
 /// The operation, with its own arguments.
+#[allow(clippy::large_enum_variant, reason = "a run has only one")]
 pub(crate) enum Intent<'a> {
     Encrypt(Encryption),
     Decrypt,
