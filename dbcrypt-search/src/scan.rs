@@ -3,7 +3,7 @@
 use std::cmp::Ordering;
 use std::collections::BinaryHeap;
 
-use futures_util::stream::{self, BoxStream};
+use futures_util::stream::{self, BoxStream, Fuse};
 use futures_util::{StreamExt, TryStreamExt};
 use sea_orm::sea_query::SelectStatement;
 use sea_orm::{DbBackend, DbErr, FromQueryResult, ModelTrait, QueryResult, StreamTrait};
@@ -13,13 +13,20 @@ use crate::plan::{Match, Plan};
 
 /// Rows that a driver has buffered come without a pause, so other tasks get a turn after this many.
 const ROWS_PER_TURN: u64 = 256;
+/// How many rows sqlx buffers for SQLite. Taking and freeing them together spares its thread a wake-up, and a
+/// contended lock, for each.
+const SQLITE_BUFFER: usize = 50;
 /// A first attempt with conditions reads this many rows for each that it wants. Each further attempt
 /// multiplies the limit by at most twice this number.
 const GROWTH: u64 = 8;
 
 /// The rows of one statement, counted.
 struct Rows<'a> {
-    stream: BoxStream<'a, Result<QueryResult, DbErr>>,
+    stream: Fuse<BoxStream<'a, Result<QueryResult, DbErr>>>,
+    /// The rows last taken from the driver, and how many of those have been handed out.
+    taken: Vec<QueryResult>,
+    used: usize,
+    at_once: usize,
     seen: u64,
 }
 
@@ -30,34 +37,33 @@ impl<'a> Rows<'a> {
         limit: u64,
     ) -> Result<Self, DbErr> {
         // A limit has to fit a signed integer.
-        let statement =
-            db.get_database_backend().build(select.limit(limit.min(i64::MAX.cast_unsigned())));
-        let mut stream = db.stream_raw(statement).await?.boxed();
-        if db.get_database_backend() == DbBackend::Sqlite {
-            stream = in_turns(stream);
-        }
-        Ok(Self { stream, seen: 0 })
+        let backend = db.get_database_backend();
+        let statement = backend.build(select.limit(limit.min(i64::MAX.cast_unsigned())));
+        let stream = db.stream_raw(statement).await?.boxed().fuse();
+        let at_once = if backend == DbBackend::Sqlite { SQLITE_BUFFER } else { 1 };
+        Ok(Self { stream, taken: Vec::new(), used: 0, at_once, seen: 0 })
     }
 
-    async fn next(&mut self) -> Result<Option<QueryResult>, DbErr> {
-        let row = self.stream.try_next().await?;
-        self.seen += u64::from(row.is_some());
+    /// The next row, and how many there have been with it.
+    async fn next(&mut self) -> Result<Option<(&QueryResult, u64)>, DbErr> {
+        if self.used == self.taken.len() {
+            self.taken.clear();
+            self.used = 0;
+            while self.taken.len() < self.at_once
+                && let Some(row) = self.stream.try_next().await?
+            {
+                self.taken.push(row);
+            }
+        }
+        if self.used == self.taken.len() {
+            return Ok(None);
+        }
+        (self.used, self.seen) = (self.used + 1, self.seen + 1);
         if self.seen.is_multiple_of(ROWS_PER_TURN) {
             tokio::task::yield_now().await;
         }
-        Ok(row)
+        Ok(self.taken.get(self.used - 1).map(|row| (row, self.seen)))
     }
-}
-
-/// SQLite's thread and this one contend for its allocator if both work on rows at once. So they take turns.
-/// The first turns are short, for a search that stops early.
-fn in_turns<'a, T: Send + 'a>(rows: BoxStream<'a, T>) -> BoxStream<'a, T> {
-    let turns = stream::unfold((rows.fuse(), 8), |(mut rows, length)| async move {
-        let turn: Vec<_> = rows.by_ref().take(length).collect().await;
-        let next = (length + length / 2).min(ROWS_PER_TURN as usize);
-        (!turn.is_empty()).then(|| (stream::iter(turn), (rows, next)))
-    });
-    turns.flatten().boxed()
 }
 
 /// A row among the best so far.
@@ -139,17 +145,17 @@ async fn attempt<M: ModelTrait + FromQueryResult>(
     limit: u64,
 ) -> Result<(BinaryHeap<Kept<M>>, bool), DbErr> {
     let mut kept = BinaryHeap::<Kept<M>>::new();
-    while let Some(row) = rows.next().await? {
+    while let Some((row, seen)) = rows.next().await? {
         let is_full = kept.len() as u64 == wanted;
         let end = kept.peek().filter(|_| is_full).map(|worst| &worst.place[..]);
-        if end.map_or(Ok(false), |end| plan.is_beyond(&row, end))? {
+        if end.map_or(Ok(false), |end| plan.is_beyond(row, end))? {
             return Ok((kept, true));
         }
-        if rows.seen > plan.budget {
+        if seen > plan.budget {
             break;
         }
-        let Some(Match { place, model }) = plan.judge(&row, true, end)? else { continue };
-        kept.push(Kept { place, model: model_of(model, &row)? });
+        let Some(Match { place, model }) = plan.judge(row, true, end)? else { continue };
+        kept.push(Kept { place, model: model_of(model, row)? });
         if is_full {
             kept.pop();
         }
@@ -160,17 +166,18 @@ async fn attempt<M: ModelTrait + FromQueryResult>(
     Ok((kept, rows.seen < limit))
 }
 
-/// The next row that meets the conditions, with its model if that has been read.
-async fn next_match<M: ModelTrait + FromQueryResult>(
+/// What `keep` makes of the next row that meets the conditions. It gets the model too, if that has been read.
+async fn next_match<M: ModelTrait + FromQueryResult, T>(
     plan: &mut Plan<M>,
     rows: &mut Rows<'_>,
-) -> Result<Option<(QueryResult, Option<M>)>, DbErr> {
-    while let Some(row) = rows.next().await? {
-        if rows.seen > plan.budget {
+    keep: fn(Option<M>, &QueryResult) -> Result<T, DbErr>,
+) -> Result<Option<T>, DbErr> {
+    while let Some((row, seen)) = rows.next().await? {
+        if seen > plan.budget {
             return Err(plan.over_budget());
         }
-        if let Some(found) = plan.judge(&row, false, None)? {
-            return Ok(Some((row, found.model)));
+        if let Some(found) = plan.judge(row, false, None)? {
+            return keep(found.model, row).map(Some);
         }
     }
     Ok(None)
@@ -182,7 +189,7 @@ pub(crate) async fn count<M: ModelTrait + FromQueryResult>(
 ) -> Result<u64, DbErr> {
     let mut rows = Rows::open(db, plan.select.clone(), plan.budget.saturating_add(1)).await?;
     let mut count = 0;
-    while next_match(&mut plan, &mut rows).await?.is_some() {
+    while next_match(&mut plan, &mut rows, |_, _| Ok(())).await?.is_some() {
         count += 1;
     }
     Ok(count)
@@ -197,13 +204,13 @@ pub(crate) async fn stream<'a, M: ModelTrait + FromQueryResult + 'a>(
     }
     let rows = Rows::open(db, plan.sorted(), plan.budget.saturating_add(1)).await?;
     let models = stream::try_unfold((plan, rows), |(mut plan, mut rows)| async move {
-        while let Some((row, model)) = next_match(&mut plan, &mut rows).await? {
-            match plan.offset.checked_sub(1) {
-                Some(left) => plan.offset = left,
-                None => return Ok(Some((model_of(model, &row)?, (plan, rows)))),
+        for _ in 0..std::mem::take(&mut plan.offset) {
+            if next_match(&mut plan, &mut rows, |_, _| Ok(())).await?.is_none() {
+                break;
             }
         }
-        Ok(None)
+        let model = next_match(&mut plan, &mut rows, model_of).await?;
+        Ok(model.map(|model| (model, (plan, rows))))
     });
     Ok(models.boxed())
 }
