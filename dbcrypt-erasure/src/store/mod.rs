@@ -97,11 +97,12 @@ impl Store {
     pub async fn add_database(&self, id: &str, deployment: &str) -> Result<(), Fault> {
         let StateTypes { name, text, bytes, .. } = self.db().state_tables().state_types();
         let id_column = format!("database_id {name} NOT NULL");
+        // With the ID first in the secrets' key, PostgreSQL may read all of a database's to find a few.
         let tables = vec![
             (
                 "dbcrypt_secrets",
                 format!(
-                    "{id_column}, name {name} NOT NULL, state bigint NOT NULL, secret {bytes} NOT NULL, PRIMARY KEY (database_id, name)"
+                    "{id_column}, name {name} NOT NULL, state bigint NOT NULL, secret {bytes} NOT NULL, PRIMARY KEY (name, database_id)"
                 ),
             ),
             (

@@ -2,7 +2,7 @@
 
 use dbcrypt_core::cipher::inner::{OwnerSecret, SecretName};
 use dbcrypt_core::database::{Db, Failure, Sql};
-use sea_orm::DbErr;
+use sea_orm::{DbBackend, DbErr};
 use zeroize::Zeroizing;
 
 use super::{Store, in_transaction};
@@ -35,6 +35,10 @@ pub(super) async fn read(
 ) -> Result<Option<Found>, DbErr> {
     type Row =
         (String, i64, i64, i64, i64, Option<i64>, Option<String>, Option<i64>, Option<Vec<u8>>);
+    if names.len() > 1 && db.backend() == DbBackend::Postgres {
+        // A plan that was kept from when the table was small would compare each row with each name.
+        db.run("SET LOCAL enable_seqscan = off").await?;
+    }
     let mut sql = db.sql(
         "SELECT h.deployment, h.epoch, h.change_number, h.stamp, h.erasure, c.stamp, s.name, s.state, s.secret \
          FROM dbcrypt_secret_sets h LEFT JOIN dbcrypt_secret_changes c ON c.database_id = h.database_id AND c.change_number = ",
