@@ -1,17 +1,17 @@
 //! `dbcrypt_columns`: every encrypted column that any program has declared.
 
 use std::collections::BTreeSet;
-use std::fmt;
 use std::ops::Deref;
 
 use sea_orm::{DbErr, Value};
 
+pub use super::pin::Pin;
 use super::{Binding, Lock, Options};
+use crate::ColumnName;
 use crate::cipher::envelope::{Form, Padding};
 use crate::cipher::format::{Kind, Storage};
 use crate::database::Db;
 use crate::index::Index;
-use crate::{Checksum, ColumnName};
 
 pub(super) const WHERE_NAME: &str = "WHERE schema_name = ? AND table_name = ? AND column_name = ?";
 
@@ -47,16 +47,6 @@ pub enum StoredAs {
     Uuid,
 }
 
-/// What every write to a unique searchable column must use, so that equal values collide.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Pin {
-    Key(Checksum, Padding),
-    /// The column has not been encrypted yet.
-    Plaintext,
-    /// The column is mixed, and writes are refused until it is rewritten.
-    Blocked,
-}
-
 impl StoredAs {
     pub fn storage(self) -> Storage {
         if self == Self::Binary { Storage::Binary } else { Storage::Text }
@@ -67,28 +57,6 @@ impl StoredAs {
             Self::Text => "text",
             Self::Binary => "binary",
             Self::Uuid => "uuid",
-        }
-    }
-}
-
-impl fmt::Display for Pin {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Key(checksum, Padding::NONE) => checksum.fmt(f),
-            Self::Key(checksum, padding) => write!(f, "{checksum} pad {padding}"),
-            Self::Plaintext => f.write_str("plaintext"),
-            Self::Blocked => f.write_str("blocked"),
-        }
-    }
-}
-
-impl Pin {
-    fn parse(text: &str) -> Self {
-        let (key, padding) = text.split_once(" pad ").unwrap_or((text, "0"));
-        match (key.parse(), padding.parse()) {
-            (Ok(key), Ok(padding)) => Self::Key(key, Padding::of(padding)),
-            _ if text == Self::Plaintext.to_string() => Self::Plaintext,
-            _ => Self::Blocked,
         }
     }
 }

@@ -16,6 +16,7 @@ pub mod leases;
 mod lock;
 pub mod operations;
 mod options;
+mod pin;
 pub mod samples;
 pub mod stored_keys;
 

@@ -2,16 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use dbcrypt_core::database::{Db, Table};
-use dbcrypt_core::state::catalog::{self, Pin};
-use dbcrypt_core::state::counts;
+use dbcrypt_core::database::Db;
 
 use super::Job;
+use super::unique::switch;
 use crate::Error;
 use crate::inspect::Plan;
-use crate::plan::changes::{self, Task};
-use crate::plan::columns::EncryptedColumn;
-use crate::plan::intent::Intent;
+use crate::plan::{changes, pins};
 use crate::report::{Doubt, retrying};
 use crate::run::Run;
 use crate::wait::{instances, writers};
@@ -75,7 +72,7 @@ pub(crate) async fn rewrite(
             .collect();
         write(run, db, job.pass(planned, &early, false)).await?;
         for (task, pin) in tasks {
-            *pin = retrying!(db, new_pin(db, job, task.column))?;
+            *pin = retrying!(db, pins::wanted(db, job, task.column))?;
         }
     }
     // An inheriting table follows its parent's pin, so they all move together.
@@ -148,96 +145,4 @@ async fn settle(
         }
     }
     Ok(verification)
-}
-
-/// The pin that a unique searchable column has to move to, along with all its values.
-async fn new_pin(
-    db: Db<'_>,
-    job: &Job<'_>,
-    column: &EncryptedColumn,
-) -> Result<Option<Pin>, Error> {
-    let Some(wanted) = job.first_key().map(|key| column.pin(key)).filter(|_| column.is_pinned())
-    else {
-        return Ok(None);
-    };
-    Ok(match (&job.intent, column.entry.pin) {
-        (Intent::Decrypt, _) => Some(Pin::Plaintext),
-        (Intent::Encrypt(_), pin) => Some(wanted).filter(|wanted| pin != Some(*wanted)),
-        (_, Some(Pin::Plaintext)) => None,
-        (Intent::Rotate(_), Some(pin)) if pin == wanted && !column.entry.pending => None,
-        (_, Some(Pin::Key(..))) => Some(wanted),
-        // While plaintext remains, only `encrypt` can make the column uniform.
-        (_, Some(Pin::Blocked) | None) => {
-            let mut plaintext = 0;
-            for (planned, same) in
-                job.columns().filter(|(_, same)| same.entry.name == column.entry.name)
-            {
-                plaintext += counts::take(db, &planned.table.source, &same.column).await?.plaintext;
-            }
-            Some(if plaintext == 0 { wanted } else { Pin::Blocked })
-        }
-    })
-}
-
-/// Keeps writers out of the tables until the transaction `db` ends, where the database can.
-pub(crate) async fn exclude_writers(db: Db<'_>, tables: &[&Table]) -> Result<(), Error> {
-    let locks = tables.iter().filter_map(|table| db.rewriting().exclude_writers(&table.quoted));
-    for statement in
-        db.rewriting().lock_timeout().map(String::from).into_iter().chain(locks).collect::<Vec<_>>()
-    {
-        db.run(&statement).await?;
-    }
-    Ok(())
-}
-
-/// Moves unique searchable columns and their pins in one transaction, while writers wait. If a
-/// value cannot move, nothing does, and it returns why.
-async fn switch(
-    run: &Run<'_>,
-    outer: Db<'_>,
-    job: &Job<'_>,
-    family: &[&Conversion<'_>],
-) -> Result<Option<Doubt>, Error> {
-    let transaction = outer.begin().await?;
-    let db = Db::from(&transaction);
-    exclude_writers(
-        db,
-        &family.iter().map(|conversion| &conversion.planned.table).collect::<Vec<_>>(),
-    )
-    .await?;
-    let mut done = Vec::new();
-    for conversion in family {
-        for (task, pin) in conversion.tasks.iter().filter(|(_, pin)| pin.is_some()) {
-            for name in task.column.names() {
-                catalog::set_pin(db, name, *pin).await?;
-            }
-        }
-        let pass = job.pass(conversion.planned, conversion.tasks(|pin| pin.is_some()), false);
-        let stuck = |task: &Task<'_>, why| {
-            Some(Doubt::NotSwitched { column: task.column.name.clone(), why })
-        };
-        let tally = match (pass.tally(run, db).await, pass.tasks.first()) {
-            (Err(error), Some(task))
-                if error.obstacles().iter().any(|own| own.code == "rejected") =>
-            {
-                transaction.rollback().await?;
-                return Ok(stuck(task, error.to_string()));
-            }
-            (tally, _) => tally?,
-        };
-        if let Some((task, _)) =
-            pass.tasks.iter().zip(&tally.counts).find(|(_, counts)| counts.stuck > 0)
-        {
-            transaction.rollback().await?;
-            tally.report_checks(run, outer, &pass).await?;
-            let first = run.report().faults.last().map(ToString::to_string).unwrap_or_default();
-            return Ok(stuck(task, format!("some values cannot, such as {first}")));
-        }
-        done.push((pass, tally));
-    }
-    job.check_lease(db).await?;
-    run.committing(outer);
-    transaction.commit().await?;
-    done.iter().for_each(|(pass, tally)| tally.report_changes(run, pass));
-    Ok(None)
 }

@@ -7,10 +7,12 @@ mod indexes;
 mod job;
 mod purge;
 mod record;
+mod unique;
 
-pub(crate) use converge::{Verification, exclude_writers, rewrite, rewrite_again, verify};
+pub(crate) use converge::{Verification, rewrite, rewrite_again, verify};
 pub(crate) use definitions::{alter, guard, unguard};
 pub(crate) use indexes::set_indexes;
 pub(crate) use job::Job;
 pub(crate) use purge::purge;
 pub(crate) use record::{confirm, record, record_folding};
+pub(crate) use unique::exclude_writers;

@@ -10,6 +10,7 @@ pub mod guards;
 pub mod indexes;
 pub mod intent;
 mod labels;
+pub mod pins;
 mod subject;
 pub mod trust;
 
