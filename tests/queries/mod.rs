@@ -9,5 +9,5 @@ pub mod reading;
 pub mod searching;
 mod statement_errors;
 mod through_adoption;
-mod unique_values;
+pub mod unique_values;
 mod writing;

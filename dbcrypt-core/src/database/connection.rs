@@ -135,7 +135,7 @@ impl Db<'_> {
     }
 
     /// A statement whose every `?` is a parameter.
-    fn fixed(self, text: &str, values: Vec<Value>) -> Sql {
+    pub(crate) fn fixed(self, text: &str, values: Vec<Value>) -> Sql {
         let mut parts = text.split('?');
         let mut sql = self.sql(parts.next().unwrap_or_default());
         for (part, value) in parts.zip(values) {

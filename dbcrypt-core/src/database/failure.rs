@@ -16,6 +16,8 @@ const PATIENCE: Duration = Duration::from_secs(60);
 pub enum Failure {
     /// A lock was not granted: a time-out, a deadlock, `NOWAIT` or `SQLITE_BUSY`.
     Locked,
+    /// MySQL has ended the statement at its time limit.
+    Overdue,
     Disconnected,
     /// The database, table or column is not there.
     Missing,
@@ -68,6 +70,7 @@ impl Failure {
                 // A deadlock, or DDL on Galera, ends the whole transaction with its savepoints.
                 // Rolling back to one then fails, and that error may be the one that is passed on.
                 "1305" if error.message().contains("SAVEPOINT") => Self::Locked,
+                "1969" | "3024" => Self::Overdue,
                 "1412" => Self::Redefined,
                 "1040" | "1047" | "1053" | "1317" | "1927" | "4031" => Self::Disconnected,
                 "1046" | "1049" | "1054" | "1146" => Self::Missing,

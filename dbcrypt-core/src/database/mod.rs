@@ -12,6 +12,7 @@ mod definitions;
 mod dependencies;
 mod failure;
 mod jobs;
+mod mark;
 mod mysql;
 mod postgres;
 mod references;
@@ -31,6 +32,7 @@ pub use connection::Db;
 pub use dependencies::Dependencies;
 pub use failure::{Failure, Retry};
 pub use jobs::*;
+pub use mark::Mark;
 pub use mysql::width_check;
 pub(crate) use reported::Reported;
 pub use rows::{Row, Rows};
@@ -62,6 +64,7 @@ jobs!(
     durability: Durability,
     guards: Guards,
     indexes: Indexes,
+    marks: Marks,
     replication: Replication,
     rewriting: Rewriting,
     schema: Schema,

@@ -1,6 +1,7 @@
 //! Building a statement.
 
 use std::fmt::Write;
+use std::time::Duration;
 
 use sea_orm::{DbBackend, Statement, Value};
 
@@ -34,13 +35,22 @@ pub struct Sql {
     backend: DbBackend,
     text: String,
     values: Vec<Value>,
-    /// Whether MySQL's limit on a query's time is lifted.
-    is_unhurried: bool,
+    patience: Patience,
+}
+
+/// How long a statement may take on MySQL. PostgreSQL is told that for a whole transaction.
+#[derive(Clone, Copy)]
+enum Patience {
+    Usual,
+    Endless,
+    Within(Duration),
+    /// It waits for no lock. Only MariaDB can do that.
+    GivesWay,
 }
 
 impl Sql {
     pub fn new(backend: DbBackend, text: impl Into<String>) -> Self {
-        Self { backend, text: text.into(), values: Vec::new(), is_unhurried: false }
+        Self { backend, text: text.into(), values: Vec::new(), patience: Patience::Usual }
     }
 
     pub fn push(&mut self, text: &str) -> &mut Self {
@@ -55,7 +65,17 @@ impl Sql {
     }
 
     pub(super) fn unhurried(self) -> Self {
-        Self { is_unhurried: true, ..self }
+        Self { patience: Patience::Endless, ..self }
+    }
+
+    /// For a query.
+    pub(crate) fn within(self, time: Duration) -> Self {
+        Self { patience: Patience::Within(time), ..self }
+    }
+
+    /// For an update.
+    pub fn giving_way(self) -> Self {
+        Self { patience: Patience::GivesWay, ..self }
     }
 
     /// Pushes `separator` before every item but the first.
@@ -88,7 +108,7 @@ impl Sql {
 impl From<Sql> for Statement {
     fn from(sql: Sql) -> Self {
         let text = match sql.backend {
-            DbBackend::MySql => without_session_limits(sql.text, sql.is_unhurried),
+            DbBackend::MySql => without_session_limits(sql.text, sql.patience),
             _ => sql.text,
         };
         Self {
@@ -101,14 +121,24 @@ impl From<Sql> for Statement {
 
 /// `sql_select_limit` drops rows without a word, and these could be keys, leases or foreign keys.
 /// MariaDB takes a query's settings before it, and Oracle's MySQL as hints after its first word.
-fn without_session_limits(text: String, is_unhurried: bool) -> String {
+fn without_session_limits(text: String, patience: Patience) -> String {
     const ALL_ROWS: &str = "sql_select_limit = 18446744073709551615";
     let (opening, query) = text.split_at(text.find(char::is_alphabetic).unwrap_or(0));
-    let Some(rest) = query.strip_prefix("SELECT") else { return text };
-    let (setting, hint) = match is_unhurried {
-        true => (", max_statement_time = 0", " MAX_EXECUTION_TIME(2147483647)"),
-        false => ("", ""),
+    let limit = |seconds: f64, milliseconds: u128| {
+        (
+            format!(", max_statement_time = {seconds}"),
+            format!(" MAX_EXECUTION_TIME({milliseconds})"),
+        )
     };
+    let (setting, hint) = match patience {
+        Patience::Usual => Default::default(),
+        Patience::Endless => limit(0.0, 2_147_483_647),
+        Patience::Within(time) => limit(time.as_secs_f64(), time.as_millis()),
+        Patience::GivesWay => {
+            return format!("/*M! SET STATEMENT innodb_lock_wait_timeout = 0 FOR */ {text}");
+        }
+    };
+    let Some(rest) = query.strip_prefix("SELECT") else { return text };
     format!(
         "/*M! SET STATEMENT {ALL_ROWS}{setting} FOR */ {opening}SELECT /*+ SET_VAR({ALL_ROWS}){hint} */{rest}"
     )

@@ -8,7 +8,7 @@ use super::write::checked;
 use super::{Field, state_checks};
 use crate::StatementError;
 use crate::cipher::format::{MAGIC, Storage};
-use crate::state::catalog::{Pin, StoredAs};
+use crate::state::catalog::StoredAs;
 
 impl Field {
     /// Whether the column may still have the type that it had before its adoption, such as `date`.
@@ -34,12 +34,7 @@ impl Field {
         Ok(match session.databases.as_ref().filter(|_| session.rules(self).pinned) {
             // This fails the statement once `encrypt` has moved a unique column on.
             Some(databases) => {
-                let pin = state_checks::by_pin(
-                    databases,
-                    self.name(),
-                    vec![(Pin::Plaintext, Expr::null())],
-                );
-                checked(pin.is_not_null(), value)
+                checked(self.while_pinned_to_plaintext(databases).is_not_null(), value)
             }
             None => value,
         })

@@ -16,6 +16,7 @@ mod mock;
 mod owner;
 mod ownership;
 mod partial;
+mod pinning;
 mod projection;
 #[doc(hidden)]
 pub mod protection;
@@ -293,6 +294,7 @@ impl Field {
             index: self.spec.index,
             reads_indexed_values: true,
             reads_erasable_values: false,
+            follows_moving_pins: true,
         }
     }
 

@@ -1,15 +1,12 @@
 //! Subqueries with which a statement asks the database what the process cannot know in time.
 
-use sea_orm::sea_query::{
-    CaseStatement, Expr, ExprTrait, IntoTableRef, LockType, Query, SelectStatement,
-};
+use sea_orm::sea_query::{Expr, IntoTableRef, LockType, Query, SelectStatement};
 
 use super::session::{self, Databases, KeyPermit, Session};
 use super::write::checked;
 use crate::database::OWN_ROW;
 use crate::seaorm::batches;
 use crate::seaorm::callers::Caller;
-use crate::state::catalog::Pin;
 use crate::{Checksum, ColumnName, StatementError, database};
 
 /// Without a valid lease a rotation may be retiring the key, so the statement itself has to look.
@@ -76,25 +73,6 @@ pub(super) fn of_rows(mut rows: SelectStatement, result: Expr) -> Expr {
     subquery(Query::select().expr(result).from_subquery(rows, OWN_ROW).take(), false)
 }
 
-/// Picks the offer that the column is pinned to, and is NULL if it has no pin. The shared lock
-/// makes a change of pin wait for this write, and this write for it.
-pub(super) fn by_pin(databases: &Databases, name: &ColumnName, offers: Vec<(Pin, Expr)>) -> Expr {
-    let mut choice = CaseStatement::new();
-    for (pin, offer) in offers {
-        choice = choice.case(Expr::cust(format!("pin = '{pin}'")), offer);
-    }
-    let otherwise = fails_if(databases, "pin IS NOT NULL", StatementError::UniqueColumnChanged);
-    let mut select = Query::select();
-    select.expr(choice.case(otherwise, Expr::null())).from("dbcrypt_columns");
-    let schema = name.schema.as_deref().unwrap_or_default();
-    for (column, part) in
-        [("schema_name", schema), ("table_name", &name.table), ("column_name", &name.column)]
-    {
-        select.and_where(is_name(column, part));
-    }
-    subquery(select, true)
-}
-
 /// An assertion that fails an update at a row for which `condition` holds.
 pub(super) fn fails_at_row(condition: Expr, cause: StatementError) -> Expr {
     let assertions = database::assertions(session::with(|session| session?.backend()));
@@ -108,18 +86,6 @@ pub(super) fn fails_at_row(condition: Expr, cause: StatementError) -> Expr {
 
 fn without_lease(session: &Session) -> Option<&Databases> {
     session.databases.as_ref().filter(|databases| !databases.permit.is_leased_now())
-}
-
-/// A statement has room for only so many parameters, so a name is a constant where every
-/// `sql_mode` reads it alike.
-fn is_name(column: &'static str, name: &str) -> Expr {
-    match name {
-        "" => Expr::cust(format!("length({column}) = 0")),
-        _ if name.chars().all(|c| c.is_alphanumeric() || "_-. ".contains(c)) => {
-            Expr::col(column).eq(Expr::Constant(name.into()))
-        }
-        _ => Expr::col(column).eq(name),
-    }
 }
 
 pub(super) fn fails_if(databases: &Databases, condition: &str, cause: StatementError) -> Expr {

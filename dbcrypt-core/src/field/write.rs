@@ -7,12 +7,11 @@ use sea_orm::Value;
 use sea_orm::sea_query::{CaseStatement, Expr, Func};
 
 use super::ownership::Ownership;
-use super::session::{self, ColumnRules, Databases, LabelCheck, Session};
+use super::session::{self, ColumnRules, LabelCheck, Session};
 use super::{Field, mock, state_checks};
 use crate::cipher::envelope::{Form, Padding};
 use crate::cipher::format::{self, Header, Storage};
 use crate::cipher::{ColumnCipher, KeyCipher, SealError, owner};
-use crate::state::catalog::Pin;
 use crate::{StatementError, database, lowercase};
 
 impl Field {
@@ -125,11 +124,10 @@ impl Field {
         }
         let Some(databases) = &session.databases else { return Ok(stored) };
         if form.kind().is_searchable() && self.must_ask_for_pin(databases, rules) {
-            let offers = self.offers(session, rules, cipher, form, &plaintext)?;
             let longest = self.paddings(rules).map(|padding| padding.apply(plaintext.len())).max();
             length = length.max(self.storage().stored_len(longest.unwrap_or(0)));
-            stored = Func::coalesce([state_checks::by_pin(databases, self.name(), offers), stored])
-                .into();
+            let pinned = self.as_pinned((session, databases), cipher, form, &plaintext)?;
+            stored = Func::coalesce([pinned, stored]).into();
         }
         if form.kind().is_searchable() && (rules.pinned || self.is_unique()) {
             // The pin does not cover a row that is not folded yet, or that an old program wrote late.
@@ -161,44 +159,6 @@ impl Field {
         Ok(stored)
     }
 
-    fn must_ask_for_pin(&self, databases: &Databases, rules: &ColumnRules) -> bool {
-        // `decrypt` can move the pin to plaintext while instances that accept plaintext are running.
-        let is_known =
-            rules.pin_is_fixed && !self.accepts_plaintext() && databases.permit.is_leased_now();
-        (rules.pinned || self.is_unique()) && !is_known
-    }
-
-    /// The value in each form that a unique column may be pinned to.
-    fn offers(
-        &self,
-        session: &Session,
-        rules: &ColumnRules,
-        cipher: &ColumnCipher,
-        form: Form<'_>,
-        plaintext: &[u8],
-    ) -> Result<Vec<(Pin, Expr)>, StatementError> {
-        if rules.blocked {
-            return Err(StatementError::RotationNeeded);
-        }
-        let mut offers = Vec::new();
-        for key in cipher.keys() {
-            for padding in self.paddings(rules) {
-                offers.push((
-                    Pin::Key(key.checksum(), padding),
-                    self.seal(key, Form { padding, ..form }, plaintext)?,
-                ));
-            }
-        }
-        if self.spec.write_plaintext || self.spec.accept_plaintext && rules.pin_is_plaintext {
-            let offer = match reads_as_plaintext(plaintext) {
-                true => self.as_plaintext(session, plaintext)?,
-                false => self.seal(cipher.first(), form, plaintext)?,
-            };
-            offers.push((Pin::Plaintext, offer));
-        }
-        Ok(offers)
-    }
-
     /// Each padding that a row may have. Without a catalog that includes none, which shows the length.
     pub(super) fn paddings<'a>(
         &self,
@@ -219,17 +179,31 @@ impl Field {
         form: Form<'_>,
         plaintext: &[u8],
     ) -> Result<Expr, StatementError> {
-        match (key.seal_as(form, self.storage(), plaintext), self.storage()) {
-            (Ok(stored), Storage::Text) => Ok(Expr::val(format::into_string(stored))),
-            (Ok(stored), Storage::Binary) => Ok(Expr::val(stored)),
-            (Err(SealError::TooLarge), _) => Err(StatementError::TooLarge),
-            (Err(SealError::NoRandomness), _) => Err(StatementError::NoRandomness),
+        self.stored(key, form, plaintext).map(|stored| self.as_parameter(stored))
+    }
+
+    pub(super) fn stored(
+        &self,
+        key: &KeyCipher,
+        form: Form<'_>,
+        plaintext: &[u8],
+    ) -> Result<Vec<u8>, StatementError> {
+        key.seal_as(form, self.storage(), plaintext).map_err(|error| match error {
+            SealError::TooLarge => StatementError::TooLarge,
+            SealError::NoRandomness => StatementError::NoRandomness,
+        })
+    }
+
+    pub(super) fn as_parameter(&self, stored: Vec<u8>) -> Expr {
+        match self.storage() {
+            Storage::Text => Expr::val(format::into_string(stored)),
+            Storage::Binary => Expr::val(stored),
         }
     }
 }
 
 /// A plaintext with a dbcrypt header has to be encrypted, or it would not read back.
-fn reads_as_plaintext(plaintext: &[u8]) -> bool {
+pub(super) fn reads_as_plaintext(plaintext: &[u8]) -> bool {
     Header::parse(plaintext).is_none()
 }
 

@@ -150,12 +150,13 @@ async fn record_column(
     let unpinned = unique
         && match entry.pin {
             Some(Pin::Key(..)) => findings.mixed.contains(&entry.name),
+            Some(Pin::Moving { .. }) => false,
             Some(Pin::Plaintext) => !entry.accept_plaintext,
             Some(Pin::Blocked) | None => true,
         };
     if switched || unpinned || entry.pending || former != padding || is_oddly_padded {
         // Save first: that blocks the writers which follow the pin, so the count cannot change.
-        catalog::save(lock, &entry).await?;
+        catalog::save_but_for_pin(lock, &entry).await?;
         let (counts, complete) = match tables.readable(&entry.name) {
             Some((table, column)) => {
                 (counts::take(db, &table.with_children, column).await?, table.hidden.is_none())
@@ -188,8 +189,10 @@ async fn record_column(
             }
         }
         catalog::save(lock, &entry).await?;
-    } else if known != Some(&entry) {
+    } else if known.is_some_and(|known| known.pin != entry.pin) {
         catalog::save(lock, &entry).await?;
+    } else if known != Some(&entry) {
+        catalog::save_but_for_pin(lock, &entry).await?;
     }
     if entry.pending {
         let consequence = if entry.searchable { "; until then, lookups on it fail" } else { "" };
@@ -229,6 +232,7 @@ fn pin_for(field: &Field, entry: &Entry, counts: &ValueCounts, keyring: &Keyring
             Pin::Key(keyring.first().checksum(), entry.padding)
         }
         ([], _) => Pin::Plaintext,
+        (_, 0) if let Some(moving @ Pin::Moving { .. }) = entry.pin => moving,
         ([(header, _)], 0) => padding_of(entry, header.is(Kind::is_padded))
             .map_or(Pin::Blocked, |padding| Pin::Key(header.checksum, padding)),
         _ => Pin::Blocked,

@@ -2,16 +2,17 @@
 
 use std::collections::BTreeSet;
 use std::ops::Deref;
+use std::time::Duration;
 
 use sea_orm::{DbErr, Value};
 
 pub use super::pin::Pin;
 use super::{Binding, Lock, Options};
-use crate::ColumnName;
 use crate::cipher::envelope::{Form, Padding};
 use crate::cipher::format::{Kind, Storage};
 use crate::database::Db;
 use crate::index::Index;
+use crate::{Checksum, ColumnName};
 
 pub(super) const WHERE_NAME: &str = "WHERE schema_name = ? AND table_name = ? AND column_name = ?";
 
@@ -99,6 +100,11 @@ impl Entry {
         std::iter::once(self.padding).chain(self.former_paddings.iter().copied())
     }
 
+    /// The keys that its pin makes writes use.
+    pub fn pinned_keys(&self) -> impl Iterator<Item = Checksum> + use<> {
+        self.pin.into_iter().flat_map(Pin::forms).map(|(key, _)| key)
+    }
+
     /// The column `stored_as`: the type, and after it the options that the first release lacks. That
     /// release then takes the type for unknown, which is safe.
     fn details(&self) -> Option<String> {
@@ -142,8 +148,8 @@ impl Entry {
             erasable: erasable.map(Into::into),
         });
         // The first release's rotation pins a column as if nothing were padded.
-        if matches!(self.pin, Some(Pin::Key(_, padding)) if !self.paddings().any(|own| own == padding))
-        {
+        let forms = self.pin.map(Pin::forms).unwrap_or_default();
+        if forms.iter().any(|(_, padding)| !self.paddings().any(|own| own == *padding)) {
             self.pin = Some(Pin::Blocked);
         }
         self
@@ -177,7 +183,18 @@ pub async fn load(db: Db<'_>) -> Result<Vec<Entry>, DbErr> {
 }
 
 /// Inserts or updates an entry. An update waits for the open writes that have read its pin.
+///
+/// It does not put back a pin that is moving, whose mark may have gone on since it was read.
 pub async fn save(lock: &Lock, entry: &Entry) -> Result<(), DbErr> {
+    save_but_for_pin(lock, entry).await?;
+    match entry.pin {
+        Some(Pin::Moving { .. }) => Ok(()),
+        pin => set_pin(lock.db(), &entry.name, pin).await,
+    }
+}
+
+/// For a caller that has not changed the pin. An operation can move that without the state lock.
+pub async fn save_but_for_pin(lock: &Lock, entry: &Entry) -> Result<(), DbErr> {
     let db = lock.db();
     let mut values: Vec<Value> = vec![
         entry.label.as_str().into(),
@@ -185,15 +202,15 @@ pub async fn save(lock: &Lock, entry: &Entry) -> Result<(), DbErr> {
         i64::from(entry.accept_plaintext).into(),
         entry.details().into(),
         i64::from(entry.pending).into(),
-        entry.pin.as_ref().map(Pin::to_string).into(),
     ];
     values.extend(key(&entry.name));
     let update = format!(
-        "UPDATE dbcrypt_columns SET label = ?, searchable = ?, accept_plaintext = ?, stored_as = ?, pending = ?, pin = ? {WHERE_NAME}"
+        "UPDATE dbcrypt_columns SET label = ?, searchable = ?, accept_plaintext = ?, stored_as = ?, pending = ? {WHERE_NAME}"
     );
     if db.execute(&update, values.clone()).await? == 0 {
-        let insert = "INSERT INTO dbcrypt_columns (label, searchable, accept_plaintext, stored_as, pending, pin,
-            schema_name, table_name, column_name) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)";
+        let insert =
+            "INSERT INTO dbcrypt_columns (label, searchable, accept_plaintext, stored_as, pending,
+            schema_name, table_name, column_name) VALUES (?, ?, ?, ?, ?, ?, ?, ?)";
         db.execute(insert, values).await?;
     }
     Ok(())
@@ -202,6 +219,18 @@ pub async fn save(lock: &Lock, entry: &Entry) -> Result<(), DbErr> {
 pub async fn set_pin(db: Db<'_>, name: &ColumnName, pin: Option<Pin>) -> Result<(), DbErr> {
     let values = [vec![pin.as_ref().map(Pin::to_string).into()], key(name)].concat();
     db.execute(&format!("UPDATE dbcrypt_columns SET pin = ? {WHERE_NAME}"), values).await.map(drop)
+}
+
+/// Reads a pin, and keeps the writes that follow it out until the transaction `db` ends. It waits
+/// for the open ones no longer than `wait`, since new ones queue behind it.
+pub async fn hold_pin(db: Db<'_>, name: &ColumnName, wait: Duration) -> Result<Option<Pin>, DbErr> {
+    if let Some(statements) = db.marks().before_holding(wait) {
+        db.run(&statements).await?;
+    }
+    let query =
+        format!("SELECT pin FROM dbcrypt_columns {WHERE_NAME}{}", db.rewriting().row_lock(true));
+    let pins: Vec<Option<String>> = db.fetch_as(db.fixed(&query, key(name)).within(wait)).await?;
+    Ok(pins.into_iter().flatten().next().as_deref().map(Pin::parse))
 }
 
 pub async fn remove(lock: &Lock, name: &ColumnName) -> Result<(), DbErr> {

@@ -77,6 +77,9 @@ pub struct Usage {
     /// Whether the instance has an erasure store.
     #[serde(default)]
     pub reads_erasable_values: bool,
+    /// The first two releases do not.
+    #[serde(default)]
+    pub follows_moving_pins: bool,
 }
 
 impl Usage {

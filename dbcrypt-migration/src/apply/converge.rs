@@ -1,11 +1,9 @@
 //! Rewrites a plan's tables and reads them again, until nothing is left to change.
 
-use std::collections::BTreeMap;
-
+use dbcrypt_core::boxed::boxed;
 use dbcrypt_core::database::Db;
 
-use super::Job;
-use super::unique::switch;
+use super::{Job, unique};
 use crate::Error;
 use crate::inspect::Plan;
 use crate::plan::{changes, pins};
@@ -62,7 +60,7 @@ pub(crate) async fn rewrite(
     db: Db<'_>,
     job: &Job<'_>,
 ) -> Result<Verification, Error> {
-    run.pace.set_alone(db.is_embedded() && retrying!(db, instances::live(db))?.is_empty());
+    run.pace.set_alone(retrying!(db, instances::live(db))?.is_empty());
     let mut conversions = Conversion::all(db, job);
     for Conversion { planned, tasks } in &mut conversions {
         let early: Vec<_> = planned
@@ -75,26 +73,13 @@ pub(crate) async fn rewrite(
             *pin = retrying!(db, pins::wanted(db, job, task.column))?;
         }
     }
-    // An inheriting table follows its parent's pin, so they all move together.
-    let mut families = BTreeMap::<_, Vec<_>>::new();
-    for conversion in
-        conversions.iter().filter(|own| own.tasks.iter().any(|(_, pin)| pin.is_some()))
-    {
-        families.entry(conversion.planned.root.clone()).or_default().push(conversion);
-    }
-    let mut stuck = BTreeMap::new();
-    for (root, family) in families {
-        stuck.extend(retrying!(db, switch(run, db, job, &family))?.map(|doubt| (root, doubt)));
-    }
-    for conversion in &mut conversions {
-        if stuck.contains_key(&conversion.planned.root) {
-            conversion.tasks.retain(|(_, pin)| pin.is_none());
-        }
+    let doubts = boxed(unique::move_all(run, db, job, &mut conversions)).await?;
+    for conversion in &conversions {
         let unpinned = conversion.tasks(|pin| pin.is_none());
         write(run, db, job.pass(conversion.planned, unpinned, true)).await?;
     }
     let mut verification = settle(run, db, job, &conversions).await?;
-    verification.doubts.extend(stuck.into_values());
+    verification.doubts.extend(doubts);
     Ok(verification)
 }
 

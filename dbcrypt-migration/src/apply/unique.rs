@@ -1,14 +1,146 @@
 //! Moves unique searchable columns, whose values have to keep in step with their pins.
 
-use dbcrypt_core::database::{Db, Table};
-use dbcrypt_core::state::catalog;
+use std::collections::BTreeMap;
+
+use dbcrypt_core::database::{Db, TEMPORARY_PREFIX, Table};
+use dbcrypt_core::state::catalog::{self, Pin};
 
 use super::Job;
 use crate::Error;
 use crate::plan::changes::Task;
-use crate::report::Doubt;
+use crate::plan::columns::EncryptedColumn;
+use crate::plan::intent::RotationMode;
+use crate::plan::{PlannedTable, guards, pins};
+use crate::report::{AtOnce, Doubt, Obstacle, retrying};
 use crate::run::Run;
-use crate::walk::Conversion;
+use crate::walk::{Conversion, Moved};
+
+/// Takes each task's column to its pin, in batches where it can. A task whose column cannot get there
+/// is taken out, and leaves a doubt.
+pub(super) async fn move_all(
+    run: &Run<'_>,
+    db: Db<'_>,
+    job: &Job<'_>,
+    conversions: &mut [Conversion<'_>],
+) -> Result<Vec<Doubt>, Error> {
+    let mut doubts = Vec::new();
+    for Conversion { planned, tasks } in &mut *conversions {
+        for (task, wanted) in std::mem::take(tasks) {
+            let moved = match wanted {
+                Some(wanted) => in_batches((run, db), job, (planned, &task), wanted).await?,
+                None => Moved::Wholly,
+            };
+            let column = task.column.name.clone();
+            match moved {
+                Moved::Wholly => tasks.push((task, None)),
+                Moved::Partly(why) => doubts.push(Doubt::NotSwitched {
+                    column,
+                    rule: "its values change in order",
+                    why,
+                }),
+                Moved::Not(why) => {
+                    announce((run, db), job, (planned, task.column), why).await?;
+                    tasks.push((task, wanted));
+                }
+            }
+        }
+    }
+    // An inheriting table follows its parent's pin, so they all move together.
+    let mut families = BTreeMap::<_, Vec<_>>::new();
+    for conversion in
+        conversions.iter().filter(|own| own.tasks.iter().any(|(_, pin)| pin.is_some()))
+    {
+        families.entry(conversion.planned.root.clone()).or_default().push(conversion);
+    }
+    let mut stuck = BTreeMap::new();
+    for (root, family) in families {
+        stuck.extend(retrying!(db, switch(run, db, job, &family))?.map(|doubt| (root, doubt)));
+    }
+    for conversion in conversions.iter_mut().filter(|own| stuck.contains_key(&own.planned.root)) {
+        conversion.tasks.retain(|(_, pin)| pin.is_none());
+    }
+    doubts.extend(stuck.into_values());
+    if doubts.is_empty() && job.intent.rotation_mode().is_some() && !db.is_transaction() {
+        for (planned, own) in job.columns().filter(|(_, own)| own.is_pinned()).collect::<Vec<_>>() {
+            if let Err(error) = retrying!(db, drop_temporary_indexes(db, planned, own)) {
+                let (name, error) = (&own.name, error.scrubbed(db));
+                run.note(format!(
+                    "the temporary index on {name} is left to the next rotation: {error}"
+                ));
+            }
+        }
+    }
+    Ok(doubts)
+}
+
+/// The log says it at once, since a run with no prompt shows its report only afterwards.
+async fn announce(
+    (run, db): (&Run<'_>, Db<'_>),
+    job: &Job<'_>,
+    (planned, own): (&PlannedTable, &EncryptedColumn),
+    why: AtOnce,
+) -> Result<(), Error> {
+    if job.intent.rotation_mode().is_none_or(|mode| mode == RotationMode::Online)
+        && retrying!(db, db.any(&planned.table.source, &own.has_value_sql()))?
+    {
+        let warning = Obstacle::WritesWait { column: own.name.clone(), why }.report(false);
+        tracing::warn!("{}", warning.message);
+        run.warn(warning);
+    }
+    Ok(())
+}
+
+async fn in_batches(
+    (run, db): (&Run<'_>, Db<'_>),
+    job: &Job<'_>,
+    (planned, task): (&PlannedTable, &Task<'_>),
+    wanted: Pin,
+) -> Result<Moved, Error> {
+    let own = task.column;
+    let mut course = match retrying!(db, pins::course((run, db), job, (planned, own), wanted))? {
+        Ok(course) => course,
+        Err(why) => return Ok(Moved::Not(why)),
+    };
+    if course.lacks_index() {
+        let built = retrying!(db, build_index(db, planned, own));
+        course.values.index = retrying!(db, pins::usable_index(db, planned, own))?;
+        if let (Err(error), None) = (built, &course.values.index) {
+            return Ok(Moved::Not(AtOnce::NoIndex(error.scrubbed(db).to_string())));
+        }
+    }
+    let (tally, moved) = job.pass(planned, [task], false).move_unique(run, &course).await;
+    run.report().column(&own.name).changed += tally.changed();
+    moved
+}
+
+async fn build_index(
+    db: Db<'_>,
+    planned: &PlannedTable,
+    own: &EncryptedColumn,
+) -> Result<(), Error> {
+    // Another run of this rotation may have built it by now.
+    if pins::usable_index(db, planned, own).await?.is_some() {
+        return Ok(());
+    }
+    drop_temporary_indexes(db, planned, own).await?;
+    let (table, column) = (&planned.table, &own.column);
+    let digest = guards::digest(&format!("{}.{}", table.name.table, column.name));
+    Ok(db.marks().create_index(db, (table, column), &format!("{TEMPORARY_PREFIX}{digest}")).await?)
+}
+
+/// That includes what a run has left that was killed.
+async fn drop_temporary_indexes(
+    db: Db<'_>,
+    planned: &PlannedTable,
+    own: &EncryptedColumn,
+) -> Result<(), Error> {
+    for index in db.marks().indexes(db, (&planned.table, &own.column)).await? {
+        if index.name.starts_with(TEMPORARY_PREFIX) {
+            db.marks().drop_index(db, &planned.table, &index.name).await?;
+        }
+    }
+    Ok(())
+}
 
 /// Keeps writers out of the tables until the transaction `db` ends, where the database can.
 pub(crate) async fn exclude_writers(db: Db<'_>, tables: &[&Table]) -> Result<(), Error> {
@@ -23,7 +155,7 @@ pub(crate) async fn exclude_writers(db: Db<'_>, tables: &[&Table]) -> Result<(),
 
 /// Moves unique searchable columns and their pins in one transaction, while writers wait. If a
 /// value cannot move, nothing does, and it returns why.
-pub(super) async fn switch(
+async fn switch(
     run: &Run<'_>,
     outer: Db<'_>,
     job: &Job<'_>,
@@ -45,7 +177,11 @@ pub(super) async fn switch(
         }
         let pass = job.pass(conversion.planned, conversion.tasks(|pin| pin.is_some()), false);
         let stuck = |task: &Task<'_>, why| {
-            Some(Doubt::NotSwitched { column: task.column.name.clone(), why })
+            Some(Doubt::NotSwitched {
+                column: task.column.name.clone(),
+                rule: "it changes as a whole or not at all",
+                why,
+            })
         };
         let tally = match (pass.tally(run, db).await, pass.tasks.first()) {
             (Err(error), Some(task))

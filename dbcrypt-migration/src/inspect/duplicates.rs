@@ -9,6 +9,7 @@ use std::sync::{Mutex, PoisonError};
 
 use dbcrypt_core::cipher::format::Kind;
 use dbcrypt_core::database::{Cell, Column, Db, Row, UniqueIndex};
+use dbcrypt_core::state::catalog::Pin;
 use dbcrypt_core::state::counts;
 
 use crate::Error;
@@ -81,12 +82,20 @@ async fn may_have_any(
     for task in tasks.iter().filter(|task| decrypts || task.column.entry.searchable) {
         let counts = counts::take(db, &planned.table.source, &task.column.column).await?;
         let is_random = counts.encrypted.iter().any(|(header, _)| !header.is(Kind::is_searchable));
-        if hides_forms
-            || subject.folds(task.column)
-            || is_random
-            || !task.column.entry.former_paddings.is_empty()
-            || counts.encrypted.len() + usize::from(counts.plaintext > 0) > 1
-        {
+        let entry = &task.column.entry;
+        // A moving pin gives each value just one of its two forms.
+        let is_mixed = match entry.pin {
+            Some(Pin::Moving { .. }) => {
+                let is_pinned = |key| entry.pinned_keys().any(|own| own == key);
+                counts.plaintext > 0
+                    || !counts.encrypted.iter().all(|(header, _)| is_pinned(header.checksum))
+            }
+            _ => {
+                !entry.former_paddings.is_empty()
+                    || counts.encrypted.len() + usize::from(counts.plaintext > 0) > 1
+            }
+        };
+        if hides_forms || subject.folds(task.column) || is_random || is_mixed {
             return Ok(true);
         }
     }

@@ -22,6 +22,7 @@ mod purge;
 mod selection;
 mod server;
 mod tables;
+mod unique;
 mod values;
 mod widths;
 
@@ -82,6 +83,7 @@ pub(crate) async fn inspect<'a>(run: &Run<'_>, request: Request<'a>) -> Result<P
             values::are_plaintext_or_ours,
             import::can_succeed,
             duplicates::are_absent,
+            unique::lets_writes_in,
         );
         if let Some((forecast, more)) = retrying!(db, boxed(purge::forecast(run, &subject)))? {
             purge = Some(forecast);

@@ -297,7 +297,7 @@ async fn tidy_up(run: &Run<'_>, job: &Job<'_>) -> Result<(), Error> {
         if (entry.pending || !entry.former_paddings.is_empty())
             && job.columns().any(|(_, own)| is_rotated(own))
         {
-            catalog::save(
+            catalog::save_but_for_pin(
                 &lock,
                 &Entry { pending: false, former_paddings: Default::default(), ..entry },
             )

@@ -1,13 +1,33 @@
-//! Where the pin of a unique column has to go.
+//! Where the pin of a unique column has to go, and whether it can go there in batches.
 
-use dbcrypt_core::database::Db;
+use dbcrypt_core::Checksum;
+use dbcrypt_core::cipher::envelope::{Form, Padding};
+use dbcrypt_core::database::{Db, OldValues};
 use dbcrypt_core::state::catalog::Pin;
-use dbcrypt_core::state::counts;
+use dbcrypt_core::state::{counts, leases};
 
-use super::Subject;
 use super::columns::EncryptedColumn;
-use super::intent::Intent;
+use super::intent::{Intent, RotationMode};
+use super::{PlannedTable, Subject};
 use crate::Error;
+use crate::report::{AtOnce, WAITING_WRITES};
+use crate::run::Run;
+
+/// A batch can read all of a table of this size in a few milliseconds.
+const ROWS_WITHOUT_INDEX: u64 = 10_000;
+
+/// How a unique column gets from one form to another in batches.
+pub(crate) struct Course<'a> {
+    pub from: (Checksum, Padding),
+    pub to: (Checksum, Padding),
+    pub values: OldValues<'a>,
+}
+
+impl Course<'_> {
+    pub fn lacks_index(&self) -> bool {
+        self.values.index.is_none() && self.values.rows > ROWS_WITHOUT_INDEX
+    }
+}
 
 /// The pin that a unique searchable column has to move to, along with all its values.
 pub(crate) async fn wanted(
@@ -25,7 +45,7 @@ pub(crate) async fn wanted(
         (Intent::Encrypt(_), pin) => Some(wanted).filter(|wanted| pin != Some(*wanted)),
         (_, Some(Pin::Plaintext)) => None,
         (Intent::Rotate(_), Some(pin)) if pin == wanted && !column.entry.pending => None,
-        (_, Some(Pin::Key(..))) => Some(wanted),
+        (_, Some(Pin::Key(..) | Pin::Moving { .. })) => Some(wanted),
         // While plaintext remains, only `encrypt` can make the column uniform.
         (_, Some(Pin::Blocked) | None) => {
             let mut plaintext = 0;
@@ -37,4 +57,80 @@ pub(crate) async fn wanted(
             Some(if plaintext == 0 { wanted } else { Pin::Blocked })
         }
     })
+}
+
+/// The way in batches to the pin `wanted`, or why there is none.
+pub(crate) async fn course<'a>(
+    (run, db): (&Run<'_>, Db<'_>),
+    subject: &Subject<'_>,
+    (planned, own): (&'a PlannedTable, &'a EncryptedColumn),
+    wanted: Pin,
+) -> Result<Result<Course<'a>, AtOnce>, Error> {
+    let (table, column) = (&planned.table, &own.column);
+    let hindrances = [
+        (
+            own.entry.pin == Some(Pin::Plaintext)
+                || subject.effects.adopts
+                || subject.effects.reveals,
+            AtOnce::Plaintext,
+        ),
+        (subject.intent.rotation_mode() != Some(RotationMode::Online), AtOnce::NoRotation),
+        (subject.allowed.has(WAITING_WRITES), AtOnce::Requested),
+        (db.is_transaction(), AtOnce::InTransaction),
+        (run.deployment.cluster.is_some(), AtOnce::Cluster),
+        (planned.root != table.name || !table.children.is_empty(), AtOnce::Inherited),
+        (own.entry.pending, AtOnce::Mixed),
+    ];
+    if let Some((_, why)) = hindrances.into_iter().find(|(holds, _)| *holds) {
+        return Ok(Err(why));
+    }
+    let storage = own.entry.stored_as.map(|stored_as| stored_as.storage());
+    let storage = storage.filter(|storage| db.altering().accepts(column, *storage));
+    let (from, to, storage) = match (own.entry.pin, wanted, storage) {
+        (Some(Pin::Moving { to, .. }), _, _) if Pin::Key(to.0, to.1) != wanted => {
+            return Ok(Err(AtOnce::OtherMove));
+        }
+        (Some(Pin::Moving { from, to, .. }), _, Some(storage)) => (from, to, storage),
+        (Some(Pin::Key(old, former)), Pin::Key(new, padding), Some(storage)) => {
+            ((old, former), (new, padding), storage)
+        }
+        _ => return Ok(Err(AtOnce::Mixed)),
+    };
+    if let Some(why) = earlier_release(db, own).await? {
+        return Ok(Err(why));
+    }
+    let kind = Form { searchable: true, padding: from.1, ..Form::default() }.kind();
+    let values = OldValues {
+        table,
+        column,
+        storage,
+        header: storage.prefix(from.0, kind),
+        index: usable_index(db, planned, own).await?,
+        rows: db.count(db.sql(&table.source)).await?,
+    };
+    Ok(Ok(Course { from, to, values }))
+}
+
+pub(crate) async fn usable_index(
+    db: Db<'_>,
+    planned: &PlannedTable,
+    own: &EncryptedColumn,
+) -> Result<Option<String>, Error> {
+    let indexes = db.marks().indexes(db, (&planned.table, &own.column)).await?;
+    Ok(indexes.into_iter().find(|index| index.is_usable).map(|index| index.name))
+}
+
+/// A running instance that writes the column, and would take a moving pin for a blocked one.
+pub(crate) async fn earlier_release(
+    db: Db<'_>,
+    own: &EncryptedColumn,
+) -> Result<Option<AtOnce>, Error> {
+    let is_earlier = |lease: &leases::Lease| {
+        own.names().filter_map(|name| lease.usage(name)).any(|usage| !usage.follows_moving_pins)
+    };
+    Ok(leases::live(db)
+        .await?
+        .into_iter()
+        .find(is_earlier)
+        .map(|lease| AtOnce::EarlierRelease(lease.name)))
 }

@@ -3,7 +3,7 @@
 //! No other code marks a key as retired.
 
 use dbcrypt_core::state::Lock;
-use dbcrypt_core::state::catalog::{self, Pin};
+use dbcrypt_core::state::catalog;
 use dbcrypt_core::state::keys::{self, Record};
 use dbcrypt_core::state::stored_keys;
 use dbcrypt_core::{Checksum, state};
@@ -110,9 +110,7 @@ impl Closing {
             }
         }
         for entry in catalog::load(db).await? {
-            if let Some(Pin::Key(key, _)) = entry.pin
-                && retired.contains(&key)
-            {
+            if let Some(key) = entry.pinned_keys().find(|key| retired.contains(key)) {
                 doubts.push(Doubt::Pinned { column: entry.name, key });
             }
         }
@@ -168,7 +166,7 @@ pub(crate) async fn give_up(lock: &Lock, plan: &Plan<'_>) -> Result<Vec<Checksum
     keeping::wipe_under(lock, plan, &lost).await?;
     // Such a column is empty now, and the next start pins it anew.
     for entry in catalog::load(db).await? {
-        if matches!(entry.pin, Some(Pin::Key(key, _)) if lost.contains(&key)) {
+        if entry.pinned_keys().any(|key| lost.contains(&key)) {
             catalog::set_pin(db, &entry.name, None).await?;
         }
     }

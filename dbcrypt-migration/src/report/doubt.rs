@@ -114,8 +114,8 @@ pub(crate) enum Doubt {
     NewKey { key: Checksum },
     #[error("key {key} is stored, and does not write yet: {why}")]
     NotYetWriting { key: Checksum, why: String, name: Option<String> },
-    #[error("{column} is unique, so it changes as a whole or not at all, and {why}")]
-    NotSwitched { column: ColumnName, why: String },
+    #[error("{column} is unique, so {rule}, and {why}")]
+    NotSwitched { column: ColumnName, rule: &'static str, why: String },
     #[error(
         "check {check} would reject {} of {table}, such as {row}. It was added as NOT VALID, and applies to each update; correct those rows", Count(*rows, "row")
     )]

@@ -1,6 +1,7 @@
 //! What an operation found and did.
 
 pub(crate) mod advice;
+mod at_once;
 mod conclusion;
 mod doubt;
 mod error;
@@ -20,6 +21,7 @@ use chrono::{DateTime, Utc};
 use dbcrypt_core::{Cause, Checksum, ColumnName};
 use serde::Serialize;
 
+pub(crate) use at_once::{AtOnce, WAITING_WRITES};
 pub(crate) use doubt::Doubt;
 pub use error::Error;
 pub(crate) use error::retrying;

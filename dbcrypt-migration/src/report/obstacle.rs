@@ -10,7 +10,7 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::error::needs_alter;
-use super::{ObstacleReport, Skip, Suggestion, Unfit, as_text};
+use super::{AtOnce, ObstacleReport, Skip, Suggestion, Unfit, as_text};
 
 /// What `--allow` calls a run that differs from its preview.
 pub(crate) const MORE_THAN_SHOWN: &str = "more-than-shown";
@@ -142,6 +142,18 @@ pub(crate) enum Obstacle {
         "{column} is unique, and on a cluster such as Galera another node could insert a duplicate while it changes. Stop its writers on every node, and for a rotation use --atomic"
     )]
     UniqueOnGalera { column: ColumnName },
+    #[error(
+        "{column} is unique, and changes in one transaction, because {why}. Writes to its table wait until that ends"
+    )]
+    WritesWait {
+        column: ColumnName,
+        #[serde(serialize_with = "as_text")]
+        why: AtOnce,
+    },
+    #[error(
+        "{column} is unique, and no index begins with it, so one is built for the rotation and dropped afterwards. {caveat}"
+    )]
+    TemporaryIndex { column: ColumnName, caveat: &'static str },
     #[error(
         "on Galera the proof ends the transactions that other nodes have open on this database's tables; each gets a deadlock error, to be retried"
     )]

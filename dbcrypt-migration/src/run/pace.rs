@@ -87,6 +87,11 @@ impl Pace {
         self.rate.map(|rate| if writes { rate } else { rate * READS_PER_WRITE })
     }
 
+    /// The most rows of a batch that writes.
+    pub(crate) fn most_rows(&self) -> u64 {
+        Ceiling::new(self.batch, self.rate, false).rows()
+    }
+
     pub(crate) fn size(&self, db: Db<'_>, writes: bool, columns: usize) -> BatchSize {
         let ceiling = Ceiling::new(self.batch, self.rate(writes), holds_up_writers(db, writes));
         let budget = BATCH_BYTES / columns.max(1) as u64;
@@ -104,11 +109,21 @@ impl Pace {
     }
 
     pub(crate) async fn rest(&self, db: Db<'_>, writes: bool, rows: u64, started: Instant) {
-        let mut until = Instant::now();
-        // SQLite's waiting writers only poll, so the lock has to be left free for a share of the time.
-        if holds_up_writers(db, writes) {
-            until += started.elapsed() / if self.alone.load(Ordering::Relaxed) { 8 } else { 1 };
-        }
+        let held = if holds_up_writers(db, writes) { started.elapsed() } else { Duration::ZERO };
+        self.rest_after(held, db, (writes, rows), started).await;
+    }
+
+    /// After a batch that has held up other writers for this long. They get a share of the time, which
+    /// on SQLite they need to notice that the lock is free.
+    pub(crate) async fn rest_after(
+        &self,
+        held: Duration,
+        db: Db<'_>,
+        (writes, rows): (bool, u64),
+        started: Instant,
+    ) {
+        let mut until =
+            Instant::now() + held / if self.alone.load(Ordering::Relaxed) { 8 } else { 1 };
         if let Some(rate) =
             self.rate(writes).filter(|_| !(self.hurries_transactions && db.is_transaction()))
         {

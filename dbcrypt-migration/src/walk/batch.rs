@@ -218,6 +218,17 @@ impl RunningPass<'_> {
             return Ok(true);
         }
         pending.write(db, self, writing).await?;
+        self.may_commit(db, writing, check, whole.tally.changed()).await
+    }
+
+    /// The last step of a batch that has written. Returns `false` if its rows have to be read back.
+    pub(super) async fn may_commit(
+        &self,
+        db: Db<'_>,
+        writing: Writing<'_>,
+        check: Check,
+        changed: u64,
+    ) -> Result<bool, Error> {
         if check != Check::Query && !db.rewriting().stores_as_told(db, self.pass.table).await? {
             return Ok(false);
         }
@@ -229,7 +240,7 @@ impl RunningPass<'_> {
         {
             return Err(Obstacle::KeyClosed { key }.into());
         }
-        self.run.spend(whole.tally.changed())?;
+        self.run.spend(changed)?;
         Ok(true)
     }
 
@@ -247,7 +258,7 @@ impl RunningPass<'_> {
         })
     }
 
-    async fn secrets(&self, page: &Page) -> Result<Secrets, Error> {
+    pub(super) async fn secrets(&self, page: &Page) -> Result<Secrets, Error> {
         let mut wanted = Wanted::default();
         if self.pass.tasks.iter().any(|task| task.needs.is_some()) {
             for (task, [value, _, owner]) in page.rows.iter().flat_map(|row| self.cells(row.cells))
@@ -258,7 +269,7 @@ impl RunningPass<'_> {
         wanted.fetch(self.writes()).await
     }
 
-    fn judge(
+    pub(super) fn judge(
         &self,
         (page, secrets): (Page, Secrets),
         size: &BatchSize,

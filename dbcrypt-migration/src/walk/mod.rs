@@ -9,6 +9,7 @@
 mod batch;
 mod confirm;
 mod conversion;
+mod moving;
 mod page;
 mod pass;
 mod ranges;
@@ -17,5 +18,6 @@ mod tally;
 mod write;
 
 pub(crate) use conversion::Conversion;
+pub(crate) use moving::Moved;
 pub(crate) use pass::Pass;
 pub(crate) use tally::{Tally, name_row};

@@ -48,6 +48,8 @@ pub(super) struct Writing<'a> {
     pub shared: bool,
     /// Whether each value replaces one of its own form and length, which the column has taken.
     pub like_for_like: bool,
+    /// Whether other writers wait for its batches, which therefore must wait for none of them.
+    pub gives_way: bool,
 }
 
 impl<'a> Pass<'a> {
@@ -88,7 +90,10 @@ impl<'a> Pass<'a> {
                 .filter(|column| column.readable && column.holds_values() && !is_task(column))
                 .collect();
         }
-        Self { writing: Some(Writing { table, lease, key, shared, like_for_like }), ..pass }
+        Self {
+            writing: Some(Writing { table, lease, key, shared, like_for_like, gives_way: false }),
+            ..pass
+        }
     }
 
     /// The columns of a row's cells: the tasks', their siblings and owners, and the extra ones.
@@ -116,17 +121,18 @@ impl<'a> Pass<'a> {
         outcome.map(|()| tally)
     }
 
-    async fn walk(&self, run: &Run<'_>, db: Db<'_>, tally: &Mutex<Tally>) -> Result<(), Error> {
-        // The inspection lets a table without a key through only if it has no values.
-        if self.tasks.is_empty() || self.table.key.is_empty() {
-            return Ok(());
-        }
+    pub(super) async fn start<'r>(
+        &'r self,
+        run: &'r Run<'r>,
+        db: Db<'r>,
+        tally: &'r Mutex<Tally>,
+    ) -> Result<RunningPass<'r>, Error> {
         let total = match (&run.settings.observer, self.table.estimated_rows) {
             (None, _) => None,
             (_, estimate @ TRUSTED_ESTIMATE..) => Some(estimate),
             _ => Some(retrying!(db, db.count(db.sql(&self.table.source)))?),
         };
-        let running = RunningPass {
+        Ok(RunningPass {
             pass: self,
             columns: self.columns(),
             // Triggers have side effects, so do not try an update that may be rolled back.
@@ -142,7 +148,15 @@ impl<'a> Pass<'a> {
             done: AtomicU64::new(0),
             total,
             large: tokio::sync::Mutex::new(()),
-        };
+        })
+    }
+
+    async fn walk(&self, run: &Run<'_>, db: Db<'_>, tally: &Mutex<Tally>) -> Result<(), Error> {
+        // The inspection lets a table without a key through only if it has no values.
+        if self.tasks.is_empty() || self.table.key.is_empty() {
+            return Ok(());
+        }
+        let running = self.start(run, db, tally).await?;
         running.advance(0);
         let has_one_writer = self.writing.is_some() && db.is_embedded();
         let jobs = if db.is_transaction() || has_one_writer { 1 } else { run.pace.jobs };
@@ -228,10 +242,8 @@ impl RunningPass<'_> {
             };
             retry = Retry::default();
             size.adapt(batch.longest, batch.held);
-            let rows = batch.tally.seen.rows;
-            self.tally.lock().unwrap_or_else(PoisonError::into_inner).add(batch.tally);
+            let rows = self.add(batch.tally);
             seen += rows;
-            self.advance(rows);
             self.run.pace.rest(self.db, self.writes(), rows, started).await;
             if batch.exhausted {
                 let skipped =
@@ -250,6 +262,14 @@ impl RunningPass<'_> {
     /// A batch that holds no other row's lock cannot be part of a deadlock.
     pub fn waits(&self, size: &BatchSize) -> bool {
         size.rows == 1 || self.db.is_transaction() || self.db.is_embedded()
+    }
+
+    /// Counts a batch that has committed, and returns how many rows it has seen.
+    pub fn add(&self, batch: Tally) -> u64 {
+        let rows = batch.seen.rows;
+        self.tally.lock().unwrap_or_else(PoisonError::into_inner).add(batch);
+        self.advance(rows);
+        rows
     }
 
     fn advance(&self, rows: u64) {

@@ -197,6 +197,7 @@ async fn update(
 
 /// Runs an update, and fails the batch unless it reached just the rows that were meant.
 async fn apply(db: Db<'_>, writing: Writing<'_>, sql: Sql, expected: usize) -> Result<(), Error> {
+    let sql = if writing.gives_way { sql.giving_way() } else { sql };
     expect_reached(writing, db.apply(sql).await?, expected)
 }
 

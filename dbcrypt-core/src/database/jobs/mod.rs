@@ -8,6 +8,7 @@ pub(super) mod dependents;
 pub(super) mod durability;
 pub(super) mod guards;
 pub(super) mod indexes;
+pub(super) mod marks;
 pub(super) mod replication;
 pub(super) mod rewriting;
 pub(super) mod schema;
@@ -25,6 +26,7 @@ pub use dependents::{
 pub use durability::{Durability, Flush};
 pub use guards::{GUARD_PREFIX, Guards};
 pub use indexes::{CANDIDATES, Candidates, INDEX_PREFIX, Indexes, is_search_index};
+pub use marks::{LeadingIndex, Marks, OldValues, Span, TEMPORARY_PREFIX};
 pub use replication::{Feed, Replica, Replication};
 pub use rewriting::{ByVersion, Rewriting};
 pub use schema::{Absence, Definition, Engine, Inventory, ListedTable, Schema};

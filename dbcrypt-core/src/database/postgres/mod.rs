@@ -8,6 +8,7 @@ mod dependents;
 mod durability;
 mod guards;
 mod indexes;
+mod marks;
 mod objects;
 mod replication;
 mod rewriting;

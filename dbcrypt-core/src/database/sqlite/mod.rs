@@ -7,6 +7,7 @@ mod dependents;
 mod durability;
 mod guards;
 mod indexes;
+mod marks;
 mod packed;
 mod replication;
 mod rewriting;

@@ -28,6 +28,13 @@ pub(super) async fn status(
         notes.extend(counts.off_pin(&own.name, pin));
         is_off_pin = counts.has_other_key_than(pin);
     }
+    if let Some(Pin::Moving { to: (key, _), .. }) = own.entry.pin {
+        notes.push(format!(
+            "{} is unique, and is on its way to key {key}; `dbcrypt rotate` takes it on from there",
+            own.name
+        ));
+        is_off_pin = true;
+    }
     if own.entry.pin == Some(Pin::Blocked) {
         notes.push(format!(
             "{} is unique and takes no writes: {}",

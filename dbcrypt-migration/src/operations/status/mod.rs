@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use dbcrypt_core::boxed::boxed;
 use dbcrypt_core::database::Db;
-use dbcrypt_core::state::catalog::{Entry, Pin};
+use dbcrypt_core::state::catalog::Entry;
 use dbcrypt_core::state::{self, leases};
 use dbcrypt_core::{Checksum, Keyring, escape};
 use sea_orm::DatabaseConnection;
@@ -172,8 +172,7 @@ impl Status {
         status.attention = [advice::attention(&status), warnings].concat();
         for index in 0..status.keys.len() {
             let key = &status.keys[index];
-            let is_pin =
-                |entry: &Entry| matches!(entry.pin, Some(Pin::Key(own, _)) if own == key.checksum);
+            let is_pin = |entry: &Entry| entry.pinned_keys().any(|own| own == key.checksum);
             let is_pinned = plan.recorded.values().any(is_pin);
             status.keys[index].advice =
                 advice::for_key(key, is_pinned, &status).filter(|_| !is_copy);

@@ -1,0 +1,139 @@
+//! Going through a unique column in the order in which writes compare with a [`Mark`].
+
+use std::time::Duration;
+
+use async_trait::async_trait;
+use sea_orm::{DbErr, Value};
+
+use crate::cipher::format::Storage;
+use crate::database::{Cell, Column, Db, Mark, Sql, Table};
+
+/// How the name of an index starts that is built for one rotation.
+pub const TEMPORARY_PREFIX: &str = "dbcrypt_moving_";
+
+/// The values of a column that are to get another form.
+pub struct OldValues<'a> {
+    pub table: &'a Table,
+    pub column: &'a Column,
+    pub storage: Storage,
+    /// The bytes that each starts with.
+    pub header: Vec<u8>,
+    /// An index that has them in order. A small table needs none.
+    pub index: Option<String>,
+    /// About how many rows the table has.
+    pub rows: u64,
+}
+
+/// An index that begins with a given column.
+pub struct LeadingIndex {
+    pub name: String,
+    /// Whether it has every row, in the order of the marks.
+    pub is_usable: bool,
+}
+
+/// The values from the first mark on, and below the second. `None` stands for an end.
+pub type Span = (Option<Mark>, Option<Mark>);
+
+#[async_trait]
+pub trait Marks: Send + Sync {
+    async fn indexes(&self, db: Db<'_>, on: (&Table, &Column)) -> Result<Vec<LeadingIndex>, DbErr>;
+
+    /// Builds a usable index. On a server, it fails if writers would have to wait for that.
+    async fn create_index(
+        &self,
+        db: Db<'_>,
+        on: (&Table, &Column),
+        name: &str,
+    ) -> Result<(), DbErr>;
+
+    async fn drop_index(&self, db: Db<'_>, table: &Table, name: &str) -> Result<(), DbErr>;
+
+    /// The table, for `FROM`, so that it is read through this index.
+    fn through(&self, table: &Table, _index: &str) -> String {
+        table.source.clone()
+    }
+
+    /// The column, as it is compared with a mark.
+    fn ordered(&self, column: &Column) -> String {
+        column.sql.clone()
+    }
+
+    /// Statements that a batch runs before it locks a pin's row. They wait no longer than `wait`.
+    fn before_holding(&self, _wait: Duration) -> Option<String> {
+        None
+    }
+
+    /// The mark that is about `rows` rows on from `from`, or `None` if the values end before that.
+    async fn next(
+        &self,
+        db: Db<'_>,
+        values: &OldValues<'_>,
+        from: Option<Mark>,
+        rows: u64,
+    ) -> Result<Option<Mark>, DbErr> {
+        values.next_in_index(db, from, rows).await
+    }
+
+    /// Appends a condition for the rows of a span. It may let values of other forms in.
+    fn within(&self, db: Db<'_>, sql: &mut Sql, values: &OldValues<'_>, span: Span) {
+        values.push_bounds(db, sql, span);
+    }
+}
+
+impl OldValues<'_> {
+    /// The keys of a span's rows, in no order.
+    pub async fn keys(&self, db: Db<'_>, span: Span) -> Result<Vec<Vec<Cell>>, DbErr> {
+        let mut sql = self.select(db, &self.table.key_list(|part| &part.select));
+        db.marks().within(db, &mut sql, self, span);
+        db.fetch(sql).await?.iter().map(|row| self.table.read_key(row)).collect()
+    }
+
+    fn select(&self, db: Db<'_>, list: &str) -> Sql {
+        let through = self.index.as_ref().map(|index| db.marks().through(self.table, index));
+        db.sql(format!(
+            "SELECT {list} FROM {} WHERE ",
+            through.as_ref().unwrap_or(&self.table.source)
+        ))
+    }
+
+    pub(in crate::database) async fn next_in_index(
+        &self,
+        db: Db<'_>,
+        from: Option<Mark>,
+        mut rows: u64,
+    ) -> Result<Option<Mark>, DbErr> {
+        loop {
+            let mut sql = self.select(db, &db.values().slice(self.column, 1, Mark::PLACE_LENGTH));
+            self.push_bounds(db, &mut sql, (from, None));
+            sql.push(&format!(
+                " ORDER BY {} LIMIT 1 OFFSET {rows}",
+                db.marks().ordered(self.column)
+            ));
+            let Some(row) = db.fetch(sql).await?.pop() else { return Ok(None) };
+            let start = Cell::read(&row, 0, self.column.cell_type())?.into_bytes();
+            // The value may be damaged. Or many rows have it, and those have to move together.
+            match start.and_then(|start| Mark::before(&start, self.storage)) {
+                Some(mark) if Some(mark) != from => return Ok(Some(mark)),
+                _ => rows = rows.saturating_mul(2).max(1),
+            }
+        }
+    }
+
+    pub(in crate::database) fn push_bounds(&self, db: Db<'_>, sql: &mut Sql, (from, to): Span) {
+        // A text header's last character but one is `0`, and every collation sorts `1` after that.
+        let ends_at = self.header.len() - usize::from(self.storage == Storage::Text);
+        let mut ends = [(); 2].map(|()| self.header[..ends_at].to_vec());
+        ends[1][ends_at - 1] += 1;
+        let bound = |mark: Option<Mark>, end: Vec<u8>| match self.storage {
+            Storage::Text => mark
+                .map_or_else(|| String::from_utf8_lossy(&end).into(), |mark| mark.to_string())
+                .into(),
+            Storage::Binary => {
+                Value::from(mark.map_or(end, |mark| mark.after_header(&self.header)))
+            }
+        };
+        let ([lowest, highest], column) = (ends, db.marks().ordered(self.column));
+        sql.push(&format!("{column} >= ")).bind(bound(from, lowest));
+        sql.push(&format!(" AND {column} < ")).bind(bound(to, highest));
+    }
+}
