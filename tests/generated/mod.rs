@@ -1,5 +1,6 @@
 //! Seeded schemas and histories, which try the operations in combination.
 
+mod random_duplicates;
 mod random_erasures;
 mod random_histories;
 mod random_keyrings;

@@ -1,11 +1,18 @@
-//! The second release's command, beside this one on the same database.
+//! The second release's command and application, beside this one on the same database.
 
 use dbcrypt::Key;
+use dbcrypt::testing::with_keys;
+use dbcrypt_test_support::entities::user;
 use dbcrypt_test_support::*;
+use sea_orm::{ActiveModelTrait, EntityTrait};
 
-use crate::{Cli, list, on, released};
+use crate::application::{self, reach};
+use crate::{Cli, Output, list, on, released};
 
-database_tests!(both_commands_take_turns_on_one_database where releases);
+database_tests!(
+    both_commands_take_turns_on_one_database where releases,
+    its_application_makes_a_unique_column_change_at_once where releases,
+);
 
 async fn both_commands_take_turns_on_one_database(db: TestDb) {
     let earlier = |keys: &[&Key], arguments: &str| {
@@ -43,4 +50,45 @@ async fn both_commands_take_turns_on_one_database(db: TestDb) {
     earlier(&[fourth], "verify").expect(0, &["All 3 values"]).await;
     on(&db, &[fourth], "decrypt --yes").expect(0, &["old.name"]).await;
     assert_eq!(db.value("SELECT a, b, c FROM t").await, "a|b|c");
+}
+
+async fn its_application_makes_a_unique_column_change_at_once(db: TestDb) {
+    let user = |n: u32| user::new(&format!("{n}@example.com"));
+    with_keys(db.keys(), async {
+        db.create(user::Entity).await;
+        db.init(&[&db.key]).await;
+        user::Entity::insert_many((0..100).map(user))
+            .exec_without_returning(db.db())
+            .await
+            .unwrap();
+    })
+    .await;
+    let new = key();
+    let keys = [&new, &db.key];
+    let rotation = on(&db, &keys, "rotate --yes --rate-limit 25").spawn();
+    eventually(async || db.count_under("users", "email", &new).await > 0).await;
+
+    // It starts half-way, and blocks the column. The running rotation then does the rest at once.
+    let earlier = application::command_of(released("second", "application"), "idle");
+    let mut earlier = earlier.env("DATABASE_URL", &db.url).env("DBCRYPT_KEYS", list(&keys)).spawn();
+    reach(&mut earlier, "ready").await;
+    Output::of(rotation).await.check(0, &["changes in one transaction", "safe to delete"]);
+    db.assert_under("users", "email", &new).await;
+    drop(earlier.stdin.take());
+    Output::of(earlier).await.check(0, &[]);
+
+    let third = key();
+    let keys = [&third, &new];
+    let earlier = application::command_of(released("second", "application"), "idle");
+    let mut earlier = earlier.env("DATABASE_URL", &db.url).env("DBCRYPT_KEYS", list(&keys)).spawn();
+    reach(&mut earlier, "ready").await;
+    let warning = [
+        "users.email is unique, and changes in one transaction",
+        "instance idle is of an earlier release",
+    ];
+    on(&db, &keys, "rotate --dry-run").expect(0, &warning).await;
+    let output = on(&db, &keys, "rotate --yes").expect(0, &["safe to delete"]).await;
+    assert_has(&output.stderr, &warning);
+    db.init(&[&third]).await;
+    assert_duplicate(user(7).insert(db.db()).await);
 }
