@@ -12,6 +12,7 @@ mod latency;
 mod orm;
 mod rotation;
 mod search;
+mod stalls;
 mod start_up;
 mod workload;
 
@@ -95,6 +96,7 @@ fn on_each_database(part: &str) {
             "small" => rotation::small(&db).await,
             "scale" => rotation::scale(&db).await,
             "latency" => latency::measure(&db).await,
+            "stalls" => stalls::measure(&db).await,
             "checked" => checked::measure(&db).await,
             "search" => search::measure(&db).await,
             "erasure" => erasure::measure(&db).await,

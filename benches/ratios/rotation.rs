@@ -1,4 +1,4 @@
-//! Rotation, against the first release, one `UPDATE`, a per-row loop and Lockbox.
+//! Rotation, against an earlier release, one `UPDATE`, a per-row loop and Lockbox.
 
 use dbcrypt::Keyring;
 use dbcrypt::testing::with_keys;
@@ -97,13 +97,13 @@ async fn lockbox(db: &TestDb) -> Option<f64> {
     String::from_utf8_lossy(&output.stdout).trim().parse().ok()
 }
 
-async fn compare(db: &TestDb, keys: &mut Keyring, rows: usize, size: usize) {
+async fn compare(db: &TestDb, earlier: Release, keys: &mut Keyring, rows: usize, size: usize) {
     prepare(db, keys, rows, size).await;
     let [mut floors, mut loops, mut lockboxes] = [const { Vec::new() }; 3];
-    let mut runs = [const { Vec::new() }; 2];
+    let mut runs = [const { Vec::new() }; 3];
     for round in 0..rounds() {
         floors.push(floor(db).await);
-        for release in Release::both(round) {
+        for release in earlier.and_current(round) {
             runs[release as usize].push(rotate(db, release, keys, rows).await);
             workload::settle(db).await;
         }
@@ -121,11 +121,11 @@ async fn compare(db: &TestDb, keys: &mut Keyring, rows: usize, size: usize) {
     };
     let floor = median(floors);
     println!("  {rows} rows of 2 x {size} B: UPDATE {floor:.2} s");
-    for (release, name) in [(Release::First, "first release"), (Release::Current, "this one")] {
+    for release in [earlier, Release::Current] {
         let [rewrite, whole] = [of(release, |run| run.rewrite), of(release, |run| run.whole)];
         println!(
-            "    {name}: whole {whole:.2} s = {:.2}x the first release = {:.2}x the UPDATE; rewrite {rewrite:.2} s; peak {:.0} MiB; log {:.0} B/row",
-            whole / of(Release::First, |run| run.whole),
+            "    {release:?} release: whole {whole:.2} s = {:.2}x the earlier one = {:.2}x the UPDATE; rewrite {rewrite:.2} s; peak {:.0} MiB; log {:.0} B/row",
+            whole / of(earlier, |run| run.whole),
             whole / floor,
             of(release, |run| run.peak_mib),
             of(release, |run| run.log_bytes) / rows as f64,
@@ -144,13 +144,13 @@ async fn compare(db: &TestDb, keys: &mut Keyring, rows: usize, size: usize) {
 }
 
 pub async fn small(db: &TestDb) {
-    compare(db, &mut db.keys(), rows(), 64).await;
+    compare(db, Release::Second, &mut db.keys(), rows(), 64).await;
 }
 
 pub async fn large(db: &TestDb) {
     let mut keys = db.keys();
     for (rows, size) in [(rows() / 10, 1 << 10), (rows() / 10_000, 1 << 20)] {
-        compare(db, &mut keys, rows.max(1), size).await;
+        compare(db, Release::First, &mut keys, rows.max(1), size).await;
     }
 }
 

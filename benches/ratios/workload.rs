@@ -99,26 +99,27 @@ pub fn next_keys(current: &Keyring) -> Keyring {
 }
 
 /// Whose programs run.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Release {
     Current,
     First,
+    Second,
 }
 
 impl Release {
-    /// Both, in an order that alternates with `round`.
+    /// This one and the first release, in an order that alternates with `round`.
     pub fn both(round: usize) -> [Self; 2] {
-        if round.is_multiple_of(2) {
-            [Self::First, Self::Current]
-        } else {
-            [Self::Current, Self::First]
-        }
+        Self::First.and_current(round)
+    }
+
+    pub fn and_current(self, round: usize) -> [Self; 2] {
+        if round.is_multiple_of(2) { [self, Self::Current] } else { [Self::Current, self] }
     }
 
     /// A program that `benches/build` has made.
     pub fn program(self, name: &str, db: &TestDb) -> Command {
         let directory = std::env::var("BENCH_PROGRAMS").expect("BENCH_PROGRAMS");
-        let prefix = if self == Self::First { "first-" } else { "" };
+        let prefix = ["", "first-", "second-"][self as usize];
         let mut command = Command::new(format!("{directory}/{prefix}{name}"));
         command.env("DATABASE_URL", &db.url).env("DBCRYPT_KEYS", db.key.expose_base64());
         command.stdout(Stdio::piped()).stderr(Stdio::null());
