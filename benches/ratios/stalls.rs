@@ -54,7 +54,7 @@ async fn write(
         let mut insert = Entity::insert(account(id, if kind == 0 { id } else { taken }));
         if kind == 1 {
             insert = insert.on_conflict(
-                OnConflict::columns(unique.to_vec()).update_column(Column::Tenant).take(),
+                OnConflict::columns(unique.to_vec()).update_column(Column::Tenant).to_owned(),
             );
         }
         let checked = async {

@@ -5,6 +5,7 @@ use crate::prelude::*;
 
 database_tests!(
     values_stay_in_their_rows_whatever_the_keys,
+    ranges_that_are_worked_out_reach_each_row_once,
     a_row_that_changes_under_a_batch_keeps_its_new_value: postgres | mysql,
 );
 
@@ -82,4 +83,26 @@ async fn a_row_that_changes_under_a_batch_keeps_its_new_value(db: TestDb) {
     tokio::join!(rotate.run(&db), commit_when_reached).0.unwrap();
     assert_eq!(link::Entity::find_by_id(9).one(db.db()).await.unwrap(), Some(changed));
     db.assert_under("user_links", "oauth_refresh_token", &new).await;
+}
+
+/// The keys are dense, then have gaps, then are far apart, and are dense again up to their type's end.
+async fn ranges_that_are_worked_out_reach_each_row_once(db: TestDb) {
+    db.with_links(0).await;
+    let stretches = [(1, 1, 1000), (5000, 3, 900), (10_000, 5000, 900), (i32::MAX - 1199, 1, 1200)];
+    let ids = stretches
+        .into_iter()
+        .flat_map(|(first, gap, rows)| (0..rows).map(move |n| first + n * gap));
+    let rows: Vec<_> =
+        ids.map(|id| link::Model { oauth_refresh_token: None, ..link::sample(id) }).collect();
+    for rows in rows.chunks(1000) {
+        let rows = rows.iter().cloned().map(link::ActiveModel::from);
+        link::Entity::insert_many(rows).exec_without_returning(db.plain()).await.unwrap();
+    }
+    let new = db.promote().await;
+    let report = RotateKeys::new("test").batch_size(50).run(&db).await.unwrap();
+    assert_eq!((report.changed(), report.verified()), (4000, 4000));
+    db.assert_under("user_links", "oauth_access_token", &new).await;
+    assert!(
+        link::Entity::find().order_by_asc(link::Column::Id).all(db.db()).await.unwrap() == rows
+    );
 }

@@ -106,7 +106,7 @@ pub(crate) async fn course<'a>(
         storage,
         header: storage.prefix(from.0, kind),
         index: usable_index(db, planned, own).await?,
-        rows: db.count(db.sql(&table.source)).await?,
+        rows: run.rough_count(db, table).await?,
     };
     Ok(Ok(Course { from, to, values }))
 }

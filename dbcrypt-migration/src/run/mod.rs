@@ -5,11 +5,12 @@ mod pace;
 mod rejections;
 mod settings;
 
+use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::Instant;
 
-use dbcrypt_core::database::{Db, Deployment, TableName};
+use dbcrypt_core::database::{Db, Deployment, Table, TableName};
 use dbcrypt_core::managed::Opener;
 use dbcrypt_core::state::operations::Lease;
 use dbcrypt_core::state::{self, audit, kept, stored_keys};
@@ -34,6 +35,7 @@ pub(crate) struct Run<'a> {
     /// How many more values it may change, where its preview is a ceiling.
     allowance: Mutex<Option<u64>>,
     pub rejections: rejections::Rejections,
+    row_counts: Mutex<HashMap<TableName, u64>>,
     report: Mutex<Report>,
     started: Instant,
     /// Whether a change may have been committed.
@@ -67,6 +69,7 @@ impl<'a> Run<'a> {
             lease: OnceLock::new(),
             allowance: Mutex::new(None),
             rejections: Default::default(),
+            row_counts: Mutex::default(),
             report: Mutex::new(report),
             started: Instant::now(),
             has_committed: AtomicBool::new(false),
@@ -82,6 +85,17 @@ impl<'a> Run<'a> {
     /// What reports, leases and the audit trail call the operation.
     pub fn operation(&self) -> &'static str {
         self.report().operation
+    }
+
+    /// How many rows the table had when this run first asked.
+    pub async fn rough_count(&self, db: Db<'_>, table: &Table) -> Result<u64, DbErr> {
+        let counts = || self.row_counts.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(rows) = counts().get(&table.name) {
+            return Ok(*rows);
+        }
+        let rows = db.count(db.sql(&table.source)).await?;
+        counts().insert(table.name.clone(), rows);
+        Ok(rows)
     }
 
     pub fn allow_at_most(&self, values: u64) {

@@ -130,7 +130,7 @@ impl<'a> Pass<'a> {
         let total = match (&run.settings.observer, self.table.estimated_rows) {
             (None, _) => None,
             (_, estimate @ TRUSTED_ESTIMATE..) => Some(estimate),
-            _ => Some(retrying!(db, db.count(db.sql(&self.table.source)))?),
+            _ => Some(retrying!(db, run.rough_count(db, self.table))?),
         };
         Ok(RunningPass {
             pass: self,

@@ -19,6 +19,12 @@ const CURSOR: i64 = 0;
 /// How long a range's worker gets to finish before another joins in.
 const GRACE: (u32, Duration) = (10, Duration::from_millis(100));
 
+/// One part in so many of a range is counted off, if that is at least `LEAST_SAMPLE` rows.
+const SAMPLED_SHARE: u64 = 16;
+const LEAST_SAMPLE: u64 = 50;
+/// A range that is worked out has at most this many times the rows that were meant.
+const MOST_KEYS_PER_ROW: u64 = 4;
+
 type Key = Vec<Cell>;
 
 /// The rows with `after < key <= until`.
@@ -77,6 +83,31 @@ pub(super) async fn boundary(
         rows - 1
     ));
     db.fetch(sql).await?.first().map(|row| table.read_key(row)).transpose()
+}
+
+/// The end of a range of about `rows` rows, or `None` if the table ends first. Where integer keys have few
+/// gaps, it is worked out from the range's first rows, which spares the server a pass over the index.
+async fn end_of_range(
+    db: Db<'_>,
+    table: &Table,
+    after: Option<&[Cell]>,
+    rows: u64,
+) -> Result<Option<Key>, DbErr> {
+    let sample = rows / SAMPLED_SHARE;
+    if let Some([Cell::Int(start)]) =
+        after.filter(|_| sample >= LEAST_SAMPLE && table.has_integer_key())
+    {
+        let Some(sampled) = boundary(db, table, after, sample).await? else { return Ok(None) };
+        if let [Cell::Int(end)] = sampled[..]
+            && let span = end.abs_diff(*start)
+            && span <= sample * MOST_KEYS_PER_ROW
+            && let Some(until) = start.checked_add_unsigned(span * SAMPLED_SHARE)
+        {
+            let until = vec![Cell::Int(until)];
+            return Ok(boundary(db, table, Some(&until), 1).await?.map(|_| until));
+        }
+    }
+    boundary(db, table, after, rows).await
 }
 
 fn store(key: Option<&Key>) -> Value {
@@ -138,7 +169,8 @@ impl<'a> Ranges<'a> {
             if local.handed_out {
                 return Ok(None);
             }
-            let until = boundary(self.db, self.table, local.cursor.as_deref(), self.rows).await?;
+            let until =
+                end_of_range(self.db, self.table, local.cursor.as_deref(), self.rows).await?;
             local.handed_out = until.is_none();
             let after = std::mem::replace(&mut local.cursor, until.clone());
             return Ok(Some(KeyRange { number: 0, after, until }));
@@ -181,7 +213,7 @@ impl<'a> Ranges<'a> {
         let mut range = None;
         if let Some((after, Some(number))) = cursor {
             let (after, number) = (restore(after), number.parse::<i64>().unwrap_or(1));
-            let until = boundary(db, self.table, after.as_deref(), self.rows).await?;
+            let until = end_of_range(db, self.table, after.as_deref(), self.rows).await?;
             let insert = format!(
                 "INSERT INTO dbcrypt_work VALUES (?, ?, ?, ?) {}",
                 db.state_tables().if_absent("job")
