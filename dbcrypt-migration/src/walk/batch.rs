@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use dbcrypt_core::database::{Cell, Db, Failure, Row};
 use dbcrypt_core::state::keys;
-use futures_util::future::join;
+use futures_util::future::{OptionFuture, join3};
 use sea_orm::DbErr;
 
 use super::page::{Oversized, Page};
@@ -59,6 +59,9 @@ pub(super) struct Shortcuts {
     reads_back: bool,
 }
 
+/// After judging this many rows, a worker lets the others hand the database its next statement.
+const ROWS_PER_TURN: usize = 256;
+
 /// After two collisions within this many batches, this many batches lock their rows.
 const LOCKING_BATCHES: u32 = 16;
 
@@ -94,7 +97,7 @@ impl RunningPass<'_> {
         let Some(writing) = self.pass.writing else {
             let page = self.page(self.db, after, until, size, None).await?;
             let secrets = self.secrets(&page).await?;
-            return Ok(Some(self.judge((page, secrets), size, None)));
+            return Ok(Some(self.judge((page, secrets), size, None).await));
         };
         loop {
             let may_skip_locks = !shortcuts.next_must_lock()
@@ -178,7 +181,7 @@ impl RunningPass<'_> {
     }
 
     /// Adds the pages that it reads to `whole`. Returns `false` if the rows were not read back, and
-    /// have to be. Each page is judged while the database writes the one before it.
+    /// have to be. Each page is judged while the database reads the next, and writes the one before.
     async fn rewrite<'v>(
         &self,
         db: Db<'_>,
@@ -196,23 +199,32 @@ impl RunningPass<'_> {
         if !settings.is_empty() {
             db.run(&settings.join("; ")).await?;
         }
-        let mut has_written = false;
-        for _ in 0..self.run.pace.pages_per_batch(self.db, size) {
-            let page =
-                self.page(db, whole.last.as_deref().or(after), until, size, by_version).await?;
-            let is_last = (page.rows.len() as u64) < size.rows;
+        let (mut has_written, mut pages_left) =
+            (false, self.run.pace.pages_per_batch(self.db, size));
+        let mut next = Some(self.page(db, after, until, size, by_version).await?);
+        while let Some(page) = next {
+            pages_left -= 1;
+            let is_full = page.rows.len() as u64 == size.rows;
+            let last = page
+                .rows
+                .iter()
+                .next_back()
+                .filter(|_| is_full && pages_left > 0)
+                .map(|row| row.key.to_vec());
             let secrets = self.secrets(&page).await?;
             let earlier = std::mem::replace(&mut pending, no_changes());
-            let (written, batch) = join(earlier.write(db, self, writing), async {
-                self.judge((page, secrets), size, Some(&mut pending))
-            })
+            let (read, written, batch) = join3(
+                OptionFuture::from(
+                    last.as_deref().map(|last| self.page(db, Some(last), until, size, by_version)),
+                ),
+                earlier.write(db, self, writing),
+                self.judge((page, secrets), size, Some(&mut pending)),
+            )
             .await;
-            written?;
             has_written |= !pending.is_empty();
+            written?;
             whole.add(batch);
-            if is_last {
-                break;
-            }
+            next = read.transpose()?;
         }
         if !has_written {
             return Ok(true);
@@ -269,7 +281,7 @@ impl RunningPass<'_> {
         wanted.fetch(self.writes()).await
     }
 
-    pub(super) fn judge(
+    pub(super) async fn judge(
         &self,
         (page, secrets): (Page, Secrets),
         size: &BatchSize,
@@ -281,7 +293,10 @@ impl RunningPass<'_> {
         batch.tally.see(page.rows.len() as u64);
         batch.last = page.rows.iter().next_back().map(|row| row.key.to_vec());
         let (mut verdicts, has_rejections) = (Vec::new(), !self.run.rejections.is_empty());
-        for Row { key, cells } in page.rows.iter() {
+        for (number, Row { key, cells }) in page.rows.iter().enumerate() {
+            if number % ROWS_PER_TURN == ROWS_PER_TURN - 1 {
+                tokio::task::yield_now().await;
+            }
             let (cells, version) = cells.split_at(self.columns.len());
             let row = Row { key, cells };
             batch.longest =

@@ -262,7 +262,7 @@ impl Mover<'_> {
             }
             let (secrets, mut changes) =
                 (running.secrets(&page).await?, Changes::new(table, None, self.check));
-            let batch = running.judge((page, secrets), &self.size, Some(&mut changes));
+            let batch = running.judge((page, secrets), &self.size, Some(&mut changes)).await;
             if batch.tally.seen.rows != page_keys.len() as u64 {
                 return Ok(None);
             }

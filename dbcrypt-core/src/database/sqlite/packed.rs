@@ -37,7 +37,10 @@ pub(super) async fn fetch(
     }
     let mut query = rest.after(&format!("{outer} FROM ({inner} "));
     query.push(")");
-    Ok(db.fetch(query).await?.first().and_then(|packed| unpack(packed, columns.len())))
+    let packed = db.fetch(query).await?;
+    // A statement that was waiting for the connection can run while this unpacks.
+    tokio::task::yield_now().await;
+    Ok(packed.first().and_then(|packed| unpack(packed, columns.len())))
 }
 
 fn unpack(packed: &QueryResult, columns: usize) -> Option<Rows> {
