@@ -135,19 +135,23 @@ async fn an_open_write_holds_up_the_rotation_and_no_other_write(db: TestDb) {
     assert_taken(&db, 2..=71).await;
 }
 
+/// Every third holder has a badge.
 fn seat(id: i32, tenant: i32, holder: i32) -> seat::ActiveModel {
-    let badge = (id % 3 > 0).then(|| id.to_be_bytes().into());
+    let badge = (holder % 3 == 0).then(|| holder.to_be_bytes().into());
     seat::Model { id, tenant: tenant.to_string(), holder: format!("holder {holder}"), badge }.into()
 }
 
+/// Both encrypted columns are unique within a tenant. Returns the new key.
 async fn with_seats(db: &TestDb, rows: i32, holders: i32) -> Key {
-    db.create(seat::Entity).await;
+    db.sql(&format!(
+        "CREATE TABLE seats (id integer PRIMARY KEY, tenant varchar(9), holder varchar(200), badge {},
+        UNIQUE (tenant, holder), UNIQUE (tenant, badge))",
+        db.pick("blob", "bytea", "varbinary(200)")
+    ))
+    .await;
     db.init(&[&db.key]).await;
     for ids in Vec::from_iter(0..rows).chunks(1000) {
-        let seats = ids.iter().map(|id| seat::ActiveModel {
-            badge: Set(None),
-            ..seat(*id, id / holders, id % holders)
-        });
+        let seats = ids.iter().map(|id| seat(*id, id / holders, id % holders));
         seat::Entity::insert_many(seats).exec_without_returning(db.plain()).await.unwrap();
     }
     db.promote().await
@@ -161,13 +165,22 @@ async fn a_composite_index_gets_a_temporary_one(db: TestDb) {
         "information_schema.statistics WHERE table_schema = DATABASE() AND index_name LIKE 'dbcrypt_moving%'",
     );
     let preview = RotateKeys::new("test").dry_run().run(&db).await.unwrap();
-    assert_eq!((codes(&preview), db.count(temporary).await), (vec!["temporary_index"], 0));
+    assert_eq!((codes(&preview), db.count(temporary).await), (vec!["temporary_index"; 2], 0));
+
+    rotate_partly(&db, "seats", 1000).await;
+    assert!(pin(&db, "seats", "badge").await.starts_with("moving "));
+    for holder in (0..120).step_by(3) {
+        let same_badge =
+            seat::ActiveModel { holder: Set("other".into()), ..seat(30_000, 0, holder) };
+        assert_duplicate(same_badge.insert(db.db()).await);
+    }
 
     rotate_partly(&db, "seats", 4000).await;
     assert_half_way(&db, HOLDER, &new).await;
-    assert_eq!(db.count(temporary).await, 1);
+    assert!(db.count(temporary).await > 0);
     for holder in 0..60 {
-        assert_duplicate(seat(30_000, 0, holder).insert(db.db()).await);
+        let same_holder = seat::ActiveModel { badge: Set(None), ..seat(30_000, 0, holder) };
+        assert_duplicate(same_holder.insert(db.db()).await);
         seat(20_000 + holder, 1, holder).insert(db.db()).await.unwrap();
     }
     finish(&db, HOLDER, &new).await;
@@ -175,12 +188,13 @@ async fn a_composite_index_gets_a_temporary_one(db: TestDb) {
 }
 
 async fn many_rows_with_one_value_move_together(db: TestDb) {
-    let new = with_seats(&db, 300, 6).await;
-    rotate_partly(&db, "seats", 60).await;
+    let new = with_seats(&db, 600, 12).await;
+    // The 200 badges come first.
+    rotate_partly(&db, "seats", 201).await;
     assert_half_way(&db, HOLDER, &new).await;
-    assert_eq!(db.rows("SELECT count(*) FROM seats GROUP BY holder").await, ["50"; 6]);
-    for holder in 0..6 {
-        assert_duplicate(seat(300, 7, holder).insert(db.db()).await);
+    assert_eq!(db.rows("SELECT count(*) FROM seats GROUP BY holder").await, ["50"; 12]);
+    for holder in 0..12 {
+        assert_duplicate(seat(600, 7, holder).insert(db.db()).await);
     }
     finish(&db, HOLDER, &new).await;
 }

@@ -13,6 +13,9 @@ const BINARY_HEADER: usize = 17;
 pub struct Mark([u8; Self::LENGTH]);
 
 impl Mark {
+    /// The characters of base64, in the order of their bytes.
+    pub(super) const DIGITS: &[u8; 64] =
+        b"+/0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz";
     pub const LENGTH: usize = 32;
     /// A place is longer than a mark, since a collation may take several letters as one.
     pub const PLACE_LENGTH: usize = 36;
@@ -33,6 +36,16 @@ impl Mark {
         Self::parse(Self::place(stored, storage)?.get(..Self::LENGTH)?)
     }
 
+    /// In the order of bytes, the mark that so many sixteenths of the values with this header are below.
+    pub(super) fn at_sixteenth(header: &[u8], storage: Storage, part: u8) -> Option<Self> {
+        let start = match storage {
+            Storage::Text => *Self::DIGITS.get(usize::from(part) * 4)?,
+            Storage::Binary => part.checked_mul(16)?,
+        };
+        let filling = if storage == Storage::Text { Self::DIGITS[0] } else { 0 };
+        Self::before(&[header, &[start], &[filling; Self::PLACE_LENGTH]].concat(), storage)
+    }
+
     pub fn parse(text: &str) -> Option<Self> {
         let is_plain =
             text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-+/".contains(&byte));
@@ -43,10 +56,14 @@ impl Mark {
         &self.0
     }
 
-    /// For binary values that start with `header`: the bytes at which the mark stands.
-    pub(super) fn after_header(self, header: &[u8]) -> Vec<u8> {
-        let number: u64 = self.to_string().parse().unwrap_or(0);
-        [header, &number.to_be_bytes()].concat()
+    /// The bytes at which the mark stands, among the values that start with `header`.
+    pub(super) fn among(self, header: &[u8], storage: Storage) -> Vec<u8> {
+        match storage {
+            Storage::Text => self.0.into(),
+            Storage::Binary => {
+                [header, &self.to_string().parse().unwrap_or(0_u64).to_be_bytes()].concat()
+            }
+        }
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use dbcrypt_core::database::{Db, TEMPORARY_PREFIX, Table};
+use dbcrypt_core::database::{Access, Db, TEMPORARY_PREFIX, Table};
 use dbcrypt_core::state::catalog::{self, Pin};
 
 use super::Job;
@@ -102,11 +102,13 @@ async fn in_batches(
         Err(why) => return Ok(Moved::Not(why)),
     };
     if course.lacks_index() {
-        let built = retrying!(db, build_index(db, planned, own));
-        course.values.index = retrying!(db, pins::usable_index(db, planned, own))?;
-        if let (Err(error), None) = (built, &course.values.index) {
-            return Ok(Moved::Not(AtOnce::NoIndex(error.scrubbed(db).to_string())));
-        }
+        course.values.access = match retrying!(db, build_index(db, planned, own)) {
+            Ok(access) => access,
+            Err(error) => match retrying!(db, pins::usable_index(db, planned, own))? {
+                Some(access) => access,
+                None => return Ok(Moved::Not(AtOnce::NoIndex(error.scrubbed(db).to_string()))),
+            },
+        };
     }
     let (tally, moved) = job.pass(planned, [task], false).move_unique(run, &course).await;
     run.report().column(&own.name).changed += tally.changed();
@@ -117,10 +119,10 @@ async fn build_index(
     db: Db<'_>,
     planned: &PlannedTable,
     own: &EncryptedColumn,
-) -> Result<(), Error> {
+) -> Result<Access, Error> {
     // Another run of this rotation may have built it by now.
-    if pins::usable_index(db, planned, own).await?.is_some() {
-        return Ok(());
+    if let Some(access) = pins::usable_index(db, planned, own).await? {
+        return Ok(access);
     }
     drop_temporary_indexes(db, planned, own).await?;
     let (table, column) = (&planned.table, &own.column);

@@ -29,13 +29,7 @@ pub(super) async fn lets_writes_in(
         match pins::course((run, db), subject, (planned, own), wanted).await? {
             Err(why) => concerns.push(Obstacle::WritesWait { column, why }.warn()),
             Ok(course) if course.lacks_index() => {
-                let caveat = match db.is_embedded() {
-                    true => "Writes wait while it is built",
-                    false => {
-                        "If the server refuses that, the column changes in one transaction, and writes wait"
-                    }
-                };
-                concerns.push(Obstacle::TemporaryIndex { column, caveat }.warn());
+                concerns.push(Obstacle::TemporaryIndex { column }.warn());
             }
             Ok(_) => {}
         }

@@ -2,7 +2,7 @@
 
 use dbcrypt_core::Checksum;
 use dbcrypt_core::cipher::envelope::{Form, Padding};
-use dbcrypt_core::database::{Db, OldValues};
+use dbcrypt_core::database::{Access, Db, OldValues};
 use dbcrypt_core::state::catalog::Pin;
 use dbcrypt_core::state::{counts, leases};
 
@@ -25,7 +25,7 @@ pub(crate) struct Course<'a> {
 
 impl Course<'_> {
     pub fn lacks_index(&self) -> bool {
-        self.values.index.is_none() && self.values.rows > ROWS_WITHOUT_INDEX
+        self.values.access == Access::Scan && self.values.rows > ROWS_WITHOUT_INDEX
     }
 }
 
@@ -105,7 +105,7 @@ pub(crate) async fn course<'a>(
         column,
         storage,
         header: storage.prefix(from.0, kind),
-        index: usable_index(db, planned, own).await?,
+        access: usable_index(db, planned, own).await?.unwrap_or(Access::Scan),
         rows: run.rough_count(db, table).await?,
     };
     Ok(Ok(Course { from, to, values }))
@@ -115,9 +115,9 @@ pub(crate) async fn usable_index(
     db: Db<'_>,
     planned: &PlannedTable,
     own: &EncryptedColumn,
-) -> Result<Option<String>, Error> {
+) -> Result<Option<Access>, Error> {
     let indexes = db.marks().indexes(db, (&planned.table, &own.column)).await?;
-    Ok(indexes.into_iter().find(|index| index.is_usable).map(|index| index.name))
+    Ok(indexes.into_iter().find(|index| index.is_usable).map(|index| Access::Index(index.name)))
 }
 
 /// A running instance that writes the column, and would take a moving pin for a blocked one.

@@ -151,9 +151,9 @@ pub(crate) enum Obstacle {
         why: AtOnce,
     },
     #[error(
-        "{column} is unique, and no index begins with it, so one is built for the rotation and dropped afterwards. {caveat}"
+        "{column} is unique, and no index begins with it, so one is built for the rotation and dropped afterwards. If the database refuses that, the column changes in one transaction, and writes wait"
     )]
-    TemporaryIndex { column: ColumnName, caveat: &'static str },
+    TemporaryIndex { column: ColumnName },
     #[error(
         "on Galera the proof ends the transactions that other nodes have open on this database's tables; each gets a deadlock error, to be retried"
     )]

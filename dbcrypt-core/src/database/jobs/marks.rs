@@ -5,7 +5,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use sea_orm::{DbErr, Value};
 
-use crate::cipher::format::Storage;
+use crate::cipher::format::{self, Storage};
 use crate::database::{Cell, Column, Db, Mark, Sql, Table};
 
 /// How the name of an index starts that is built for one rotation.
@@ -18,10 +18,19 @@ pub struct OldValues<'a> {
     pub storage: Storage,
     /// The bytes that each starts with.
     pub header: Vec<u8>,
-    /// An index that has them in order. A small table needs none.
-    pub index: Option<String>,
+    pub access: Access,
     /// About how many rows the table has.
     pub rows: u64,
+}
+
+/// How a batch finds its rows.
+#[derive(Clone, PartialEq, Eq)]
+pub enum Access {
+    /// It reads the whole table, which is small.
+    Scan,
+    Index(String),
+    /// The batches build an index on one slice of the values after another. Their names start with this.
+    Slices(String),
 }
 
 /// An index that begins with a given column.
@@ -38,19 +47,19 @@ pub type Span = (Option<Mark>, Option<Mark>);
 pub trait Marks: Send + Sync {
     async fn indexes(&self, db: Db<'_>, on: (&Table, &Column)) -> Result<Vec<LeadingIndex>, DbErr>;
 
-    /// Builds a usable index. On a server, it fails if writers would have to wait for that.
+    /// Provides a temporary index. It fails if writers would have to wait for the whole of it.
     async fn create_index(
         &self,
         db: Db<'_>,
         on: (&Table, &Column),
         name: &str,
-    ) -> Result<(), DbErr>;
+    ) -> Result<Access, DbErr>;
 
     async fn drop_index(&self, db: Db<'_>, table: &Table, name: &str) -> Result<(), DbErr>;
 
-    /// The table, for `FROM`, so that it is read through this index.
-    fn through(&self, table: &Table, _index: &str) -> String {
-        table.source.clone()
+    /// What stands between `FROM` and the condition of a query for the values from a mark on.
+    fn source(&self, values: &OldValues<'_>, _from: Option<Mark>) -> String {
+        format!("{} WHERE", values.table.source)
     }
 
     /// The column, as it is compared with a mark.
@@ -64,6 +73,7 @@ pub trait Marks: Send + Sync {
     }
 
     /// The mark that is about `rows` rows on from `from`, or `None` if the values end before that.
+    /// `db` is the batch's transaction.
     async fn next(
         &self,
         db: Db<'_>,
@@ -83,17 +93,13 @@ pub trait Marks: Send + Sync {
 impl OldValues<'_> {
     /// The keys of a span's rows, in no order.
     pub async fn keys(&self, db: Db<'_>, span: Span) -> Result<Vec<Vec<Cell>>, DbErr> {
-        let mut sql = self.select(db, &self.table.key_list(|part| &part.select));
+        let mut sql = self.select(db, &self.table.key_list(|part| &part.select), span.0);
         db.marks().within(db, &mut sql, self, span);
         db.fetch(sql).await?.iter().map(|row| self.table.read_key(row)).collect()
     }
 
-    fn select(&self, db: Db<'_>, list: &str) -> Sql {
-        let through = self.index.as_ref().map(|index| db.marks().through(self.table, index));
-        db.sql(format!(
-            "SELECT {list} FROM {} WHERE ",
-            through.as_ref().unwrap_or(&self.table.source)
-        ))
+    fn select(&self, db: Db<'_>, list: &str, from: Option<Mark>) -> Sql {
+        db.sql(format!("SELECT {list} FROM {} ", db.marks().source(self, from)))
     }
 
     pub(in crate::database) async fn next_in_index(
@@ -103,7 +109,8 @@ impl OldValues<'_> {
         mut rows: u64,
     ) -> Result<Option<Mark>, DbErr> {
         loop {
-            let mut sql = self.select(db, &db.values().slice(self.column, 1, Mark::PLACE_LENGTH));
+            let mut sql =
+                self.select(db, &db.values().slice(self.column, 1, Mark::PLACE_LENGTH), from);
             self.push_bounds(db, &mut sql, (from, None));
             sql.push(&format!(
                 " ORDER BY {} LIMIT 1 OFFSET {rows}",
@@ -119,21 +126,25 @@ impl OldValues<'_> {
         }
     }
 
-    pub(in crate::database) fn push_bounds(&self, db: Db<'_>, sql: &mut Sql, (from, to): Span) {
+    /// The bytes at which a span begins and ends.
+    pub(in crate::database) fn bounds(&self, (from, to): Span) -> [Vec<u8>; 2] {
         // A text header's last character but one is `0`, and every collation sorts `1` after that.
-        let ends_at = self.header.len() - usize::from(self.storage == Storage::Text);
-        let mut ends = [(); 2].map(|()| self.header[..ends_at].to_vec());
-        ends[1][ends_at - 1] += 1;
-        let bound = |mark: Option<Mark>, end: Vec<u8>| match self.storage {
-            Storage::Text => mark
-                .map_or_else(|| String::from_utf8_lossy(&end).into(), |mark| mark.to_string())
-                .into(),
-            Storage::Binary => {
-                Value::from(mark.map_or(end, |mark| mark.after_header(&self.header)))
-            }
-        };
-        let ([lowest, highest], column) = (ends, db.marks().ordered(self.column));
-        sql.push(&format!("{column} >= ")).bind(bound(from, lowest));
-        sql.push(&format!(" AND {column} < ")).bind(bound(to, highest));
+        let lowest = &self.header[..self.header.len() - usize::from(self.storage == Storage::Text)];
+        let mut highest = lowest.to_vec();
+        highest[lowest.len() - 1] += 1;
+        [(from, lowest.to_vec()), (to, highest)]
+            .map(|(mark, end)| mark.map_or(end, |mark| mark.among(&self.header, self.storage)))
+    }
+
+    pub(in crate::database) fn push_bounds(&self, db: Db<'_>, sql: &mut Sql, span: Span) {
+        let [lowest, highest] = self.bounds(span).map(|bytes| match self.storage {
+            Storage::Text => Value::from(format::into_string(bytes)),
+            Storage::Binary => bytes.into(),
+        });
+        let column = db.marks().ordered(self.column);
+        sql.push(&format!("{column} >= "))
+            .bind(lowest)
+            .push(&format!(" AND {column} < "))
+            .bind(highest);
     }
 }

@@ -26,7 +26,7 @@ pub use dependents::{
 pub use durability::{Durability, Flush};
 pub use guards::{GUARD_PREFIX, Guards};
 pub use indexes::{CANDIDATES, Candidates, INDEX_PREFIX, Indexes, is_search_index};
-pub use marks::{LeadingIndex, Marks, OldValues, Span, TEMPORARY_PREFIX};
+pub use marks::{Access, LeadingIndex, Marks, OldValues, Span, TEMPORARY_PREFIX};
 pub use replication::{Feed, Replica, Replication};
 pub use rewriting::{ByVersion, Rewriting};
 pub use schema::{Absence, Definition, Engine, Inventory, ListedTable, Schema};

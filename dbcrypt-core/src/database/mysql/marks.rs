@@ -8,12 +8,10 @@ use sea_orm::DbErr;
 
 use super::{BACKEND, MySql};
 use crate::cipher::format::Storage;
-use crate::database::jobs::{LeadingIndex, Marks, OldValues, Span, Values};
+use crate::database::jobs::{Access, LeadingIndex, Marks, OldValues, Span, Values};
 use crate::database::statement::quote;
 use crate::database::{Column, Db, Mark, Sql, Table};
 
-/// The characters of base64, in the order of their bytes.
-const DIGITS: &[u8; 64] = b"+/0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz";
 /// A mark has this many characters of a nonce. They are read as a number, which is below `END`.
 const WIDTH: u32 = 4;
 const END: u64 = 64_u64.pow(WIDTH);
@@ -28,13 +26,15 @@ const BRIEFLY: &str = "SET SESSION lock_wait_timeout = 1";
 
 /// The header, and the first `width` characters of this number.
 fn spell(header: &[u8], number: u64, width: u32) -> String {
-    let digits = (1..=width).map(|place| DIGITS[(number >> (6 * (WIDTH - place))) as usize % 64]);
+    let digits =
+        (1..=width).map(|place| Mark::DIGITS[(number >> (6 * (WIDTH - place))) as usize % 64]);
     header.iter().copied().chain(digits).map(char::from).collect()
 }
 
 fn number(header: &[u8], mark: Mark) -> u64 {
     let digits = mark.as_bytes().iter().skip(header.len()).take(WIDTH as usize);
-    digits.fold(0, |sum, digit| sum * 64 + DIGITS.partition_point(|other| other < digit) as u64)
+    digits
+        .fold(0, |sum, digit| sum * 64 + Mark::DIGITS.partition_point(|other| other < digit) as u64)
 }
 
 /// How many numbers the shortest start covers that begins at `from`, and covers no more than `most`.
@@ -83,13 +83,14 @@ impl Marks for MySql {
         db: Db<'_>,
         (table, column): (&Table, &Column),
         name: &str,
-    ) -> Result<(), DbErr> {
-        let (name, length) = (quote(BACKEND, name), Mark::PLACE_LENGTH);
+    ) -> Result<Access, DbErr> {
+        let (quoted, length) = (quote(BACKEND, name), Mark::PLACE_LENGTH);
         let create = format!(
-            "ALTER TABLE {} ADD INDEX {name} ({}({length})), LOCK = NONE",
+            "ALTER TABLE {} ADD INDEX {quoted} ({}({length})), LOCK = NONE",
             table.quoted, column.quoted
         );
-        db.altering().run(db, &[BRIEFLY.into(), create]).await
+        db.altering().run(db, &[BRIEFLY.into(), create]).await?;
+        Ok(Access::Index(name.into()))
     }
 
     async fn drop_index(&self, db: Db<'_>, table: &Table, name: &str) -> Result<(), DbErr> {
@@ -101,8 +102,13 @@ impl Marks for MySql {
         db.altering().run(db, &[BRIEFLY.into(), drop]).await
     }
 
-    fn through(&self, table: &Table, index: &str) -> String {
-        format!("{} FORCE INDEX ({})", table.source, quote(BACKEND, index))
+    fn source(&self, values: &OldValues<'_>, _: Option<Mark>) -> String {
+        match &values.access {
+            Access::Index(name) => {
+                format!("{} FORCE INDEX ({}) WHERE", values.table.source, quote(BACKEND, name))
+            }
+            _ => format!("{} WHERE", values.table.source),
+        }
     }
 
     async fn next(

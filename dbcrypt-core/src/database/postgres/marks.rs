@@ -6,7 +6,7 @@ use async_trait::async_trait;
 use sea_orm::DbErr;
 
 use super::{BACKEND, Postgres};
-use crate::database::jobs::{LeadingIndex, Marks, Values};
+use crate::database::jobs::{Access, LeadingIndex, Marks, Values};
 use crate::database::statement::quote;
 use crate::database::{Class, Column, Db, Table};
 
@@ -39,7 +39,7 @@ impl Marks for Postgres {
         db: Db<'_>,
         (table, column): (&Table, &Column),
         name: &str,
-    ) -> Result<(), DbErr> {
+    ) -> Result<Access, DbErr> {
         let class = if column.class == Class::Binary { "" } else { " pg_catalog.text_ops" };
         db.run_bare(&format!(
             "CREATE INDEX CONCURRENTLY {} ON {} ({}{}{class})",
@@ -48,7 +48,8 @@ impl Marks for Postgres {
             column.quoted,
             in_order(column)
         ))
-        .await
+        .await?;
+        Ok(Access::Index(name.into()))
     }
 
     async fn drop_index(&self, db: Db<'_>, table: &Table, name: &str) -> Result<(), DbErr> {

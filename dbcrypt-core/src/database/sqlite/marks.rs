@@ -1,12 +1,15 @@
 //! A unique column in the order of its bytes.
+//!
+//! Writers wait while SQLite builds an index. So a temporary one is built in slices, each of which sorts few rows.
 
 use async_trait::async_trait;
 use sea_orm::DbErr;
 
 use super::{BACKEND, Sqlite};
-use crate::database::jobs::{LeadingIndex, Marks};
+use crate::cipher::format::Storage;
+use crate::database::jobs::{Access, LeadingIndex, Marks, OldValues, Span};
 use crate::database::statement::quote;
-use crate::database::{Column, Db, Table};
+use crate::database::{Column, Db, Mark, Table};
 
 const INDEXES: &str = "
     SELECT l.name, NOT l.partial AND NOT EXISTS (
@@ -38,28 +41,94 @@ impl Marks for Sqlite {
             .collect())
     }
 
-    async fn create_index(
-        &self,
-        db: Db<'_>,
-        (table, column): (&Table, &Column),
-        name: &str,
-    ) -> Result<(), DbErr> {
-        let statement = format!(
-            "CREATE INDEX IF NOT EXISTS {} ON {} ({} COLLATE BINARY)",
-            table.name.sibling(name).quoted(BACKEND),
-            quote(BACKEND, &table.name.table),
-            column.quoted
-        );
-        db.altering().run(db, &[statement]).await
-    }
-
     async fn drop_index(&self, db: Db<'_>, table: &Table, name: &str) -> Result<(), DbErr> {
         let statement =
             format!("DROP INDEX IF EXISTS {}", table.name.sibling(name).quoted(BACKEND));
         db.altering().run(db, &[statement]).await
     }
 
-    fn through(&self, table: &Table, index: &str) -> String {
-        format!("{} AS t INDEXED BY {}", table.quoted, quote(BACKEND, index))
+    async fn create_index(
+        &self,
+        _: Db<'_>,
+        _: (&Table, &Column),
+        name: &str,
+    ) -> Result<Access, DbErr> {
+        Ok(Access::Slices(name.into()))
+    }
+
+    fn source(&self, values: &OldValues<'_>, from: Option<Mark>) -> String {
+        let through = |index: &str| {
+            format!("{} AS t INDEXED BY {} WHERE", values.table.quoted, quote(BACKEND, index))
+        };
+        match &values.access {
+            Access::Scan => format!("{} WHERE", values.table.source),
+            Access::Index(name) => through(name),
+            Access::Slices(stem) => {
+                let slice = Slice::at(values, from);
+                format!("{} {} AND", through(&slice.index(stem)), slice.condition())
+            }
+        }
+    }
+
+    async fn next(
+        &self,
+        db: Db<'_>,
+        values: &OldValues<'_>,
+        from: Option<Mark>,
+        rows: u64,
+    ) -> Result<Option<Mark>, DbErr> {
+        let Access::Slices(stem) = &values.access else {
+            return values.next_in_index(db, from, rows).await;
+        };
+        let (slice, table) = (Slice::at(values, from), values.table);
+        let earlier = Slice { number: slice.number.wrapping_sub(1), ..slice };
+        let [index, earlier] =
+            [&slice, &earlier].map(|own| table.name.sibling(&own.index(stem)).quoted(BACKEND));
+        db.run(&format!(
+            "DROP INDEX IF EXISTS {earlier}; CREATE INDEX IF NOT EXISTS {index} ON {} ({} COLLATE BINARY) WHERE {}",
+            quote(BACKEND, &table.name.table),
+            values.column.quoted,
+            slice.condition()
+        ))
+        .await?;
+        Ok(values.next_in_index(db, from, rows).await?.or(slice.span().1))
+    }
+}
+
+/// A sixteenth of the values.
+struct Slice<'a> {
+    values: &'a OldValues<'a>,
+    number: u8,
+}
+
+impl<'a> Slice<'a> {
+    fn at(values: &'a OldValues<'a>, mark: Option<Mark>) -> Self {
+        let mut slice = Self { values, number: 0 };
+        while slice.span().1.zip(mark).is_some_and(|(end, mark)| end.as_bytes() <= mark.as_bytes())
+        {
+            slice.number += 1;
+        }
+        slice
+    }
+
+    fn span(&self) -> Span {
+        let mark = |part| Mark::at_sixteenth(&self.values.header, self.values.storage, part);
+        (mark(self.number).filter(|_| self.number > 0), mark(self.number + 1))
+    }
+
+    fn index(&self, stem: &str) -> String {
+        format!("{stem}_{}", self.number)
+    }
+
+    /// A query can use a partial index only if it repeats the condition. The `+` keeps the planner from
+    /// taking these bounds in place of a batch's.
+    fn condition(&self) -> String {
+        let [lowest, highest] =
+            self.values.bounds(self.span()).map(|bytes| match self.values.storage {
+                Storage::Text => format!("'{}'", String::from_utf8_lossy(&bytes)),
+                Storage::Binary => format!("x'{}'", hex::encode(bytes)),
+            });
+        let column = format!("(+{}) COLLATE BINARY", self.values.column.quoted);
+        format!("{column} >= {lowest} AND {column} < {highest}")
     }
 }
