@@ -295,6 +295,7 @@ async fn one_transaction_is_announced_with_its_reason(db: TestDb) {
     let preview = async |rotate: RotateKeys| reason(rotate.dry_run().run(&db).await.unwrap());
     assert_eq!(preview(RotateKeys::new("test")).await, "");
     assert_has(&preview(RotateKeys::new("test").allow("waiting-writes")).await, &["asks for that"]);
+    assert_has(&preview(RotateKeys::new("test").repair()).await, &["`--repair`"]);
 
     rotate_partly(&db, "users", 20).await;
     let third = key();

@@ -7,7 +7,7 @@ use dbcrypt_core::state::catalog::Pin;
 use dbcrypt_core::state::{counts, leases};
 
 use super::columns::EncryptedColumn;
-use super::intent::{Intent, RotationMode};
+use super::intent::{Intent, Rotation, RotationMode};
 use super::{PlannedTable, Subject};
 use crate::Error;
 use crate::report::{AtOnce, WAITING_WRITES};
@@ -79,6 +79,7 @@ pub(crate) async fn course<'a>(
         (db.is_transaction(), AtOnce::InTransaction),
         (run.deployment.cluster.is_some(), AtOnce::Cluster),
         (planned.root != table.name || !table.children.is_empty(), AtOnce::Inherited),
+        (matches!(subject.intent, Intent::Rotate(Rotation { repairs: true, .. })), AtOnce::Repair),
         (own.entry.pending, AtOnce::Mixed),
     ];
     if let Some((_, why)) = hindrances.into_iter().find(|(holds, _)| *holds) {

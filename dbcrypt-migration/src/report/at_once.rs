@@ -17,6 +17,8 @@ pub(crate) enum AtOnce {
     Cluster,
     #[error("tables inherit it")]
     Inherited,
+    #[error("`--repair` changes values, and with them their order")]
+    Repair,
     #[error("its values are not all in one known form")]
     Mixed,
     #[error("an unfinished rotation was taking it to another key or padding")]
