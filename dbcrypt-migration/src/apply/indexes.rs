@@ -17,7 +17,14 @@ pub(crate) async fn set_indexes(
 ) -> Result<(), Error> {
     for (planned, own) in job.columns().collect::<Vec<_>>() {
         retrying!(run.db, job.check_lease(run.db))?;
-        retrying!(run.db, set_index(run.db, (&planned.table, &own.column), wanted(own)))?;
+        let set = async || {
+            retrying!(run.db, set_index(run.db, (&planned.table, &own.column), wanted(own)))
+        };
+        match set().await {
+            // Another run may have made the same change meanwhile, which a second look shows.
+            Err(_) if !run.db.is_transaction() => set().await?,
+            outcome => outcome?,
+        }
     }
     Ok(())
 }
