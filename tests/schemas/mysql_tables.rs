@@ -3,6 +3,7 @@
 use crate::operations::adopting::encrypt;
 use crate::prelude::*;
 
+database_tests!(also(oracle_mysql); a_checked_write_is_converted_to_a_wide_character_set: mysql);
 database_tests!(also(oracle_mysql);
     any_character_set_goes_there_and_back: mysql,
     a_binary_default_stops_nothing: mysql,
@@ -53,4 +54,18 @@ async fn another_engines_table_is_searched(db: TestDb) {
     }
     assert_eq!(RotateKeys::new("test").run(&db).await.unwrap().safe_to_delete, [db.key.checksum()]);
     db.assert_links(3, &[&new]).await;
+}
+
+/// Without a lease, a write stands inside a check of its key.
+async fn a_checked_write_is_converted_to_a_wide_character_set(db: TestDb) {
+    db.with_links(0).await;
+    db.sql("ALTER TABLE user_links MODIFY oauth_access_token text CHARACTER SET utf16 NOT NULL")
+        .await;
+    with_keys(db.keys(), async {
+        dbcrypt::init_read_only(&db, db.keys()).await.unwrap();
+        link::sample(1).into_active_model().insert(db.db()).await.unwrap();
+    })
+    .await;
+    db.assert_under("user_links", "oauth_access_token", &db.key).await;
+    db.assert_links(1, &[&db.key]).await;
 }

@@ -194,6 +194,9 @@ impl Reader<'_> {
             "count" if !is_distinct => return Ok(Term::plain()),
             // The last two are the new row in MySQL's and MariaDB's upserts.
             "coalesce" | "ifnull" | "values" | "value" => return self.either(arguments),
+            "concat" if arguments.len() == 1 && self.backend == sea_orm::DbBackend::MySql => {
+                return self.either(arguments);
+            }
             "if" | "iif" if !arguments.is_empty() => {
                 self.refuse_encrypted(&arguments.remove(0), UsedInExpression)?;
                 return self.either(arguments);

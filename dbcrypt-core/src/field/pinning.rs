@@ -47,7 +47,7 @@ impl Field {
         }
         // The places have taken a parameter, and a statement has room for only so many.
         let usual = Some(Pin::Key(cipher.first().checksum(), form.padding))
-            .filter(|_| may_move && !self.spec.write_plaintext);
+            .filter(|_| may_move && !self.spec.write_plaintext && databases.backend.is_some());
         let offer = |(pin, stored)| {
             (pin, if Some(pin) == usual { Expr::null() } else { self.as_parameter(stored) })
         };

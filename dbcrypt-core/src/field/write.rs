@@ -112,18 +112,25 @@ impl Field {
         if self.is_unaltered(session) {
             return self.unaltered(session, plaintext);
         }
+        let asks_for_pin = form.kind().is_searchable()
+            && session.databases.as_ref().is_some_and(|known| self.must_ask_for_pin(known, rules));
+        let operand =
+            |value| match self.storage() == Storage::Text && (rules.is_wide || asks_for_pin) {
+                true => database::assertions(session.backend()).as_operand(value),
+                false => value,
+            };
         let mut stored = if self.spec.write_plaintext && reads_as_plaintext(&plaintext) {
             length = plaintext.len();
-            self.as_plaintext(session, &plaintext)?
+            operand(self.as_plaintext(session, &plaintext)?)
         } else {
-            let sealed = self.seal(cipher.first(), form, &plaintext)?;
+            let sealed = operand(self.seal(cipher.first(), form, &plaintext)?);
             state_checks::while_key_is_open(session, cipher.first().checksum(), sealed)?
         };
         if let Some(ownership) = ownership {
             stored = ownership.guard(stored);
         }
         let Some(databases) = &session.databases else { return Ok(stored) };
-        if form.kind().is_searchable() && self.must_ask_for_pin(databases, rules) {
+        if asks_for_pin {
             let longest = self.paddings(rules).map(|padding| padding.apply(plaintext.len())).max();
             length = length.max(self.storage().stored_len(longest.unwrap_or(0)));
             let pinned = self.as_pinned((session, databases), cipher, form, &plaintext)?;

@@ -25,6 +25,11 @@ pub trait Assertions: Send + Sync {
         value
     }
 
+    /// A text parameter, fit to stand inside a `CASE` or a `COALESCE` that is stored.
+    fn as_operand(&self, parameter: Expr) -> Expr {
+        parameter
+    }
+
     /// Text in a form that `=` compares byte for byte, whatever the column's collation.
     fn exact(&self, text: Expr) -> Expr {
         text

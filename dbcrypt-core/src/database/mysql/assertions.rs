@@ -1,6 +1,6 @@
 //! Conditions that fail the application's statement, with the cause in the message.
 
-use sea_orm::sea_query::{Expr, ExprTrait};
+use sea_orm::sea_query::{Expr, ExprTrait, Func};
 
 use super::MySql;
 use crate::cipher::format::Storage;
@@ -21,6 +21,11 @@ impl Assertions for MySql {
 
     fn as_text(&self, value: Expr) -> Expr {
         value.cast_as("CHAR")
+    }
+
+    /// Oracle's MySQL gives a bare one the column's character set, and does not convert its bytes.
+    fn as_operand(&self, parameter: Expr) -> Expr {
+        Func::cust("concat").arg(parameter).into()
     }
 
     fn exact(&self, text: Expr) -> Expr {
