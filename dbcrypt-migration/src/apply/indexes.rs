@@ -59,5 +59,5 @@ async fn set_index(
 }
 
 fn stem(table: &Table, column: &Column) -> String {
-    format!("{INDEX_PREFIX}{}_", guards::digest(&format!("{}.{}", table.name.table, column.name)))
+    format!("{INDEX_PREFIX}{}_", guards::digest_of(table, column))
 }

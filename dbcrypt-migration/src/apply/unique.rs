@@ -9,7 +9,6 @@ use super::Job;
 use crate::Error;
 use crate::plan::changes::Task;
 use crate::plan::columns::EncryptedColumn;
-use crate::plan::intent::RotationMode;
 use crate::plan::{PlannedTable, guards, pins};
 use crate::report::{AtOnce, Doubt, Obstacle, retrying};
 use crate::run::Run;
@@ -23,8 +22,23 @@ pub(super) async fn move_all(
     job: &Job<'_>,
     conversions: &mut [Conversion<'_>],
 ) -> Result<Vec<Doubt>, Error> {
+    let mut doubts = move_in_batches(run, db, job, conversions).await?;
+    doubts.extend(move_at_once(run, db, job, conversions).await?);
+    if doubts.is_empty() && job.intent.rotation_mode().is_some() && !db.is_transaction() {
+        drop_all_temporary_indexes(run, db, job).await;
+    }
+    Ok(doubts)
+}
+
+/// A task keeps its pin only if batches cannot take its column there.
+async fn move_in_batches(
+    run: &Run<'_>,
+    db: Db<'_>,
+    job: &Job<'_>,
+    conversions: &mut [Conversion<'_>],
+) -> Result<Vec<Doubt>, Error> {
     let mut doubts = Vec::new();
-    for Conversion { planned, tasks } in &mut *conversions {
+    for Conversion { planned, tasks } in conversions {
         for (task, wanted) in std::mem::take(tasks) {
             let moved = match wanted {
                 Some(wanted) => in_batches((run, db), job, (planned, &task), wanted).await?,
@@ -45,7 +59,16 @@ pub(super) async fn move_all(
             }
         }
     }
-    // An inheriting table follows its parent's pin, so they all move together.
+    Ok(doubts)
+}
+
+/// An inheriting table follows its parent's pin, so a family of tables moves in one transaction.
+async fn move_at_once(
+    run: &Run<'_>,
+    db: Db<'_>,
+    job: &Job<'_>,
+    conversions: &mut [Conversion<'_>],
+) -> Result<Vec<Doubt>, Error> {
     let mut families = BTreeMap::<_, Vec<_>>::new();
     for conversion in
         conversions.iter().filter(|own| own.tasks.iter().any(|(_, pin)| pin.is_some()))
@@ -59,18 +82,18 @@ pub(super) async fn move_all(
     for conversion in conversions.iter_mut().filter(|own| stuck.contains_key(&own.planned.root)) {
         conversion.tasks.retain(|(_, pin)| pin.is_none());
     }
-    doubts.extend(stuck.into_values());
-    if doubts.is_empty() && job.intent.rotation_mode().is_some() && !db.is_transaction() {
-        for (planned, own) in job.columns().filter(|(_, own)| own.is_pinned()).collect::<Vec<_>>() {
-            if let Err(error) = retrying!(db, drop_temporary_indexes(db, planned, own)) {
-                let (name, error) = (&own.name, error.scrubbed(db));
-                run.note(format!(
-                    "the temporary index on {name} is left to the next rotation: {error}"
-                ));
-            }
+    Ok(stuck.into_values().collect())
+}
+
+async fn drop_all_temporary_indexes(run: &Run<'_>, db: Db<'_>, job: &Job<'_>) {
+    for (planned, own) in job.columns().filter(|(_, own)| own.is_pinned()).collect::<Vec<_>>() {
+        if let Err(error) = retrying!(db, drop_temporary_indexes(db, planned, own)) {
+            let (name, error) = (&own.name, error.scrubbed(db));
+            run.note(format!(
+                "the temporary index on {name} is left to the next rotation: {error}"
+            ));
         }
     }
-    Ok(doubts)
 }
 
 /// The log says it at once, since a run with no prompt shows its report only afterwards.
@@ -80,8 +103,7 @@ async fn announce(
     (planned, own): (&PlannedTable, &EncryptedColumn),
     why: AtOnce,
 ) -> Result<(), Error> {
-    if job.intent.rotation_mode().is_none_or(|mode| mode == RotationMode::Online)
-        && retrying!(db, db.any(&planned.table.source, &own.has_value_sql()))?
+    if job.intent.is_online() && retrying!(db, db.any(&planned.table.source, &own.has_value_sql()))?
     {
         let warning = Obstacle::WritesWait { column: own.name.clone(), why }.report(false);
         tracing::warn!("{}", warning.message);
@@ -126,8 +148,8 @@ async fn build_index(
     }
     drop_temporary_indexes(db, planned, own).await?;
     let (table, column) = (&planned.table, &own.column);
-    let digest = guards::digest(&format!("{}.{}", table.name.table, column.name));
-    Ok(db.marks().create_index(db, (table, column), &format!("{TEMPORARY_PREFIX}{digest}")).await?)
+    let name = format!("{TEMPORARY_PREFIX}{}", guards::digest_of(table, column));
+    Ok(db.marks().create_index(db, (table, column), &name).await?)
 }
 
 /// That includes what a run has left that was killed.
@@ -198,9 +220,7 @@ async fn switch(
             pass.tasks.iter().zip(&tally.counts).find(|(_, counts)| counts.stuck > 0)
         {
             transaction.rollback().await?;
-            tally.report_checks(run, outer, &pass).await?;
-            let first = run.report().faults.last().map(ToString::to_string).unwrap_or_default();
-            return Ok(stuck(task, format!("some values cannot, such as {first}")));
+            return Ok(stuck(task, tally.report_stuck(run, outer, &pass).await?));
         }
         done.push((pass, tally));
     }

@@ -6,7 +6,6 @@ use dbcrypt_core::state::{self, elsewhere};
 
 use crate::Error;
 use crate::plan::columns::EncryptedColumn;
-use crate::plan::intent::RotationMode;
 use crate::plan::{Destroys, Subject};
 use crate::report::{Concern, Obstacle};
 use crate::run::Run;
@@ -65,10 +64,8 @@ pub(super) async fn has_our_state(
     Ok(has_tables.then(|| Obstacle::NoState.refuse()).into_iter().collect())
 }
 
-/// Whether other programs may write while it runs.
-fn is_online(subject: &Subject<'_>) -> bool {
-    subject.effects.changes_values()
-        && subject.intent.rotation_mode().is_none_or(|mode| mode == RotationMode::Online)
+fn rewrites_online(subject: &Subject<'_>) -> bool {
+    subject.effects.changes_values() && subject.intent.is_online()
 }
 
 /// With two-way replication, a row lock does not reach the other server. So a rewritten row could
@@ -78,7 +75,9 @@ pub(super) async fn loses_no_update(
     subject: &Subject<'_>,
 ) -> Result<Vec<Concern>, Error> {
     let (db, mut concerns) = (run.db, Vec::new());
-    for planned in subject.tables.iter().filter(|table| is_online(subject) && table.is_readable()) {
+    for planned in
+        subject.tables.iter().filter(|table| rewrites_online(subject) && table.is_readable())
+    {
         let is_two_way = |feed: &&Feed| feed.is_two_way && feed.carries(&planned.table.name);
         if let Some(subscription) =
             run.deployment.feeds.iter().find(is_two_way).map(|feed| feed.name.clone())
@@ -107,7 +106,7 @@ pub(super) async fn suits_a_cluster(
     }
     let wanted = |own: &EncryptedColumn| match subject.effects.reveals {
         true => Some(Pin::Plaintext),
-        false => subject.write_key().filter(|_| is_online(subject)).map(|key| own.pin(key)),
+        false => subject.write_key().filter(|_| rewrites_online(subject)).map(|key| own.pin(key)),
     };
     for (planned, own) in subject
         .columns()

@@ -1,7 +1,7 @@
 //! Says beforehand whether writes to a unique column will have to wait.
 
 use crate::Error;
-use crate::plan::intent::{Intent, RotationMode};
+use crate::plan::intent::Intent;
 use crate::plan::{Subject, pins};
 use crate::report::{Concern, Obstacle};
 use crate::run::Run;
@@ -11,8 +11,7 @@ pub(super) async fn lets_writes_in(
     subject: &Subject<'_>,
 ) -> Result<Vec<Concern>, Error> {
     let (db, effects, mut concerns) = (run.db, subject.effects, Vec::new());
-    let is_online = subject.intent.rotation_mode().is_none_or(|mode| mode == RotationMode::Online);
-    if !(is_online && (effects.seals || effects.reveals)) {
+    if !(subject.intent.is_online() && (effects.seals || effects.reveals)) {
         return Ok(concerns);
     }
     for (planned, own) in subject.columns().collect::<Vec<_>>() {

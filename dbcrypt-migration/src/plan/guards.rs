@@ -10,8 +10,13 @@ pub(crate) fn is_guard(dependent: &Dependent) -> bool {
 
 /// The table and column names are hashed, since together they could exceed the limit on a trigger's
 /// name.
-pub(crate) fn digest(text: &str) -> String {
+fn digest(text: &str) -> String {
     hex::encode(&Sha256::digest(text)[..6])
+}
+
+/// What stands for a column in the name of an index.
+pub(crate) fn digest_of(table: &Table, column: &Column) -> String {
+    digest(&format!("{}.{}", table.name.table, column.name))
 }
 
 fn prefix(column: &Column) -> String {

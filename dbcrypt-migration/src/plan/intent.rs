@@ -92,6 +92,11 @@ impl Intent<'_> {
         matches!(self, Self::Purge { erased: true, .. })
     }
 
+    /// Whether applications may go on writing while it runs.
+    pub fn is_online(&self) -> bool {
+        self.rotation_mode().is_none_or(|mode| mode == RotationMode::Online)
+    }
+
     pub fn rotation_mode(&self) -> Option<RotationMode> {
         if let Self::Rotate(rotation) = self { Some(rotation.mode) } else { None }
     }

@@ -160,8 +160,7 @@ impl RunningPass<'_> {
     /// pass that is one transaction, that is an error.
     async fn reject(&self, key: &[Cell], error: &DbErr) -> Result<(), Error> {
         const NOTED: usize = 5;
-        let table = self.pass.table;
-        self.run.rejections.add(&table.name, key);
+        self.run.rejections.add(&self.pass.table.name, key);
         let why = self.db.scrub(error.clone()).to_string();
         let is_news = {
             let report = self.run.report();
@@ -171,13 +170,17 @@ impl RunningPass<'_> {
         if !is_news && !self.db.is_transaction() {
             return Ok(());
         }
-        let row = name_row(self.db, table, key).await?;
-        let obstacle = Obstacle::Rejected { table: table.short_name(), row, why };
+        let obstacle = self.rejection(key, why).await?;
         if self.db.is_transaction() {
             return Err(obstacle.into());
         }
         self.run.warn(obstacle.report(true));
         Ok(())
+    }
+
+    pub(super) async fn rejection(&self, key: &[Cell], why: String) -> Result<Obstacle, Error> {
+        let (table, row) = (self.pass.table, name_row(self.db, self.pass.table, key).await?);
+        Ok(Obstacle::Rejected { table: table.short_name(), row, why })
     }
 
     /// Adds the pages that it reads to `whole`. Returns `false` if the rows were not read back, and

@@ -11,15 +11,16 @@ use dbcrypt_core::boxed::boxed;
 use dbcrypt_core::database::{Cell, Db, Failure, Retry};
 use dbcrypt_core::state;
 use dbcrypt_core::state::catalog::{self, Pin};
+use sea_orm::DbErr;
 
 use super::pass::{Pass, RunningPass, Writing};
 use super::read_back::{self, Check};
-use super::tally::{Tally, name_row};
+use super::tally::Tally;
 use super::write::Changes;
 use crate::Error;
 use crate::plan::columns::EncryptedColumn;
 use crate::plan::pins::{self, Course};
-use crate::report::{AtOnce, Obstacle, WAITING_WRITES};
+use crate::report::{AtOnce, WAITING_WRITES};
 use crate::run::{BatchSize, Run};
 
 /// How long a batch waits for the open writes. New ones wait behind it meanwhile.
@@ -128,43 +129,43 @@ impl Mover<'_> {
                     continue;
                 }
                 Ok(Step::Stuck(tally)) => {
-                    tally.report_checks(run, db, pass).await?;
-                    let first = run.report().faults.last().map(ToString::to_string);
-                    return Ok(Moved::Partly(format!(
-                        "some cannot, such as {}",
-                        first.unwrap_or_default()
-                    )));
+                    return tally.report_stuck(run, db, pass).await.map(Moved::Partly);
                 }
                 Ok(Step::Ended(moved)) => return Ok(moved),
                 Ok(Step::Overtaken) => None,
                 Err(Error::Core(dbcrypt_core::Error::Database(error))) => Some(error),
                 Err(error) => return Err(error),
             };
-            match error.map(|error| (Failure::of(db, &error), error)) {
-                Some((Failure::Rejected, error)) if self.stride == 1 && !self.row.is_empty() => {
-                    run.rejections.add(&pass.table.name, &self.row);
-                    let (table, row) =
-                        (pass.table.short_name(), name_row(db, pass.table, &self.row).await?);
-                    let rejected =
-                        Obstacle::Rejected { table, row, why: db.scrub(error).to_string() };
-                    return Ok(Moved::Partly(rejected.to_string()));
-                }
-                Some((Failure::Rejected, _)) if self.stride > 1 => {}
-                None | Some((Failure::Locked | Failure::Overdue, _))
-                    if moved_at.elapsed() > PATIENCE =>
-                {
-                    return Ok(Moved::Partly(format!(
-                        "other transactions have been in the way for a minute. End them and run this again, or pass `--allow {WAITING_WRITES}`"
-                    )));
-                }
-                None | Some((Failure::Locked | Failure::Overdue, _)) => {}
-                Some((_, error)) => retry.after(db, error).await?,
+            if let Some(why) = self.reason_to_stop(error, &mut retry, moved_at).await? {
+                return Ok(Moved::Partly(why));
             }
             if held.is_some() {
                 self.stride = self.stride.div_ceil(4);
             }
             tokio::time::sleep(started.elapsed().clamp(LEAST_PAUSE, 2 * PIN_WAIT)).await;
         }
+    }
+
+    /// After a batch that has failed or, without an error, was overtaken.
+    async fn reason_to_stop(
+        &self,
+        error: Option<DbErr>,
+        retry: &mut Retry,
+        moved_at: Instant,
+    ) -> Result<Option<String>, Error> {
+        let RunningPass { run, db, pass, .. } = self.running;
+        Ok(match error.map(|error| (Failure::of(db, &error), error)) {
+            Some((Failure::Rejected, error)) if self.stride == 1 && !self.row.is_empty() => {
+                run.rejections.add(&pass.table.name, &self.row);
+                let why = db.scrub(error).to_string();
+                Some(self.running.rejection(&self.row, why).await?.to_string())
+            }
+            Some((Failure::Rejected, _)) if self.stride > 1 => None,
+            None | Some((Failure::Locked | Failure::Overdue, _)) => (moved_at.elapsed() > PATIENCE).then(|| {
+                format!("other transactions have been in the way for a minute. End them and run this again, or pass `--allow {WAITING_WRITES}`")
+            }),
+            Some((_, error)) => retry.after(db, error).await.map(|()| None)?,
+        })
     }
 
     fn adapt(&mut self, held: Duration) {
@@ -217,6 +218,7 @@ impl Mover<'_> {
                 return Ok(Step::Ended(Moved::Not(AtOnce::Mixed)));
             }
         };
+        db.marks().index_slice(db, values, mark).await?;
         let next = db.marks().next(db, values, mark, self.stride).await?;
         let keys = values.keys(db, (mark, next)).await?;
         let Some(tally) = self.rewrite(db, &keys).await? else { return Ok(Step::Overtaken) };

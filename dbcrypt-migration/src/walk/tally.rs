@@ -90,6 +90,18 @@ impl Tally {
         }
     }
 
+    /// Reports the values that cannot be stored in their new form, and names one.
+    pub async fn report_stuck(
+        &self,
+        run: &Run<'_>,
+        db: Db<'_>,
+        pass: &Pass<'_>,
+    ) -> Result<String, Error> {
+        self.report_checks(run, db, pass).await?;
+        let example = run.report().faults.last().map(ToString::to_string).unwrap_or_default();
+        Ok(format!("some values cannot, such as {example}"))
+    }
+
     /// Replaces what an earlier pass over the same columns reported.
     pub async fn report_checks(
         &self,

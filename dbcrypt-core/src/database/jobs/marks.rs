@@ -72,8 +72,18 @@ pub trait Marks: Send + Sync {
         None
     }
 
-    /// The mark that is about `rows` rows on from `from`, or `None` if the values end before that.
+    /// With [`Access::Slices`], builds the index of the slice that `from` is in, and drops the one before.
     /// `db` is the batch's transaction.
+    async fn index_slice(
+        &self,
+        _db: Db<'_>,
+        _values: &OldValues<'_>,
+        _from: Option<Mark>,
+    ) -> Result<(), DbErr> {
+        Ok(())
+    }
+
+    /// The mark that is about `rows` rows on from `from`, or `None` if the values end before that.
     async fn next(
         &self,
         db: Db<'_>,

@@ -18,7 +18,7 @@ const END: u64 = 64_u64.pow(WIDTH);
 
 /// MariaDB's unique index on a long column is a hash, which has no order.
 const INDEXES: &str = "
-    SELECT index_name, CAST(index_type = 'BTREE' AND COALESCE(sub_part, 999) >= 36 AS SIGNED) FROM information_schema.statistics
+    SELECT index_name, CAST(index_type = 'BTREE' AND COALESCE(sub_part, 999) >= ? AS SIGNED) FROM information_schema.statistics
     WHERE table_schema = ? AND table_name = ? AND column_name = ? AND seq_in_index = 1";
 
 /// While DDL waits for the table, every later query waits behind it.
@@ -66,12 +66,13 @@ impl Marks for MySql {
         db: Db<'_>,
         (table, column): (&Table, &Column),
     ) -> Result<Vec<LeadingIndex>, DbErr> {
-        let names = vec![
+        let values = vec![
+            (Mark::PLACE_LENGTH as i64).into(),
             table.name.schema.clone().into(),
             (&table.name.table).into(),
             (&column.name).into(),
         ];
-        let rows: Vec<(String, i64)> = db.query(INDEXES, names).await?;
+        let rows: Vec<(String, i64)> = db.query(INDEXES, values).await?;
         Ok(rows
             .into_iter()
             .map(|(name, usable)| LeadingIndex { name, is_usable: usable != 0 })

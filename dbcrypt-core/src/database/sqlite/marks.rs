@@ -70,16 +70,13 @@ impl Marks for Sqlite {
         }
     }
 
-    async fn next(
+    async fn index_slice(
         &self,
         db: Db<'_>,
         values: &OldValues<'_>,
         from: Option<Mark>,
-        rows: u64,
-    ) -> Result<Option<Mark>, DbErr> {
-        let Access::Slices(stem) = &values.access else {
-            return values.next_in_index(db, from, rows).await;
-        };
+    ) -> Result<(), DbErr> {
+        let Access::Slices(stem) = &values.access else { return Ok(()) };
         let (slice, table) = (Slice::at(values, from), values.table);
         let earlier = Slice { number: slice.number.wrapping_sub(1), ..slice };
         let [index, earlier] =
@@ -90,8 +87,19 @@ impl Marks for Sqlite {
             values.column.quoted,
             slice.condition()
         ))
-        .await?;
-        Ok(values.next_in_index(db, from, rows).await?.or(slice.span().1))
+        .await
+    }
+
+    async fn next(
+        &self,
+        db: Db<'_>,
+        values: &OldValues<'_>,
+        from: Option<Mark>,
+        rows: u64,
+    ) -> Result<Option<Mark>, DbErr> {
+        let next = values.next_in_index(db, from, rows).await?;
+        let is_sliced = matches!(values.access, Access::Slices(_));
+        Ok(next.or_else(|| Slice::at(values, from).span().1.filter(|_| is_sliced)))
     }
 }
 
