@@ -35,7 +35,7 @@ impl Field {
         for key in cipher.keys() {
             for padding in self.paddings(rules) {
                 let stored = self.stored(key, Form { padding, ..form }, plaintext)?;
-                sealed.push((Pin::Key(key.checksum(), padding), stored));
+                sealed.push((Pin::to(key.checksum(), padding), stored));
             }
         }
         // With one form, no pin that is moving can be followed.
@@ -46,7 +46,7 @@ impl Field {
             pins = Query::select().from_subquery(pins, OWN_ROW).take();
         }
         // The places have taken a parameter, and a statement has room for only so many.
-        let usual = Some(Pin::Key(cipher.first().checksum(), form.padding))
+        let usual = Some(Pin::to(cipher.first().checksum(), form.padding))
             .filter(|_| may_move && !self.spec.write_plaintext && databases.backend.is_some());
         let offer = |(pin, stored)| {
             (pin, if Some(pin) == usual { Expr::null() } else { self.as_parameter(stored) })

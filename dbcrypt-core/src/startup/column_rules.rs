@@ -23,7 +23,7 @@ pub(super) fn from_catalog(rules: &mut [ColumnRules], entries: &[Entry], keyring
         let pin = entry.and_then(|entry| entry.pin);
         rules.pinned = pin.is_some();
         rules.pin_is_fixed = rules.written_padding.is_none()
-            && only_key.is_some_and(|key| pin == Some(Pin::Key(key, field.padding())));
+            && only_key.is_some_and(|key| pin == Some(Pin::to(key, field.padding())));
         rules.paddings = entry.into_iter().flat_map(Entry::paddings).collect();
         rules.pin_is_plaintext = pin == Some(Pin::Plaintext);
         rules.blocked =

@@ -6,7 +6,7 @@ use crate::cipher::envelope::Padding;
 use crate::cipher::format::Kind;
 use crate::database::Absence;
 use crate::registry::{self, Field};
-use crate::state::catalog::{self, Entry, Pin};
+use crate::state::catalog::{self, Entry, Pin, PinnedForm};
 use crate::state::counts::{self, ValueCounts};
 use crate::state::declarations::{self, Declarations};
 use crate::state::leases::{self, Lease, Usage};
@@ -149,7 +149,7 @@ async fn record_column(
     });
     let unpinned = unique
         && match entry.pin {
-            Some(Pin::Key(..)) => findings.mixed.contains(&entry.name),
+            Some(Pin::Fixed(_)) => findings.mixed.contains(&entry.name),
             Some(Pin::Moving { .. }) => false,
             Some(Pin::Plaintext) => !entry.accept_plaintext,
             Some(Pin::Blocked) | None => true,
@@ -179,10 +179,10 @@ async fn record_column(
             let is_retired =
                 |key| records.iter().any(|record| record.checksum == key && !record.is_active());
             entry.pin = Some(match pin_for(same_column[0], &entry, &counts, keyring) {
-                Pin::Key(key, _) if is_retired(key) => Pin::Blocked,
+                Pin::Fixed(form) if is_retired(form.key) => Pin::Blocked,
                 pin => pin,
             });
-            if let Some(Pin::Key(_, pinned)) = entry.pin
+            if let Some(Pin::Fixed(PinnedForm { padding: pinned, .. })) = entry.pin
                 && pinned != padding
             {
                 entry.former_paddings.insert(pinned);
@@ -229,12 +229,12 @@ fn pin_for(field: &Field, entry: &Entry, counts: &ValueCounts, keyring: &Keyring
     match (&counts.encrypted[..], counts.plaintext) {
         _ if entry.pending => Pin::Blocked,
         ([], 0) if !field.usage().write_plaintext => {
-            Pin::Key(keyring.first().checksum(), entry.padding)
+            Pin::to(keyring.first().checksum(), entry.padding)
         }
         ([], _) => Pin::Plaintext,
         (_, 0) if let Some(moving @ Pin::Moving { .. }) = entry.pin => moving,
         ([(header, _)], 0) => padding_of(entry, header.is(Kind::is_padded))
-            .map_or(Pin::Blocked, |padding| Pin::Key(header.checksum, padding)),
+            .map_or(Pin::Blocked, |padding| Pin::to(header.checksum, padding)),
         _ => Pin::Blocked,
     }
 }
@@ -244,7 +244,7 @@ fn padding_of(entry: &Entry, are_padded: bool) -> Option<Padding> {
     let mut possible = entry.paddings().filter(|padding| padding.is_some());
     match entry.pin {
         _ if !are_padded => Some(Padding::NONE),
-        Some(Pin::Key(_, padding)) if padding.is_some() => Some(padding),
+        Some(Pin::Fixed(form)) if form.padding.is_some() => Some(form.padding),
         _ => possible.next().filter(|_| possible.next().is_none()),
     }
 }

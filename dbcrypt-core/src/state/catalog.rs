@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use sea_orm::{DbErr, Value};
 
-pub use super::pin::Pin;
+pub use super::pin::{Pin, PinnedForm};
 use super::{Binding, Lock, Options};
 use crate::cipher::envelope::{Form, Padding};
 use crate::cipher::format::{Kind, Storage};
@@ -102,7 +102,7 @@ impl Entry {
 
     /// The keys that its pin makes writes use.
     pub fn pinned_keys(&self) -> impl Iterator<Item = Checksum> + use<> {
-        self.pin.into_iter().flat_map(Pin::forms).map(|(key, _)| key)
+        self.pin.into_iter().flat_map(Pin::forms).map(|form| form.key)
     }
 
     /// The column `stored_as`: the type, and after it the options that the first release lacks. That
@@ -149,7 +149,7 @@ impl Entry {
         });
         // The first release's rotation pins a column as if nothing were padded.
         let forms = self.pin.map(Pin::forms).unwrap_or_default();
-        if forms.iter().any(|(_, padding)| !self.paddings().any(|own| own == *padding)) {
+        if forms.iter().any(|form| !self.paddings().any(|own| own == form.padding)) {
             self.pin = Some(Pin::Blocked);
         }
         self

@@ -6,14 +6,21 @@ use crate::Checksum;
 use crate::cipher::envelope::Padding;
 use crate::database::Mark;
 
+/// What decides the stored bytes of a searchable value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PinnedForm {
+    pub key: Checksum,
+    pub padding: Padding,
+}
+
 /// What every write to a unique searchable column must use, so that equal values collide.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Pin {
-    Key(Checksum, Padding),
+    Fixed(PinnedForm),
     /// A rotation is under way. A value has the form `to` if its form `from` is below the mark.
     Moving {
-        from: (Checksum, Padding),
-        to: (Checksum, Padding),
+        from: PinnedForm,
+        to: PinnedForm,
         mark: Mark,
     },
     /// The column has not been encrypted yet.
@@ -30,10 +37,10 @@ const FORM_WIDTH: usize = "1234567 pad 16384".len();
 impl fmt::Display for Pin {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Key(checksum, Padding::NONE) => checksum.fmt(f),
-            Self::Key(checksum, padding) => write!(f, "{checksum} pad {padding}"),
+            Self::Fixed(PinnedForm { key, padding: Padding::NONE }) => key.fmt(f),
+            Self::Fixed(PinnedForm { key, padding }) => write!(f, "{key} pad {padding}"),
             Self::Moving { from, to, mark } => {
-                let [from, to] = [from, to].map(|form| Self::Key(form.0, form.1).to_string());
+                let [from, to] = [from, to].map(|form| Self::Fixed(*form).to_string());
                 write!(f, "{MOVING}{mark} {from:FORM_WIDTH$}{TO}{to}")
             }
             Self::Plaintext => f.write_str("plaintext"),
@@ -49,10 +56,17 @@ impl Pin {
     pub(crate) const TO_AT: usize = Self::FROM_AT + FORM_WIDTH + TO.len();
     pub(crate) const FORM_WIDTH: usize = FORM_WIDTH;
 
+    pub fn to(key: Checksum, padding: Padding) -> Self {
+        Self::Fixed(PinnedForm { key, padding })
+    }
+
     pub(super) fn parse(text: &str) -> Self {
         let form = |text: &str| {
             let (key, padding) = text.split_once(" pad ").unwrap_or((text, "0"));
-            Some((key.parse().ok()?, Padding::of(padding.trim_end().parse().ok()?)))
+            Some(PinnedForm {
+                key: key.parse().ok()?,
+                padding: Padding::of(padding.trim_end().parse().ok()?),
+            })
         };
         let moving = || {
             let (mark, forms) = text.strip_prefix(MOVING)?.split_once(' ')?;
@@ -61,16 +75,16 @@ impl Pin {
             Some(pin).filter(|pin| pin.to_string() == text)
         };
         match form(text) {
-            Some((key, padding)) => Self::Key(key, padding),
+            Some(form) => Self::Fixed(form),
             None if text == Self::Plaintext.to_string() => Self::Plaintext,
             None => moving().unwrap_or(Self::Blocked),
         }
     }
 
     /// The keys and paddings that values are written with.
-    pub fn forms(self) -> Vec<(Checksum, Padding)> {
+    pub fn forms(self) -> Vec<PinnedForm> {
         match self {
-            Self::Key(key, padding) => vec![(key, padding)],
+            Self::Fixed(form) => vec![form],
             Self::Moving { from, to, .. } => vec![from, to],
             Self::Plaintext | Self::Blocked => Vec::new(),
         }

@@ -40,7 +40,7 @@ pub(crate) async fn record(run: &Run<'_>, lock: &Lock, job: &mut Job<'_>) -> Res
     let absent =
         plan.skipped.iter().filter(|skipped| plan.effects.retires && !skipped.why.hides_values());
     for entry in absent.filter_map(|skipped| recorded.get(&skipped.name)).collect::<Vec<&Entry>>() {
-        let wanted = Pin::Key(keyring.first().checksum(), entry.padding);
+        let wanted = Pin::to(keyring.first().checksum(), entry.padding);
         if entry.pinned_keys().next().is_some() && entry.pin != Some(wanted) {
             catalog::set_pin(db, &entry.name, Some(wanted)).await?;
         }

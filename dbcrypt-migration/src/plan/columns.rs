@@ -341,7 +341,7 @@ impl EncryptedColumn {
 
     /// Its pin, once it is under `key`.
     pub fn pin(&self, key: Checksum) -> Pin {
-        Pin::Key(key, self.entry.padding)
+        Pin::to(key, self.entry.padding)
     }
 
     /// Whether writers depend on all values changing in one step.

@@ -1,9 +1,8 @@
 //! Where the pin of a unique column has to go, and whether it can go there in batches.
 
-use dbcrypt_core::Checksum;
-use dbcrypt_core::cipher::envelope::{Form, Padding};
+use dbcrypt_core::cipher::envelope::Form;
 use dbcrypt_core::database::{Access, Db, OldValues};
-use dbcrypt_core::state::catalog::Pin;
+use dbcrypt_core::state::catalog::{Pin, PinnedForm};
 use dbcrypt_core::state::{counts, leases};
 
 use super::columns::EncryptedColumn;
@@ -18,8 +17,8 @@ const ROWS_WITHOUT_INDEX: u64 = 10_000;
 
 /// How a unique column gets from one form to another in batches.
 pub(crate) struct Course<'a> {
-    pub from: (Checksum, Padding),
-    pub to: (Checksum, Padding),
+    pub from: PinnedForm,
+    pub to: PinnedForm,
     pub values: OldValues<'a>,
 }
 
@@ -45,7 +44,7 @@ pub(crate) async fn wanted(
         (Intent::Encrypt(_), pin) => Some(wanted).filter(|wanted| pin != Some(*wanted)),
         (_, Some(Pin::Plaintext)) => None,
         (Intent::Rotate(_), Some(pin)) if pin == wanted && !column.entry.pending => None,
-        (_, Some(Pin::Key(..) | Pin::Moving { .. })) => Some(wanted),
+        (_, Some(Pin::Fixed(_) | Pin::Moving { .. })) => Some(wanted),
         // While plaintext remains, only `encrypt` can make the column uniform.
         (_, Some(Pin::Blocked) | None) => {
             let mut plaintext = 0;
@@ -88,24 +87,22 @@ pub(crate) async fn course<'a>(
     let storage = own.entry.stored_as.map(|stored_as| stored_as.storage());
     let storage = storage.filter(|storage| db.altering().accepts(column, *storage));
     let (from, to, storage) = match (own.entry.pin, wanted, storage) {
-        (Some(Pin::Moving { to, .. }), _, _) if Pin::Key(to.0, to.1) != wanted => {
+        (Some(Pin::Moving { to, .. }), _, _) if Pin::Fixed(to) != wanted => {
             return Ok(Err(AtOnce::OtherMove));
         }
         (Some(Pin::Moving { from, to, .. }), _, Some(storage)) => (from, to, storage),
-        (Some(Pin::Key(old, former)), Pin::Key(new, padding), Some(storage)) => {
-            ((old, former), (new, padding), storage)
-        }
+        (Some(Pin::Fixed(from)), Pin::Fixed(to), Some(storage)) => (from, to, storage),
         _ => return Ok(Err(AtOnce::Mixed)),
     };
     if let Some(why) = earlier_release(db, own).await? {
         return Ok(Err(why));
     }
-    let kind = Form { searchable: true, padding: from.1, ..Form::default() }.kind();
+    let kind = Form { searchable: true, padding: from.padding, ..Form::default() }.kind();
     let values = OldValues {
         table,
         column,
         storage,
-        header: storage.prefix(from.0, kind),
+        header: storage.prefix(from.key, kind),
         access: usable_index(db, planned, own).await?.unwrap_or(Access::Scan),
         rows: run.rough_count(db, table).await?,
     };

@@ -207,8 +207,8 @@ impl Mover<'_> {
         self.held_since = Some(Instant::now());
         pins.dedup();
         let mark = match pins[..] {
-            [Some(pin)] if pin == Pin::Key(to.0, to.1) => return Ok(Step::Ended(Moved::Wholly)),
-            [Some(pin)] if pin == Pin::Key(from.0, from.1) && !self.has_begun => None,
+            [Some(pin)] if pin == Pin::Fixed(to) => return Ok(Step::Ended(Moved::Wholly)),
+            [Some(pin)] if pin == Pin::Fixed(from) && !self.has_begun => None,
             [Some(pin @ Pin::Moving { mark, .. })] if pin == (Pin::Moving { from, to, mark }) => {
                 Some(mark)
             }
@@ -225,7 +225,7 @@ impl Mover<'_> {
         if tally.counts.iter().any(|counts| counts.stuck > 0) {
             return Ok(Step::Stuck(tally));
         }
-        let pin = next.map_or(Pin::Key(to.0, to.1), |mark| Pin::Moving { from, to, mark });
+        let pin = next.map_or(Pin::Fixed(to), |mark| Pin::Moving { from, to, mark });
         for name in column.names() {
             catalog::set_pin(db, name, Some(pin)).await?;
         }

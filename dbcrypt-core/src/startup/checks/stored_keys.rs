@@ -6,7 +6,7 @@ use super::Subject;
 use crate::cipher::envelope::Form;
 use crate::database::{Column, Table};
 use crate::registry::Field;
-use crate::state::catalog::Pin;
+use crate::state::catalog::{Pin, PinnedForm};
 use crate::state::counts;
 use crate::{Checksum, Error};
 
@@ -49,7 +49,9 @@ pub(super) async fn leave_pin(
     found: (&Table, &Column),
 ) -> Result<bool, Error> {
     let (db, name) = (subject.db, field.name());
-    let Some(Pin::Key(pin, padding)) = subject.entry(name).and_then(|entry| entry.pin) else {
+    let Some(Pin::Fixed(PinnedForm { key: pin, padding })) =
+        subject.entry(name).and_then(|entry| entry.pin)
+    else {
         return Ok(false);
     };
     let kind = Form { searchable: true, padding, ..Form::default() }.kind();
@@ -59,7 +61,7 @@ pub(super) async fn leave_pin(
     let counts = counts::take(db, &found.0.with_children, found.1).await?;
     // A rotation may have moved the pin and all values since the catalog was read.
     let catalog = crate::state::catalog::load(db).await?;
-    if !catalog.iter().any(|entry| entry.name == *name && entry.pin == Some(Pin::Key(pin, padding)))
+    if !catalog.iter().any(|entry| entry.name == *name && entry.pin == Some(Pin::to(pin, padding)))
     {
         return Ok(false);
     }

@@ -6,7 +6,7 @@ use dbcrypt_core::cipher::format::{Kind, Storage};
 use dbcrypt_core::database::{Db, Dependent, Table};
 use dbcrypt_core::plural::Count;
 use dbcrypt_core::startup::checks::column_types;
-use dbcrypt_core::state::catalog::{Pin, StoredAs};
+use dbcrypt_core::state::catalog::{Pin, PinnedForm, StoredAs};
 use dbcrypt_core::state::counts;
 use dbcrypt_core::{Checksum, StatementError, escape, index};
 
@@ -24,11 +24,11 @@ pub(super) async fn status(
 ) -> Result<ColumnStatus, Error> {
     let counts = counts::take(db, &table.source, &own.column).await?;
     let mut is_off_pin = false;
-    if let Some(Pin::Key(pin, _)) = own.entry.pin {
+    if let Some(Pin::Fixed(PinnedForm { key: pin, .. })) = own.entry.pin {
         notes.extend(counts.off_pin(&own.name, pin));
         is_off_pin = counts.has_other_key_than(pin);
     }
-    if let Some(Pin::Moving { to: (key, _), .. }) = own.entry.pin {
+    if let Some(Pin::Moving { to: PinnedForm { key, .. }, .. }) = own.entry.pin {
         notes.push(format!(
             "{} is unique, and is on its way to key {key}; `dbcrypt rotate` takes it on from there",
             own.name
