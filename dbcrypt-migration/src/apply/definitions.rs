@@ -11,6 +11,18 @@ use crate::report::Obstacle;
 use crate::report::retrying;
 use crate::run::Run;
 
+/// Runs a step that looks at a definition and then changes it. If that fails, another run may have made
+/// the same change meanwhile, which a second look shows.
+macro_rules! redefining {
+    ($db:expr, $step:expr) => {
+        match $crate::report::retrying!($db, $step) {
+            Err(_) if !$db.is_transaction() => $crate::report::retrying!($db, $step),
+            outcome => outcome,
+        }
+    };
+}
+pub(super) use redefining;
+
 /// Runs the statements that make the columns wide enough, and records the types that those hide.
 pub(crate) async fn alter(run: &Run<'_>, job: &Job<'_>) -> Result<(), Error> {
     let hidden = job.columns().map(|(_, own)| own).filter(|own| !own.column.holds_values());
@@ -46,7 +58,7 @@ pub(crate) async fn guard(
             continue;
         }
         retrying!(db, job.check_lease(db))?;
-        retrying!(db, replace(db, table, column, Some(&keys)))?;
+        redefining!(db, replace(db, table, column, Some(&keys)))?;
         let installed = db.dependents().triggers(db, table).await?;
         if !guards::are_complete(&guards::of(table, &installed, Some(column))) {
             return Err(Obstacle::GuardUnseen { column: own.name.clone() }.into());
@@ -59,7 +71,7 @@ pub(crate) async fn guard(
 pub(crate) async fn unguard(run: &Run<'_>, job: &Job<'_>) -> Result<(), Error> {
     for (planned, own) in job.columns().collect::<Vec<_>>() {
         retrying!(run.db, job.check_lease(run.db))?;
-        retrying!(run.db, replace(run.db, &planned.table, &own.column, None))?;
+        redefining!(run.db, replace(run.db, &planned.table, &own.column, None))?;
     }
     Ok(())
 }

@@ -3,6 +3,7 @@
 use dbcrypt_core::database::{Column, Db, INDEX_PREFIX, Table};
 
 use super::Job;
+use super::definitions::redefining;
 use crate::Error;
 use crate::plan::columns::EncryptedColumn;
 use crate::plan::guards;
@@ -17,14 +18,7 @@ pub(crate) async fn set_indexes(
 ) -> Result<(), Error> {
     for (planned, own) in job.columns().collect::<Vec<_>>() {
         retrying!(run.db, job.check_lease(run.db))?;
-        let set = async || {
-            retrying!(run.db, set_index(run.db, (&planned.table, &own.column), wanted(own)))
-        };
-        match set().await {
-            // Another run may have made the same change meanwhile, which a second look shows.
-            Err(_) if !run.db.is_transaction() => set().await?,
-            outcome => outcome?,
-        }
+        redefining!(run.db, set_index(run.db, (&planned.table, &own.column), wanted(own)))?;
     }
     Ok(())
 }

@@ -6,6 +6,7 @@ use dbcrypt_core::database::{Access, Db, TEMPORARY_PREFIX, Table};
 use dbcrypt_core::state::catalog::{self, Pin};
 
 use super::Job;
+use super::definitions::redefining;
 use crate::Error;
 use crate::plan::changes::Task;
 use crate::plan::columns::EncryptedColumn;
@@ -124,12 +125,9 @@ async fn in_batches(
         Err(why) => return Ok(Moved::Not(why)),
     };
     if course.lacks_index() {
-        course.values.access = match retrying!(db, build_index(db, planned, own)) {
+        course.values.access = match redefining!(db, build_index(db, planned, own)) {
             Ok(access) => access,
-            Err(error) => match retrying!(db, pins::usable_index(db, planned, own))? {
-                Some(access) => access,
-                None => return Ok(Moved::Not(AtOnce::NoIndex(error.scrubbed(db).to_string()))),
-            },
+            Err(error) => return Ok(Moved::Not(AtOnce::NoIndex(error.scrubbed(db).to_string()))),
         };
     }
     let (tally, moved) = job.pass(planned, [task], false).move_unique(run, &course).await;
