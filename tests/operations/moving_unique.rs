@@ -24,7 +24,19 @@ database_tests!(
     a_rejected_row_stops_the_mark,
     one_transaction_is_announced_with_its_reason,
     a_write_binds_one_parameter_for_each_key_and_one_more,
+    a_change_of_padding_can_stop_half_way,
+    a_value_that_would_not_fit_stops_the_mark: postgres | mysql,
+    a_write_that_stays_open_ends_the_run_after_a_minute: postgres,
+    an_inherited_column_takes_one_transaction: postgres,
+    an_index_that_cannot_be_built_means_one_transaction: postgres,
 );
+
+crate::entity!(alias, "aliases", {
+    #[encrypted(searchable, write_plaintext)] #[sea_orm(unique)] pub name: String,
+});
+crate::entity!(voter, "voters", {
+    #[encrypted(searchable, pad = 32)] #[sea_orm(unique)] pub email: String,
+});
 
 /// Rotates in small batches, and stops once this many rows of the table are done.
 pub async fn rotate_partly(db: &TestDb, table: &'static str, rows: u64) {
@@ -149,6 +161,10 @@ async fn with_seats(db: &TestDb, rows: i32, holders: i32) -> Key {
         db.pick("blob", "bytea", "varbinary(200)")
     ))
     .await;
+    fill_seats(db, rows, holders).await
+}
+
+async fn fill_seats(db: &TestDb, rows: i32, holders: i32) -> Key {
     db.init(&[&db.key]).await;
     for ids in Vec::from_iter(0..rows).chunks(1000) {
         let seats = ids.iter().map(|id| seat(*id, id / holders, id % holders));
@@ -274,11 +290,13 @@ async fn a_rejected_row_stops_the_mark(db: TestDb) {
     finish(&db, EMAIL, &new).await;
 }
 
+/// Why writes have to wait, or nothing.
+fn reason(report: Report) -> String {
+    let found = report.obstacles.into_iter().find(|own| own.code == "writes_wait");
+    found.map(|own| own.message).unwrap_or_default()
+}
+
 async fn one_transaction_is_announced_with_its_reason(db: TestDb) {
-    let reason = |report: Report| {
-        let found = report.obstacles.into_iter().find(|own| own.code == "writes_wait");
-        found.map(|own| own.message).unwrap_or_default()
-    };
     db.sql("CREATE TABLE names (id integer PRIMARY KEY, name varchar(200) UNIQUE); INSERT INTO names VALUES (1, 'a')").await;
     let encrypt = EncryptColumns::new("test")
         .column("names.name")
@@ -291,6 +309,8 @@ async fn one_transaction_is_announced_with_its_reason(db: TestDb) {
     );
 
     with_users(&db, 60).await;
+    let decrypt = DecryptColumns::new("test").column("users.email").dry_run();
+    assert_has(&reason(decrypt.run(&db).await.unwrap()), &["only an online rotation"]);
     let second = db.promote().await;
     let preview = async |rotate: RotateKeys| reason(rotate.dry_run().run(&db).await.unwrap());
     assert_eq!(preview(RotateKeys::new("test")).await, "");
@@ -310,9 +330,122 @@ async fn one_transaction_is_announced_with_its_reason(db: TestDb) {
 }
 
 async fn a_write_binds_one_parameter_for_each_key_and_one_more(db: TestDb) {
+    db.create(alias::Entity).await;
     with_users(&db, 1).await;
+    let alias = |id| alias::Model { id, name: "a".into() }.into_active_model();
+    let parameters = || alias::Entity::insert(alias(1)).build(db.backend()).values.unwrap().0.len();
+    let with_one_key = parameters();
     db.promote().await;
     let statement = user::Entity::insert(user::new(&email(2))).build(db.backend());
     // One is the name.
     assert_eq!(statement.values.unwrap().0.len(), 1 + 3);
+
+    assert_eq!(parameters(), with_one_key + 1);
+    alias(1).insert(db.db()).await.unwrap();
+    assert_duplicate(alias(2).insert(db.db()).await);
+}
+
+/// Sixty voters, as a program without `pad` has left them.
+async fn with_unpadded_voters(db: &TestDb, width: u32) {
+    let rows: Vec<_> = (1..=60).map(|id| format!("({id}, '{}')", email(id))).collect();
+    db.sql(&format!("CREATE TABLE voters (id integer PRIMARY KEY, email varchar({width}) UNIQUE)"))
+        .await;
+    db.sql(&format!("INSERT INTO voters VALUES {}", rows.join(", "))).await;
+    let encrypt = EncryptColumns::new("test").catalog_only().column("voters.email").searchable();
+    encrypt.allow(db.default_collation().await).run(db).await.unwrap();
+    db.init(&[&db.key]).await;
+}
+
+async fn vote(db: &TestDb, id: i32, email: String) -> Result<voter::Model, DbErr> {
+    voter::Model { id, email }.into_active_model().insert(db.db()).await
+}
+
+async fn a_change_of_padding_can_stop_half_way(db: TestDb) {
+    with_unpadded_voters(&db, 200).await;
+    rotate_partly(&db, "voters", 20).await;
+    let padded = db.count("voters WHERE length(email) = 100").await;
+    assert!((20..60).contains(&padded), "{padded}");
+    for is_finished in [false, true] {
+        for n in 1..=60 {
+            assert_duplicate(vote(&db, 100, email(n)).await);
+        }
+        let report = RotateKeys::new("test").run(&db).await.unwrap();
+        assert_eq!(report.changed(), if is_finished { 0 } else { 60 - padded });
+    }
+    assert_eq!(pin(&db, "voters", "email").await, format!("{} pad 32", db.key.checksum()));
+}
+
+/// The long value comes after the inspection, which would have refused it.
+async fn a_value_that_would_not_fit_stops_the_mark(db: TestDb) {
+    with_unpadded_voters(&db, 120).await;
+    let long = format!("{}@example.com", "a".repeat(28));
+    let other = db.sibling().await;
+    other.sql(&format!("CREATE TABLE voters (id integer PRIMARY KEY, email text); INSERT INTO voters VALUES (1, '{long}')")).await;
+    let encrypt = EncryptColumns::new("test").catalog_only().column("voters.email").searchable();
+    encrypt.allow(db.default_collation().await).run(&other).await.unwrap();
+    let stored = other.value("SELECT email FROM voters").await;
+
+    // The open insert has read the pin, so the first batch waits for it.
+    let open = db.begin().await.unwrap();
+    let hold = db.pick("", "FOR SHARE", "LOCK IN SHARE MODE");
+    open.execute_unprepared(&format!("SELECT pin FROM dbcrypt_columns WHERE schema_name = '' AND table_name = 'voters' AND column_name = 'email' {hold}")).await.unwrap();
+    open.execute_unprepared(&format!("INSERT INTO voters VALUES (61, '{stored}')")).await.unwrap();
+    let commit = async {
+        eventually(async || {
+            db.count("dbcrypt_audit WHERE outcome = 'started' AND operation = 'rotate'").await == 1
+        })
+        .await;
+        open.commit().await.unwrap();
+    };
+    let rotate = RotateKeys::new("test").batch_size(5);
+    let report = incomplete(tokio::join!(rotate.run(&db), commit).0);
+    assert_has(&report.to_string(), &["its values change in order", "id=61", "too long"]);
+    for email in (1..=60).map(email).chain([long]) {
+        assert!(vote(&db, 100, email).await.is_err());
+    }
+}
+
+async fn a_write_that_stays_open_ends_the_run_after_a_minute(db: TestDb) {
+    with_users(&db, 50).await;
+    let new = db.promote().await;
+    rotate_partly(&db, "users", 10).await;
+    let open = db.db().begin().await.unwrap();
+    user::new(&email(51)).insert(&open).await.unwrap();
+    let (stop, rotate) = (Arc::new(AtomicBool::new(false)), RotateKeys::new("test"));
+    // The next pass shows that the run has given the column up.
+    let has_given_up = stop.clone();
+    let rotate = rotate.on_progress(move |progress| {
+        has_given_up.fetch_or(progress.phase == Phase::Waiting, Ordering::Relaxed);
+    });
+    let commit = async {
+        while !stop.load(Ordering::Relaxed) {
+            tokio::time::sleep(std::time::Duration::from_millis(100)).await;
+        }
+        open.commit().await.unwrap();
+    };
+    let report = incomplete(tokio::join!(rotate.run(&db), commit).0);
+    assert_has(&report.to_string(), &["in the way for a minute", "--allow waiting-writes"]);
+    assert_taken(&db, 1..=51).await;
+    finish(&db, EMAIL, &new).await;
+}
+
+async fn an_inherited_column_takes_one_transaction(db: TestDb) {
+    with_users(&db, 5).await;
+    db.sql("CREATE TABLE staff () INHERITS (users)").await;
+    let new = db.promote().await;
+    assert_has(&reason(finish(&db, EMAIL, &new).await), &["tables inherit it"]);
+    assert_taken(&db, 1..=5).await;
+}
+
+/// PostgreSQL cannot index a partitioned table while it takes writes.
+async fn an_index_that_cannot_be_built_means_one_transaction(db: TestDb) {
+    db.sql(
+        "CREATE TABLE seats (id integer, tenant text, holder text, badge bytea, PRIMARY KEY (tenant, id),
+            UNIQUE (tenant, holder)) PARTITION BY LIST (tenant);
+        CREATE TABLE all_seats PARTITION OF seats DEFAULT",
+    )
+    .await;
+    let new = fill_seats(&db, 10_001, 10_001).await;
+    assert_has(&reason(finish(&db, HOLDER, &new).await), &["none could be built"]);
+    assert_duplicate(seat(30_000, 0, 7).insert(db.db()).await);
 }

@@ -46,14 +46,18 @@ impl Field {
             pins = Query::select().from_subquery(pins, OWN_ROW).take();
         }
         // The places have taken a parameter, and a statement has room for only so many.
-        let usual = Some(Pin::to(cipher.first().checksum(), form.padding))
-            .filter(|_| may_move && !self.spec.write_plaintext && databases.backend.is_some());
+        let usual = match self.spec.write_plaintext {
+            true => Pin::Plaintext,
+            false => Pin::to(cipher.first().checksum(), form.padding),
+        };
+        let usual = Some(usual).filter(|_| may_move && databases.backend.is_some());
         let offer = |(pin, stored)| {
             (pin, if Some(pin) == usual { Expr::null() } else { self.as_parameter(stored) })
         };
         let mut offers: Vec<_> = sealed.into_iter().map(offer).collect();
         if self.spec.write_plaintext || self.spec.accept_plaintext && rules.pin_is_plaintext {
             let offer = match reads_as_plaintext(plaintext) {
+                _ if usual == Some(Pin::Plaintext) => Expr::null(),
                 true => self.as_plaintext(session, plaintext)?,
                 false => self.seal(cipher.first(), form, plaintext)?,
             };

@@ -119,8 +119,8 @@ pub(crate) struct ColumnRules {
     pub check_over: Option<u64>,
     /// Whether the column's type could not hold the field when it was last looked at.
     pub unfit: bool,
-    /// Whether its character set spells ASCII in other bytes, as UTF-16 does.
-    pub is_wide: bool,
+    /// Whether its character set is known to spell ASCII in the same bytes, which UTF-16 does not.
+    pub is_narrow: bool,
     pub label: LabelCheck,
     pub pinned: bool,
     /// Whether the pin is the keyring's only key, so that it cannot move while the lease lasts.
@@ -186,7 +186,7 @@ impl ColumnRules {
             refuse_over: least(self.refuse_over, other.refuse_over),
             check_over: least(self.check_over, other.check_over),
             unfit: self.unfit || other.unfit,
-            is_wide: self.is_wide || other.is_wide,
+            is_narrow: self.is_narrow && other.is_narrow,
             label: self.label.max(other.label),
             pinned: self.pinned || other.pinned,
             pin_is_fixed: self.pin_is_fixed && other.pin_is_fixed,

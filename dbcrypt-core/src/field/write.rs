@@ -115,7 +115,7 @@ impl Field {
         let asks_for_pin = form.kind().is_searchable()
             && session.databases.as_ref().is_some_and(|known| self.must_ask_for_pin(known, rules));
         let operand =
-            |value| match self.storage() == Storage::Text && (rules.is_wide || asks_for_pin) {
+            |value| match self.storage() == Storage::Text && (!rules.is_narrow || asks_for_pin) {
                 true => database::assertions(session.backend()).as_operand(value),
                 false => value,
             };

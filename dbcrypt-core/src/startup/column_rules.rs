@@ -86,7 +86,8 @@ pub(super) fn from_schema(rules: &mut [ColumnRules], tables: &Tables, db: Db<'_>
         rules.unfit =
             column.is_some_and(|column| !column_types::is_fit(db, column, field.storage()));
         let charset = column.and_then(|column| column.charset.as_deref());
-        rules.is_wide = matches!(charset, Some("ucs2" | "utf16" | "utf16le" | "utf32"));
+        rules.is_narrow =
+            column.is_some() && !matches!(charset, Some("ucs2" | "utf16" | "utf16le" | "utf32"));
         let capacity =
             column.filter(|column| column.holds_values()).and_then(|column| column.capacity);
         if db.server().may_truncate() {

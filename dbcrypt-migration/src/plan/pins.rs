@@ -67,12 +67,7 @@ pub(crate) async fn course<'a>(
 ) -> Result<Result<Course<'a>, AtOnce>, Error> {
     let (table, column) = (&planned.table, &own.column);
     let hindrances = [
-        (
-            own.entry.pin == Some(Pin::Plaintext)
-                || subject.effects.adopts
-                || subject.effects.reveals,
-            AtOnce::Plaintext,
-        ),
+        (own.entry.pin == Some(Pin::Plaintext) || subject.effects.adopts, AtOnce::Plaintext),
         (subject.intent.rotation_mode() != Some(RotationMode::Online), AtOnce::NoRotation),
         (subject.allowed.has(WAITING_WRITES), AtOnce::Requested),
         (db.is_transaction(), AtOnce::InTransaction),
