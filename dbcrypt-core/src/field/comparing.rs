@@ -9,6 +9,7 @@ use std::marker::PhantomData;
 use sea_orm::sea_query::{ArrayType, ValueType};
 use sea_orm::{DbErr, QueryResult, TryGetable, Value};
 
+use super::place::Place;
 use super::write::is_null;
 use super::{Marker, field_type, values};
 
@@ -71,9 +72,8 @@ impl Comparing {
     {
         let read = |row: &QueryResult, name: &str| {
             let (field, decode) = (&M::typed().field, M::typed().decode);
-            let value =
-                field.open(field.cell(row, name)?, field.owner_of_row(row).as_ref(), decode);
-            Ok(value.map_err(|error| field.in_row(error, row, ""))?.map(datum))
+            let found = (field.cell(row, name)?, Place { row, prefix: &String::new });
+            Ok(field.open(found, field.owner_of_row(row).as_ref(), decode)?.map(datum))
         };
         Self::of::<M::Value>(read, equals, order)
     }

@@ -17,6 +17,7 @@ mod owner;
 mod ownership;
 mod partial;
 mod pinning;
+mod place;
 mod projection;
 #[doc(hidden)]
 pub mod protection;

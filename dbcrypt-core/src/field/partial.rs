@@ -4,6 +4,7 @@ use std::sync::OnceLock;
 
 use sea_orm::{DbErr, QueryResult, TryGetError, TryGetable, Value};
 
+use super::place::Place;
 use super::read::Found;
 use super::{Field, FieldType, registry, session};
 use crate::cipher::format::Header;
@@ -46,9 +47,8 @@ impl PartialField {
             Value::Array(..) => T::decode(plaintext),
             value => T::try_from(value).ok().or_else(|| T::decode(plaintext)),
         };
-        let value = field.open(cell, owner.as_ref(), convert);
-        let own_prefix = || format!("{prefix}{}", field.prefix_in(self.alias));
-        let value = value.map_err(|error| DbErr::from(field.in_row(error, row, &own_prefix())))?;
+        let place = Place { row, prefix: &|| format!("{prefix}{}", field.prefix_in(self.alias)) };
+        let value = field.open((cell, place), owner.as_ref(), convert).map_err(DbErr::from)?;
         value.or_else(T::none).ok_or(TryGetError::Null(name))
     }
 
@@ -128,7 +128,8 @@ impl UnmarkedField {
             && let Some(field) = registry::fields().iter().find(|field| opens(field, &stored))
         {
             let error = field.unreadable(Cause::FieldNotMarked, Some(header));
-            return Err(DbErr::from(field.in_row(error, row, prefix)).into());
+            let place = Place { row, prefix: &|| prefix.into() };
+            return Err(DbErr::from(field.placed(error, place)).into());
         }
         row.try_get_nullable(prefix, alias)
     }

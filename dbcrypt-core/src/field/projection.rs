@@ -10,6 +10,7 @@ use sea_orm::{
 
 use super::Marker;
 use super::glue::Redacted;
+use super::place::Place;
 
 /// The plaintext of one column, in a partial model, a `FromQueryResult` struct or a tuple.
 ///
@@ -35,10 +36,10 @@ impl<M: Marker> TryGetable for Decrypted<M> {
             Some(typed.field.prefix_in(&alias).to_owned())
         };
         let owner = typed.field.owner_in(row, |owner| Some(format!("{}{owner}", prefix()?)));
-        let value = typed.read_cell(typed.field.cell(row, index)?, owner.as_ref());
-        let value = value.map_err(|error| {
-            DbErr::from(typed.field.in_row(error, row, &prefix().unwrap_or_default()))
-        })?;
+        let place = Place { row, prefix: &|| prefix().unwrap_or_default() };
+        let value =
+            typed.field.open((typed.field.cell(row, index)?, place), owner.as_ref(), typed.decode);
+        let value = value.map_err(DbErr::from)?.or_else(typed.none);
         value.map(Self).ok_or_else(|| TryGetError::Null(typed.field.name().to_string()))
     }
 }

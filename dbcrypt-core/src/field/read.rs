@@ -8,11 +8,12 @@ use sea_orm::{ColIdx, DbErr, QueryResult, TryGetError, TryGetable, Value};
 
 use super::glue::present;
 use super::loaded::Loaded;
+use super::place::Place;
 use super::session::Session;
 use super::{Encryptable, Field, Marker, TypedField, session};
 use crate::cipher::format::{Header, Storage};
 use crate::database::{Cell, CellType};
-use crate::{Cause, ReadError, escape};
+use crate::{Cause, ReadError};
 
 /// A cell of the field `M` as it is stored.
 #[doc(hidden)]
@@ -59,27 +60,6 @@ impl Field {
         }
     }
 
-    /// Adds the primary key, if the row has each of its columns once, with `prefix` before the name.
-    pub(super) fn in_row(&self, error: ReadError, row: &QueryResult, prefix: &str) -> ReadError {
-        let names = row.column_names();
-        let part = |column: &str| {
-            let name = format!("{prefix}{column}");
-            names.iter().filter(|own| **own == name).nth(1).is_none().then_some(())?;
-            let bytes = match Cell::read(row, name.as_str(), CellType::Int) {
-                Ok(Cell::Bytes(bytes)) if str::from_utf8(&bytes).is_err() => {
-                    Uuid::from_slice(&bytes)
-                        .map_or_else(|_| hex::encode(&bytes), |uuid| uuid.to_string())
-                        .into()
-                }
-                Ok(cell) => cell.into_bytes()?,
-                Err(_) => native_plaintext(row, name.as_str())?,
-            };
-            Some(format!("{column}={}", escape::line(&String::from_utf8_lossy(&bytes))))
-        };
-        let parts: Option<Vec<_>> = (self.spec.key)().into_iter().map(part).collect();
-        ReadError { row: parts.map(|parts| parts.join(", ").into()), ..error }
-    }
-
     pub(super) fn unreadable(&self, cause: Cause, header: Option<Header>) -> ReadError {
         ReadError {
             column: self.name().clone(),
@@ -100,17 +80,17 @@ impl Field {
     /// the field has opted in. `owner` is that of the cell's row, if the query has selected it.
     pub(super) fn open<T>(
         &self,
-        cell: Found,
+        (cell, place): (Found, Place<'_>),
         owner: Option<&Value>,
         decode: impl FnOnce(Vec<u8>) -> Option<T>,
     ) -> Result<Option<T>, ReadError> {
-        self.open_in_model(cell, owner, &[], decode)
+        self.open_in_model((cell, place), owner, &[], decode)
     }
 
     /// For a bound field of a model, `key` is the row's primary key. The model may be saved later.
     fn open_in_model<T>(
         &self,
-        cell: Found,
+        (cell, place): (Found, Place<'_>),
         owner: Option<&Value>,
         key: &[Value],
         decode: impl FnOnce(Vec<u8>) -> Option<T>,
@@ -160,14 +140,17 @@ impl Field {
             Err(Cause::Erased) if (self.is_optional)() => Ok(None),
             Err(cause) => {
                 let error = self.unreadable(cause, header);
-                if self.spec.absent_if_unreadable && error.excuse() { Ok(None) } else { Err(error) }
+                match self.spec.absent_if_unreadable && error.excuse() {
+                    true => Ok(None),
+                    false => Err(self.placed(error, place)),
+                }
             }
         }
     }
 }
 
 /// The canonical text of a cell that is neither text nor bytes.
-fn native_plaintext(row: &QueryResult, index: impl ColIdx) -> Option<Vec<u8>> {
+pub(super) fn native_plaintext(row: &QueryResult, index: impl ColIdx) -> Option<Vec<u8>> {
     macro_rules! first_of {
         ($($type:ty),+) => {
             None$(.or_else(|| <$type>::try_get_by(row, index).ok()?.into_plaintext()))+
@@ -199,18 +182,9 @@ impl<T> TypedField<T> {
         (row, prefix): (&QueryResult, &str),
     ) -> Result<T, DbErr> {
         let (cell, (owner, key)) = (stored.map_or(Found::Null, |stored| stored.0), bound.unzip());
-        let value = self.field.open_in_model(cell, owner, key.unwrap_or_default(), self.decode);
-        let value = value.map_err(|error| self.field.in_row(error, row, prefix))?;
+        let (place, key) = (Place { row, prefix: &|| prefix.into() }, key.unwrap_or_default());
+        let value = self.field.open_in_model((cell, place), owner, key, self.decode)?;
         present(value.or_else(self.none), &self.field.name().column)
-    }
-
-    /// Returns `None` for NULL in a field that is not optional.
-    pub(super) fn read_cell(
-        &self,
-        cell: Found,
-        owner: Option<&Value>,
-    ) -> Result<Option<T>, ReadError> {
-        Ok(self.field.open(cell, owner, self.decode)?.or_else(self.none))
     }
 }
 

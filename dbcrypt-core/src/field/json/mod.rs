@@ -14,6 +14,7 @@ use sea_orm::{
 pub use selection::{AsSelected, IntoDecryptedJson};
 
 use super::glue::{self, Redacted};
+use super::place::Place;
 use super::{Field, registry, values};
 
 /// A row as `into_json` gives it, with the encrypted columns of `E` decrypted. Use it as
@@ -44,9 +45,9 @@ impl<E: EntityTrait> FromQueryResult for DecryptedJson<E> {
                 && let Some(object) = json.as_object_mut()
             {
                 let owner = field.owner_in(row, |owner| Some(format!("{prefix}{owner}")));
-                let value =
-                    field.open(field.cell(row, column.as_str())?, owner.as_ref(), field.decode);
-                let value = value.map_err(|error| field.in_row(error, row, prefix))?;
+                let found =
+                    (field.cell(row, column.as_str())?, Place { row, prefix: &|| prefix.into() });
+                let value = field.open(found, owner.as_ref(), field.decode)?;
                 object.insert(
                     name.column.clone(),
                     value.map_or(JsonValue::Null, |value| to_json(field, value)),

@@ -16,6 +16,7 @@ use sea_orm::{
 };
 
 use super::{DecryptedJson, native};
+use crate::field::place::Place;
 use crate::field::{Field, glue, mock, registry};
 use crate::seaorm::debug_text::TablesOf;
 use crate::seaorm::drivers;
@@ -149,9 +150,9 @@ impl FromQueryResult for DecryptedJson {
                     native::to_json((field.decode)(plaintext)?, drivers::backend_of(row))
                 };
                 let owner = field.owner_in(row, |_| Some(owner));
-                let value = field.open(field.cell(row, name.as_str())?, owner.as_ref(), decode);
+                let place = Place { row, prefix: &|| field.prefix_in(&name).into() };
                 let value =
-                    value.map_err(|error| field.in_row(error, row, field.prefix_in(&name)))?;
+                    field.open((field.cell(row, name.as_str())?, place), owner.as_ref(), decode)?;
                 object.insert(key.into(), value.unwrap_or_default());
             }
         }
