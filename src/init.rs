@@ -1,13 +1,15 @@
 //! The ways to start.
 
+use std::sync::Arc;
 use std::time::Duration;
 
+use dbcrypt_core::ReadObserver;
 use dbcrypt_core::boxed::boxed;
 use dbcrypt_core::startup::StartOptions;
 use sea_orm::DatabaseConnection;
 
 use crate::erasure::ErasureStore;
-use crate::{Error, KeyScope, Keyring, RootKey};
+use crate::{Error, KeyScope, Keyring, RootKey, ValueRead};
 
 /// Starts dbcrypt. Call it once, after connecting and before the first encrypted read or write.
 ///
@@ -121,6 +123,15 @@ impl Init {
     /// Keeps the secrets of `erasable` fields in this store, whatever `DBCRYPT_ERASURE_URL` says.
     pub fn erasure_store(mut self, store: ErasureStore) -> Self {
         self.options.erasure = Some(store);
+        self
+    }
+
+    /// Calls `observer` for each value of an encrypted field that a query decrypts. It runs in the task
+    /// that reads the row, before the value is handed out, so it must not block.
+    ///
+    /// A process, or a [`KeyScope`], has one observer for all its databases: the latest.
+    pub fn on_read(mut self, observer: impl Fn(&ValueRead<'_>) + Send + Sync + 'static) -> Self {
+        self.options.on_read = Some(ReadObserver(Arc::new(observer)));
         self
     }
 

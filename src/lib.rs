@@ -16,8 +16,8 @@ pub use dbcrypt_core::__private;
 pub use dbcrypt_core::{
     Cause, Checksum, ColumnName, Decrypted, DecryptedJson, Encryptable, Error, IntoDecryptedJson,
     Key, KeyError, KeyProblem, KeyScope, KeySource, Keyring, MAX_VALUE_BYTES, OrAbsent, ReadError,
-    RootKey, RootKeyStore, Secret, StatementError, async_trait, model, partial, registry, reload,
-    sealed, shutdown,
+    RootKey, RootKeyStore, Secret, StatementError, ValueRead, async_trait, model, partial,
+    registry, reload, sealed, shutdown,
 };
 #[cfg(feature = "files")]
 #[doc(inline)]

@@ -18,6 +18,7 @@ mod queries;
 mod schemas;
 mod search;
 mod startup;
+mod watching;
 
 /// What nearly every module needs.
 mod prelude {

@@ -38,9 +38,11 @@ pub use dbcrypt_derive::{model, partial};
 pub use error::{Error, OrAbsent, ReadError};
 #[cfg(feature = "mock")]
 pub use field::mock;
-pub use field::{Decrypted, DecryptedJson, Encryptable, IntoDecryptedJson, Secret, registry};
+pub use field::{
+    Decrypted, DecryptedJson, Encryptable, IntoDecryptedJson, Secret, ValueRead, registry,
+};
 #[doc(hidden)]
-pub use field::{comparing, protection};
+pub use field::{ReadObserver, comparing, protection};
 pub use keys::{Checksum, Key, KeyError, KeyProblem, KeySource, Keyring};
 pub use managed::{RootKey, RootKeyStore};
 pub use name::ColumnName;

@@ -13,6 +13,7 @@ pub(crate) mod indexing;
 mod json;
 mod loaded;
 mod mock;
+mod on_read;
 mod owner;
 mod ownership;
 mod partial;
@@ -41,6 +42,7 @@ pub use field_type::{FieldType, OtherTier, TierOf};
 pub use json::{DecryptedJson, IntoDecryptedJson};
 #[cfg(feature = "mock")]
 pub use mock::connection::mock;
+pub use on_read::{ReadObserver, ValueRead};
 pub use owner::Owner;
 pub use ownership::{BoundColumn, hand_over, save_owner};
 pub use partial::{PartialField, UnmarkedField};

@@ -106,36 +106,18 @@ impl Field {
             }
         };
         let header = Header::parse(&stored);
-        let under = header.map(|header| header.checksum);
-        let plaintext =
-            session::for_value(under, |session| match (session.ok_or(Cause::NoKeys)?, header) {
-                _ if self.spec.bound_to.is_some() && owner.is_none() => {
-                    Err(Cause::OwnerNotSelected)
-                }
-                (session, Some(header)) => {
-                    let start = Loaded::start_of(&stored).filter(|_| !key.is_empty());
-                    let contents =
-                        session.with_cipher(self, |cipher| cipher.open_in_place(header, stored))?;
-                    self.check_owner(&contents, owner)?;
-                    let plaintext = self.take_inner_layer(session, contents)?;
-                    if let Some(start) = start {
-                        session.lasting.loaded.remember(
-                            self,
-                            key,
-                            &plaintext,
-                            start,
-                            owner.and_then(crate::cipher::owner::of_value).as_deref(),
-                        );
-                    }
-                    if self.is_misspelled(&plaintext) && !session.allows("other-spellings") {
-                        return Err(Cause::OtherSpelling);
-                    }
-                    Ok(plaintext)
-                }
-                (_, None) if self.accepts_plaintext() => Ok(stored),
-                (_, None) => Err(Cause::NotEncrypted),
-            });
-        match plaintext.and_then(|plaintext| decode(plaintext).ok_or(Cause::WrongType)) {
+        let opened = session::for_value(header.map(|header| header.checksum), |session| {
+            let session = session.ok_or(Cause::NoKeys)?;
+            let plaintext = self.plaintext_of(session, (stored, header), owner, key)?;
+            let value = decode(plaintext).ok_or(Cause::WrongType)?;
+            if let Some(observer) =
+                session.databases.as_ref().and_then(|known| known.on_read.as_ref())
+            {
+                observer.tell(self, place);
+            }
+            Ok(value)
+        });
+        match opened {
             Ok(value) => Ok(Some(value)),
             Err(Cause::Erased) if (self.is_optional)() => Ok(None),
             Err(cause) => {
@@ -146,6 +128,35 @@ impl Field {
                 }
             }
         }
+    }
+
+    fn plaintext_of(
+        &self,
+        session: &Session,
+        (stored, header): (Vec<u8>, Option<Header>),
+        owner: Option<&Value>,
+        key: &[Value],
+    ) -> Result<Vec<u8>, Cause> {
+        let header = match header {
+            _ if self.spec.bound_to.is_some() && owner.is_none() => {
+                return Err(Cause::OwnerNotSelected);
+            }
+            Some(header) => header,
+            None if self.accepts_plaintext() => return Ok(stored),
+            None => return Err(Cause::NotEncrypted),
+        };
+        let start = Loaded::start_of(&stored).filter(|_| !key.is_empty());
+        let contents = session.with_cipher(self, |cipher| cipher.open_in_place(header, stored))?;
+        self.check_owner(&contents, owner)?;
+        let plaintext = self.take_inner_layer(session, contents)?;
+        if let Some(start) = start {
+            let owner = owner.and_then(crate::cipher::owner::of_value);
+            session.lasting.loaded.remember(self, key, &plaintext, start, owner.as_deref());
+        }
+        if self.is_misspelled(&plaintext) && !session.allows("other-spellings") {
+            return Err(Cause::OtherSpelling);
+        }
+        Ok(plaintext)
     }
 }
 

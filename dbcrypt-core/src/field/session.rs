@@ -13,7 +13,7 @@ use sea_orm::DbBackend;
 use super::erasable::OwnerSecrets;
 use super::loaded::Loaded;
 use super::protection::{self, Layout, Protected};
-use super::{Field, registry};
+use super::{Field, ReadObserver, registry};
 use crate::cipher::ColumnCipher;
 use crate::cipher::envelope::Padding;
 use crate::cipher::format::Header;
@@ -77,6 +77,8 @@ pub(crate) struct Databases {
     pub fetcher: Option<Weak<dyn KeyFetcher>>,
     /// Whether a managed database no longer stores the write key as it did.
     pub has_lost_write_key: bool,
+    /// That of the latest start which has one.
+    pub on_read: Option<ReadObserver>,
 }
 
 /// What one read or write needs. It never changes; a new one replaces it.
@@ -171,6 +173,7 @@ impl Databases {
             in_use: [self.in_use, other.in_use].concat(),
             fetcher: self.fetcher.or(other.fetcher),
             has_lost_write_key: self.has_lost_write_key || other.has_lost_write_key,
+            on_read: other.on_read.or(self.on_read),
         }
     }
 

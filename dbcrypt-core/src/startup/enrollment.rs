@@ -71,6 +71,7 @@ impl Enrollment {
         let knowledge = Databases {
             fetcher: None,
             has_lost_write_key: false,
+            on_read: options.on_read.clone(),
             permit: KeyPermit::Unleased { may_lock: !options.read_only },
             rules: column_rules::none(),
             backend: Some(db.backend()),

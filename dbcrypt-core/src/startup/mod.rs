@@ -29,7 +29,7 @@ pub use tables::Tables;
 
 use crate::boxed::boxed;
 use crate::state::leases::Replaced;
-use crate::{Error, Keyring};
+use crate::{Error, Keyring, ReadObserver};
 use enrollment::Inspection;
 use scope::Scope;
 
@@ -56,6 +56,7 @@ pub struct StartOptions {
     pub read_only: bool,
     pub quiet_when_idle: bool,
     pub erasure: Option<erasure::ErasureStore>,
+    pub on_read: Option<ReadObserver>,
 }
 
 impl Default for StartOptions {
@@ -69,6 +70,7 @@ impl Default for StartOptions {
             read_only: false,
             quiet_when_idle: false,
             erasure: None,
+            on_read: None,
         }
     }
 }

@@ -1,0 +1,3 @@
+//! What an application can learn of its own reads and writes.
+
+mod on_read;
