@@ -59,8 +59,8 @@ fn no_folder_imports_a_later_one() {
     assert_in_order(
         "dbcrypt-core",
         &[
-            "keys", "index", "cipher", "sealed", "seaorm", "database", "state", "field", "managed",
-            "startup",
+            "keys", "index", "cipher", "metrics", "sealed", "seaorm", "database", "state", "field",
+            "managed", "startup",
         ],
     );
     assert_in_order(

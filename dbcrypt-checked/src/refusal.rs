@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use dbcrypt_core::{StatementError, escape};
+use dbcrypt_core::{StatementError, escape, metrics};
 use sea_orm::{DbErr, RuntimeErr};
 
 /// It holds no value, and none of the statement's text.
@@ -34,6 +34,10 @@ impl fmt::Display for Refusal {
 
 impl From<Refusal> for DbErr {
     fn from(refusal: Refusal) -> Self {
+        metrics::count_statement_failure(
+            &refusal.column.as_deref().unwrap_or_default(),
+            refusal.cause,
+        );
         Self::Query(RuntimeErr::Internal(refusal.to_string()))
     }
 }

@@ -1,7 +1,7 @@
 //! Keys, cipher, registry and start-up for `dbcrypt`. Depend on that crate, not on this one.
 //!
 //! The hidden modules serve the other dbcrypt crates and change without notice. Imports run one
-//! way: `keys`, `index`, `cipher`, `sealed`, `seaorm`, `database`, `state`, `field`, `managed`, `startup`.
+//! way: `keys`, `index`, `cipher`, `metrics`, `sealed`, `seaorm`, `database`, `state`, `field`, `managed`, `startup`.
 
 #[doc(hidden)]
 pub mod boxed;
@@ -20,6 +20,8 @@ mod keys;
 pub mod lowercase;
 #[doc(hidden)]
 pub mod managed;
+#[doc(hidden)]
+pub mod metrics;
 mod name;
 #[doc(hidden)]
 pub mod plural;

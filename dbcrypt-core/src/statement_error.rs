@@ -29,6 +29,12 @@ macro_rules! statement_errors {
                 }
             }
 
+            pub(crate) const fn variant(self) -> &'static str {
+                match self {
+                    $(Self::$variant => stringify!($variant),)+
+                }
+            }
+
             const fn remedy(self) -> &'static str {
                 match self {
                     $(Self::$variant => $remedy,)+

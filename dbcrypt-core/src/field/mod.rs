@@ -56,6 +56,7 @@ use crate::ColumnName;
 use crate::cipher::envelope::Padding;
 use crate::cipher::format::Storage;
 use crate::index::Index;
+use crate::metrics::ColumnCounters;
 use crate::state::catalog::{Entry, StoredAs};
 use crate::state::declarations::Declaration;
 use crate::state::leases::Usage;
@@ -109,6 +110,7 @@ struct Resolved {
     stored_as: StoredAs,
     /// Whether a lookup could miss a plaintext that reads, such as `007` for the number 7.
     respells: bool,
+    counters: ColumnCounters,
 }
 
 /// A [`Field`] that knows its Rust type.
@@ -164,6 +166,7 @@ impl Field {
                     && !["007", " X"].iter().all(|text| {
                         self.spelled(text.as_bytes()).as_deref() == Some(text.as_bytes())
                     }),
+                counters: ColumnCounters::new(&name),
                 name,
             }
         })

@@ -13,7 +13,7 @@ use super::session::Session;
 use super::{Encryptable, Field, Marker, TypedField, session};
 use crate::cipher::format::{Header, Storage};
 use crate::database::{Cell, CellType};
-use crate::{Cause, ReadError};
+use crate::{Cause, ReadError, metrics};
 
 /// A cell of the field `M` as it is stored.
 #[doc(hidden)]
@@ -60,7 +60,9 @@ impl Field {
         }
     }
 
+    /// Counts a failed read, and returns its error.
     pub(super) fn unreadable(&self, cause: Cause, header: Option<Header>) -> ReadError {
+        metrics::count_read_failure(self.name(), cause);
         ReadError {
             column: self.name().clone(),
             row: None,
@@ -110,6 +112,8 @@ impl Field {
             let session = session.ok_or(Cause::NoKeys)?;
             let plaintext = self.plaintext_of(session, (stored, header), owner, key)?;
             let value = decode(plaintext).ok_or(Cause::WrongType)?;
+            let first = session.keyring().first().checksum();
+            self.resolved().counters.count_read(header.is_some_and(|own| own.checksum != first));
             if let Some(observer) =
                 session.databases.as_ref().and_then(|known| known.on_read.as_ref())
             {

@@ -12,7 +12,7 @@ use super::{Field, mock, state_checks};
 use crate::cipher::envelope::{Form, Padding};
 use crate::cipher::format::{self, Header, Storage};
 use crate::cipher::{ColumnCipher, KeyCipher, SealError, owner};
-use crate::{StatementError, database, lowercase};
+use crate::{StatementError, database, lowercase, metrics};
 
 impl Field {
     #[doc(hidden)]
@@ -27,6 +27,7 @@ impl Field {
                 session.count_write(self);
                 let stored = session
                     .with_cipher(self, |cipher| self.encrypt(session, cipher, value, ownership))?;
+                self.resolved().counters.count_write();
                 Ok(state_checks::in_own_database(session, caller, stored))
             }),
             Expr::Keyword(sea_orm::sea_query::Keyword::Null) => Ok(self.null()),
@@ -38,6 +39,7 @@ impl Field {
     /// A call to a function that no database has.
     pub(super) fn refuse(&self, cause: StatementError) -> Expr {
         tracing::error!("a statement on {} will fail: {cause}", self.name());
+        metrics::count_statement_failure(self.name(), cause);
         Func::cust(cause.name()).arg(Expr::Constant(self.name().to_string().into())).into()
     }
 

@@ -32,6 +32,8 @@ pub(crate) struct Enrollment {
     /// The keys that the lease's row lists.
     pub(super) listed_keys: Mutex<Vec<Checksum>>,
     pub(super) options: StartOptions,
+    /// When the write key was first used, in milliseconds since 1970.
+    pub(super) key_since: Mutex<Option<i64>>,
     runtime: Handle,
     pub(super) id: String,
     pub(super) process: String,
@@ -90,6 +92,7 @@ impl Enrollment {
             connection: Mutex::new(Some(connection)),
             keys,
             listed_keys: Mutex::default(),
+            key_since: Mutex::default(),
             runtime,
             id: if file.is_some() { lease_files::id(&unique, options.lease) } else { unique },
             file,

@@ -11,7 +11,6 @@ use super::enrollment::{Enrollment, is_closed};
 use super::learning::Survey;
 use super::quiet::quietly;
 use super::scope::Scope;
-use crate::Error;
 use crate::boxed::boxed;
 use crate::database::{Db, Failure};
 use crate::field::session::{ColumnRules, KeyPermit, LabelCheck};
@@ -20,6 +19,7 @@ use crate::seaorm::drivers;
 use crate::state::catalog::Entry;
 use crate::state::lease_files::{self, Stamp};
 use crate::state::leases::{self, Usage};
+use crate::{Error, metrics};
 
 const BEATS_PER_LEASE: u32 = 4;
 /// Tables rarely change, so they are described on every twentieth beat.
@@ -69,6 +69,7 @@ impl Heartbeat {
             if drivers::is_closed_sqlite_pool(&connection) {
                 return;
             }
+            enrollment.set_gauges();
             let known = enrollment.knowledge();
             let any = |check| known.rules.iter().any(|rules| rules.label == check);
             // Migrations often follow the start at once.
@@ -84,7 +85,11 @@ impl Heartbeat {
             if known.in_use.iter().any(|in_use| !in_use.swap(false, Ordering::Relaxed)) {
                 continue;
             }
-            match boxed(self.beat(db, &scope)).await {
+            let name = enrollment.options.name.as_deref().unwrap_or_default();
+            match boxed(self.beat(db, &scope))
+                .await
+                .inspect_err(|_| metrics::count_lease_failure(name))
+            {
                 Ok(()) => self.is_failing = false,
                 Err(error) if is_closed(&error) => return,
                 Err(error) if !std::mem::replace(&mut self.is_failing, true) => tracing::warn!(

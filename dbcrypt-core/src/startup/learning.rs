@@ -6,13 +6,13 @@ use sea_orm::DbErr;
 
 use super::checks::labels::{self, Depth};
 use super::quiet::quietly;
-use super::{Enrollment, Tables, column_rules};
+use super::{Enrollment, Tables, column_rules, lock};
 use crate::database::Db;
 use crate::field::session::{KeyPermit, LabelCheck};
 use crate::state::catalog::{self, Entry};
 use crate::state::keys::{self, Record};
 use crate::state::{self, kept};
-use crate::{Error, registry};
+use crate::{Error, metrics, registry};
 
 /// Whether to learn about the tables too.
 #[derive(Clone, Copy)]
@@ -100,7 +100,24 @@ impl Enrollment {
                 known.rules.iter_mut().zip(labels).for_each(|(rules, label)| rules.label = label);
             }
         });
+        *lock(&self.key_since) = record.as_ref().map(|record| record.created_at);
+        self.set_gauges();
         Ok(Learned { record, catalog })
+    }
+
+    pub(super) fn set_gauges(&self) {
+        let age = |since| (chrono::Utc::now() - state::time(since)).as_seconds_f64().max(0.0);
+        if metrics::ARE_ON {
+            let (name, since) =
+                (self.options.name.as_deref().unwrap_or_default(), *lock(&self.key_since));
+            // A replica's enrollment has no lease, and the primary's speaks for both.
+            let Some(scope) = self.scope.upgrade() else { return };
+            let others = scope.enrollments();
+            let is_leased = |own: &Self| own.knowledge().permit.is_leased_now();
+            let holds_lease = is_leased(self)
+                || self.options.read_only && others.iter().any(|own| is_leased(own));
+            metrics::set_instance(name, since.map(age), holds_lease);
+        }
     }
 
     /// `from` is no later than the renewal.

@@ -14,7 +14,7 @@ use dbcrypt_core::database::{Db, Deployment, Table, TableName};
 use dbcrypt_core::managed::Opener;
 use dbcrypt_core::state::operations::Lease;
 use dbcrypt_core::state::{self, audit, kept, stored_keys};
-use dbcrypt_core::{escape, startup::scope};
+use dbcrypt_core::{escape, metrics, startup::scope};
 use sea_orm::DbErr;
 use serde_json::json;
 
@@ -168,7 +168,15 @@ impl<'a> Run<'a> {
         self.has_committed.load(Ordering::Relaxed)
     }
 
+    /// Whether anyone may be told of its progress.
+    pub fn is_watched(&self) -> bool {
+        self.settings.observer.is_some() || metrics::ARE_ON
+    }
+
     pub fn progress(&self, phase: Phase, subject: &str, done: u64, total: Option<u64>) {
+        if let Some(total) = total {
+            metrics::set_progress(self.operation(), &phase, subject, (done, total));
+        }
         if let Some(observer) = &self.settings.observer {
             observer(&Progress { phase, subject: &escape::line(subject), done, total });
         }
@@ -211,6 +219,9 @@ impl<'a> Run<'a> {
             Err(error) if error.as_database().is_some() => "failed",
             Err(_) => "refused",
         };
+        if !report.dry_run && !report.not_due {
+            metrics::count_operation(report.operation, word);
+        }
         // Faults are left out: a primary key can be personal.
         let details = json!({
             "name": self.settings.name,

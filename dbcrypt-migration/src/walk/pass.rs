@@ -127,8 +127,8 @@ impl<'a> Pass<'a> {
         db: Db<'r>,
         tally: &'r Mutex<Tally>,
     ) -> Result<RunningPass<'r>, Error> {
-        let total = match (&run.settings.observer, self.table.estimated_rows) {
-            (None, _) => None,
+        let total = match (run.is_watched(), self.table.estimated_rows) {
+            (false, _) => None,
             (_, estimate @ TRUSTED_ESTIMATE..) => Some(estimate),
             _ => Some(retrying!(db, run.rough_count(db, self.table))?),
         };
