@@ -13,6 +13,7 @@ use dbcrypt_core::state;
 use dbcrypt_core::state::catalog::{self, Pin};
 use sea_orm::DbErr;
 
+use super::page::Page;
 use super::pass::{Pass, RunningPass, Writing};
 use super::read_back::{self, Check};
 use super::tally::Tally;
@@ -255,9 +256,15 @@ impl Mover<'_> {
             table.match_keys(&mut sql, listed.map(Vec::as_slice));
             sql.push(&format!(" ORDER BY {}", table.key_list(|part| &part.sql)));
             sql.push(db.rewriting().row_lock(false));
-            let page = running
-                .fetch(db, sql, page_keys.len() as u64, self.size.value_limit(), &[])
-                .await?;
+            let page = Page::fetch(
+                db,
+                (table, &running.columns),
+                sql,
+                page_keys.len() as u64,
+                self.size.value_limit(),
+                &[],
+            )
+            .await?;
             if let Some(oversized) = page.oversized.as_ref().filter(|_| self.size.rows > 1) {
                 self.size.adapt(oversized.length, Duration::ZERO);
                 continue;

@@ -1,7 +1,7 @@
 //! Reads one page of rows. A value over the batch's limit stays on the server, which bounds the
 //! page in bytes.
 
-use dbcrypt_core::database::{ByVersion, Cell, Db, KeyPart, Rows, Sql};
+use dbcrypt_core::database::{ByVersion, Cell, Column, Db, KeyPart, Rows, Sql, Table};
 use sea_orm::DbErr;
 
 use super::pass::RunningPass;
@@ -11,14 +11,14 @@ use crate::run::BatchSize;
 /// An oversized value is announced as its column's index times this, plus its length.
 const COLUMN_FACTOR: u64 = 10_000_000_000;
 
-pub(super) struct Page {
-    /// Each has a cell for each of the pass's columns, and then its version if that was asked for.
+pub(crate) struct Page {
+    /// Each has a cell for each column, and then its version if that was asked for.
     pub rows: Rows,
     /// The row after them, if it is what ended the page.
     pub oversized: Option<Oversized>,
 }
 
-pub(super) struct Oversized {
+pub(crate) struct Oversized {
     pub key: Vec<Cell>,
     pub column: usize,
     pub length: u64,
@@ -45,8 +45,9 @@ impl RunningPass<'_> {
         if self.writes() && by_version.is_none() {
             sql.push(db.rewriting().row_lock(self.waits(size)));
         }
-        self.fetch(
+        Page::fetch(
             db,
+            (table, &self.columns),
             sql,
             size.rows,
             size.value_limit(),
@@ -54,17 +55,18 @@ impl RunningPass<'_> {
         )
         .await
     }
+}
 
+impl Page {
     /// Reads up to `rows` rows, with values of up to `limit` bytes. `rest` is the query from `FROM` on.
-    pub(super) async fn fetch(
-        &self,
+    pub async fn fetch(
         db: Db<'_>,
+        (table, columns): (&Table, &[&Column]),
         rest: Sql,
         rows: u64,
         limit: u64,
         version: &[KeyPart],
     ) -> Result<Page, DbErr> {
-        let (table, columns) = (self.pass.table, &self.columns);
         // Packing makes one more copy, which a single large row cannot afford.
         if rows > 1
             && let Some(rows) =

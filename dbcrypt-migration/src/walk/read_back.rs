@@ -4,6 +4,7 @@
 use dbcrypt_core::database::{Cell, Db, Dependent, DependentKind, Row, Rows, Table};
 use sha2::{Digest, Sha256};
 
+use super::page::Page;
 use super::pass::{RunningPass, Writing};
 use crate::Error;
 use crate::plan::PlannedTable;
@@ -95,7 +96,9 @@ pub(super) async fn updated(
             table.match_keys(&mut rest, keys.iter().copied());
         }
         rest.push(&format!(" ORDER BY {}", table.key_list(|part| &part.sql)));
-        let page = pass.fetch(db, rest, keys.len() as u64, meant.longest, &[]).await?;
+        let page =
+            Page::fetch(db, (table, &pass.columns), rest, keys.len() as u64, meant.longest, &[])
+                .await?;
         let differing =
             page.rows.iter().zip(digests.chunks(pass.columns.len())).find_map(|(found, meant)| {
                 found.cells.iter().zip(meant).position(|(cell, meant)| digest(cell) != *meant)
