@@ -44,6 +44,8 @@ pub mod erasure {
 pub mod migration {
     #[cfg(feature = "import")]
     pub use dbcrypt_migration::import;
+    #[doc(hidden)]
+    pub use dbcrypt_migration::show;
     pub use dbcrypt_migration::{
         AuditEntry, BindValues, ColumnReport, ColumnStatus, CreateStateTables, DecryptColumns,
         EncryptColumns, Error, ExportKeys, Fault, FaultCause, Finding, ForgetKey, GuardColumns,

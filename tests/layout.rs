@@ -75,6 +75,7 @@ fn no_folder_imports_a_later_one() {
             "apply",
             "prove",
             "operations",
+            "show",
             "import",
         ],
     );

@@ -7,6 +7,7 @@ use clap::{Args, Parser, Subcommand, ValueEnum, value_parser};
 use dbcrypt::ColumnName;
 
 use crate::parsing;
+use crate::show::Show;
 
 const AFTER_HELP: &str = "\
 Keys come from DBCRYPT_KEYS (comma-separated; the first writes), DBCRYPT_KEYS_FILE or
@@ -75,6 +76,16 @@ pub enum Command {
     },
     /// Decrypt every value
     Verify(Pace),
+    /// Print rows with their values decrypted; audited
+    #[command(
+        after_help = "With --json it prints one object a line. Other users of this machine can see arguments.
+
+Examples:
+  dbcrypt show users --where id=7
+  dbcrypt show users --where email=ada@example.com --columns id,phone
+  dbcrypt show users --all --json"
+    )]
+    Show(Show),
     /// Show the history of operations
     Audit {
         /// How many of the latest entries to show

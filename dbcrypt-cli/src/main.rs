@@ -13,6 +13,7 @@ mod parsing;
 mod progress;
 mod schedule;
 mod secrets;
+mod show;
 mod terminal;
 
 use std::process::ExitCode;
@@ -38,6 +39,7 @@ fn main() -> ExitCode {
     };
     let (wants_json, needs_nothing) =
         (cli.global.json, matches!(cli.command, Command::Keygen | Command::Completions { .. }));
+    let prints_lines = matches!(cli.command, Command::Show(_));
     let outcome = (if needs_nothing { Ok(Vec::new()) } else { environment }).and_then(|remarks| {
         remarks.iter().for_each(terminal::tell);
         start_logging();
@@ -46,7 +48,8 @@ fn main() -> ExitCode {
     let Err(failure) = outcome else { return ExitCode::SUCCESS };
     if wants_json {
         // Standard error has it too.
-        let _ = terminal::print(format_args!("{:#}", failure.to_json()));
+        let json = failure.to_json();
+        let _ = terminal::print(if prints_lines { json.to_string() } else { format!("{json:#}") });
     }
     terminal::tell(format_args!("error: {failure}"));
     failure.exit_code()
@@ -81,6 +84,7 @@ async fn run(Cli { global, command }: Cli) -> Result<(), Failure> {
         Command::Rewrap { dry_run } => managed::rewrap(&global, dry_run).await,
         Command::ExportKeys => managed::export_keys(&global).await,
         Command::Verify(pace) => data::verify(&global, &pace).await,
+        Command::Show(arguments) => show::run(&global, arguments).await,
         Command::Audit { limit } => data::audit(&global, limit).await,
         Command::Rotate(arguments) => data::rotate(&global, &arguments).await,
         Command::Retire { checksum, retiring } => data::retire(&global, &checksum, &retiring).await,

@@ -69,6 +69,17 @@ pub fn column(text: &str) -> Result<ColumnName, &'static str> {
     name(text)?.parse().map_err(|_| "it is not TABLE.COLUMN or SCHEMA.TABLE.COLUMN")
 }
 
+/// What stands before the first `=`, and after it.
+pub fn assignment(text: &str) -> Result<(String, String), &'static str> {
+    let (column, value) = text
+        .split_once('=')
+        .filter(|(column, _)| !column.is_empty())
+        .ok_or("expected a column, `=` and a value")?;
+    // A key ends with `=` too.
+    name(if value.is_empty() { text } else { column })?;
+    Ok((column.into(), value.into()))
+}
+
 pub fn existing_path(text: &str) -> Result<PathBuf, &'static str> {
     if Path::new(text).exists() { Ok(text.into()) } else { name(text).map(Into::into) }
 }

@@ -20,6 +20,16 @@ pub fn lines(text: &str) -> String {
     text.split('\n').map(line).collect::<Vec<_>>().join("\n")
 }
 
+/// Valid JSON on one line, with no unprintable character. Those can only be white space, or inside a string.
+pub fn json(text: &str) -> String {
+    let shown = |c: char| match c {
+        '\t' | '\n' | '\r' => " ".into(),
+        _ if is_unprintable(c) => format!("\\u{:04x}", u32::from(c)),
+        _ => c.to_string(),
+    };
+    if text.contains(is_unprintable) { text.chars().map(shown).collect() } else { text.into() }
+}
+
 /// One argument of a shell command.
 pub fn argument(text: impl ToString) -> String {
     let text = text.to_string();

@@ -2,7 +2,7 @@
 //!
 //! Every operation takes the same steps: `inspect` turns its request into a plan, `apply` carries
 //! that out under a lease, and `prove` decides whether a key may go. A folder imports only from those
-//! before it: `report`, `run`, `plan`, `walk`, `wait`, `inspect`, `apply`, `prove`, `operations`.
+//! before it: `report`, `run`, `plan`, `walk`, `wait`, `inspect`, `apply`, `prove`, `operations`, `show`.
 
 mod apply;
 #[cfg(feature = "import")]
@@ -13,6 +13,8 @@ mod plan;
 mod prove;
 mod report;
 mod run;
+#[doc(hidden)]
+pub mod show;
 mod wait;
 mod walk;
 

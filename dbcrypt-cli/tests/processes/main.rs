@@ -28,6 +28,7 @@ mod replicas;
 mod scheduling;
 mod second_release;
 mod servers;
+mod showing;
 mod slips;
 mod stock_servers;
 

@@ -26,6 +26,7 @@ mod unique;
 mod values;
 mod widths;
 
+pub(crate) use naming::why_not_found;
 pub(crate) use outline::Outline;
 pub(crate) use plan::Plan;
 pub(crate) use preview::{preview, preview_by_count};

@@ -17,7 +17,7 @@ use crate::report::{Concern, Obstacle, Skip, Suggestion, Unfit};
 use crate::{Error, PurgeAction};
 
 /// Why a name leads to no column of a table.
-async fn why_not_found(db: Db<'_>, name: &ColumnName) -> Result<Obstacle, Error> {
+pub(crate) async fn why_not_found(db: Db<'_>, name: &ColumnName) -> Result<Obstacle, Error> {
     let sibling =
         |table: &str, column: &str| ColumnName::new(name.schema.as_deref(), table, column);
     let Some(table) = db.schema().describe(db, &TableName::of(name)).await? else {

@@ -30,12 +30,13 @@ pub(super) async fn are_as_confirmed(
         }
     }
     // A rotation keeps each value under the label that it has, so a wrong label only makes it fail.
-    let relies_on_label = effects.reveals || effects.seals && effects.catalogs;
+    let relies_on_label = effects.discloses() || effects.seals && effects.catalogs;
+    let relies_on_options = effects.writes() || effects.discloses();
     for (_, own) in subject.columns() {
         let (column, label) = (own.entry.name.clone(), own.entry.label.clone());
         let confirmation = subject.declarations.get(&column).and_then(|own| own.confirmed.as_ref());
         if let Some(option) = confirmation.and_then(|own| own.unknown_requirements().pop()) {
-            concerns.push(Obstacle::UnknownOption { column, option }.refuse_if(effects.writes()));
+            concerns.push(Obstacle::UnknownOption { column, option }.refuse_if(relies_on_options));
             continue;
         }
         concerns.extend(match &own.trust {
@@ -45,7 +46,7 @@ pub(super) async fn are_as_confirmed(
                 let is_given_up = effects.destroys == Destroys::Values
                     && subject.allowed.has(&column.to_string());
                 let obstacle = Obstacle::CatalogEdited { column, confirmed, catalog };
-                Some(obstacle.refuse_if(effects.writes() && !is_given_up))
+                Some(obstacle.refuse_if(relies_on_options && !is_given_up))
             }
             Trust::Unconfirmed if relies_on_label && label != column.default_label() => {
                 // The same column in another schema is a tenant's, and shares its label by design.
@@ -86,7 +87,7 @@ pub(super) async fn match_the_values(
 ) -> Result<Vec<Concern>, Error> {
     let effects = subject.effects;
     let Some(keyring) =
-        subject.with_kept_keys.as_ref().filter(|_| effects.seals || effects.reveals)
+        subject.with_kept_keys.as_ref().filter(|_| effects.seals || effects.discloses())
     else {
         return Ok(Vec::new());
     };
@@ -104,7 +105,7 @@ pub(super) async fn match_the_values(
         let (cipher, options) = (ColumnCipher::new(keyring, &own.entry.label), &own.entry.options);
         let difference = sample.into_iter().flatten().find_map(|(_, value)| {
             let contents = cipher.open_whole(&value).ok()?;
-            let checks_owners = effects.reveals || effects.adopts;
+            let checks_owners = effects.discloses() || effects.adopts;
             let unchecked = checks_owners && trust::has_unchecked_owner(options, &contents);
             let lost = trust::lost_by_sealing(options, &contents).filter(|_| effects.seals);
             lost.or(unchecked.then_some("are bound to an owner"))

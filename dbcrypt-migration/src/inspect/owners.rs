@@ -10,7 +10,7 @@ pub(super) async fn are_plain_columns(
     subject: &Subject<'_>,
 ) -> Result<Vec<Concern>, Error> {
     let mut concerns = Vec::new();
-    for (planned, own) in subject.columns().filter(|_| subject.effects.reads == Reads::Owners) {
+    for (planned, own) in subject.columns().filter(|_| subject.effects.reads >= Reads::Owners) {
         let Some(binding) = &own.entry.binding else { continue };
         concerns.extend(match planned.table.column(&binding.owner) {
             None => Some(

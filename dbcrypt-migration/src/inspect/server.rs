@@ -32,7 +32,7 @@ pub(super) async fn text_is_utf8(
     let (db, effects) = (run.db, subject.effects);
     // Ciphertext is ASCII, which has the same bytes in every encoding but SQLite's UTF-16.
     let matters = effects.adopts
-        || effects.reveals
+        || effects.discloses()
         || db.is_embedded() && (effects.pages() || effects.writes());
     let Some((encoding, remedy)) = db.server().foreign_encoding(db).await?.filter(|_| matters)
     else {

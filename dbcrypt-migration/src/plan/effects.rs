@@ -45,6 +45,8 @@ pub(crate) enum Reads {
     Values,
     /// Each value, its row's owner, and that owner's secret.
     Owners,
+    /// The same, and it hands the plaintexts to its caller.
+    Plaintexts,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -71,8 +73,13 @@ impl Effects {
             || self.stores_keys
     }
 
+    /// Whether plaintext leaves it, into a table or to its caller.
+    pub fn discloses(self) -> bool {
+        self.reveals || self.reads == Reads::Plaintexts
+    }
+
     pub fn uses_erasure_store(self) -> bool {
-        self.reads == Reads::Owners || self.destroys == Destroys::Secrets
+        self.reads >= Reads::Owners || self.destroys == Destroys::Secrets
     }
 
     pub fn pages(self) -> bool {

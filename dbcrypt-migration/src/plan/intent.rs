@@ -37,6 +37,7 @@ pub(crate) enum Intent<'a> {
     Index,
     Register { label: &'a str },
     Status,
+    Show,
     Manage,
     Unmanage,
     Rewrap,

@@ -11,6 +11,7 @@ pub mod indexes;
 pub mod intent;
 mod labels;
 pub mod pins;
+pub mod plain_type;
 mod subject;
 pub mod trust;
 

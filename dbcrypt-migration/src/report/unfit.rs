@@ -54,4 +54,6 @@ pub(crate) enum Unfit {
     NotNull,
     #[error("it is given two actions")]
     TwoActions,
+    #[error("the value is not {0}")]
+    ValueType(&'static str),
 }

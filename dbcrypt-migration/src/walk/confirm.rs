@@ -13,7 +13,7 @@ use crate::report::Obstacle;
 /// Inside a transaction of the caller's, other writers can still show between two statements.
 const ATTEMPTS: u32 = 3;
 
-pub(super) fn out_of_order(table: &Table) -> Error {
+pub(crate) fn out_of_order(table: &Table) -> Error {
     Obstacle::OutOfOrder { table: table.short_name() }.into()
 }
 

@@ -17,7 +17,10 @@ mod read_back;
 mod tally;
 mod write;
 
+pub(crate) use confirm::out_of_order;
 pub(crate) use conversion::Conversion;
 pub(crate) use moving::Moved;
+pub(crate) use page::Page;
 pub(crate) use pass::Pass;
+pub(crate) use ranges::push_range;
 pub(crate) use tally::{Tally, name_row};

@@ -52,7 +52,7 @@ struct Local {
 }
 
 /// Appends a `WHERE` clause for `after < key <= until`.
-pub(super) fn push_range(
+pub(crate) fn push_range(
     sql: &mut Sql,
     db: Db<'_>,
     table: &Table,

@@ -35,6 +35,11 @@ pub trait Values: Send + Sync {
         format!("CAST({} AS text)", column.sql)
     }
 
+    /// The column as it is compared with a parameter, and what follows a parameter of text to suit it.
+    fn comparable(&self, column: &Column) -> (String, String) {
+        (self.value(column), String::new())
+    }
+
     /// A column of integers, strings or UUIDs, to be read as the text that the application would
     /// get, or as a UUID's 16 bytes.
     fn as_owner(&self, column: &Column) -> Column;

@@ -64,6 +64,14 @@ impl Values for Postgres {
         })
     }
 
+    /// Only a value of the column's own type can use its index.
+    fn comparable(&self, column: &Column) -> (String, String) {
+        match column.class {
+            Class::Scalar => (column.sql.clone(), format!("::text::{}", column.declared)),
+            _ => (self.value(column), String::new()),
+        }
+    }
+
     /// A cast would drop the blanks that fill a `char(n)`.
     fn as_owner(&self, column: &Column) -> Column {
         Column::computed(format!("(CASE WHEN {0} IS NOT NULL THEN concat({0}) END)", column.sql))

@@ -11,6 +11,7 @@ mod recover;
 mod relabel;
 mod rotate;
 mod secrets;
+mod show;
 mod verify;
 
 use std::borrow::Cow;
@@ -167,6 +168,7 @@ pub(crate) fn task<'a>(
         Intent::Recover => recover::task(db, subject, column, subject.with_kept_keys.as_ref()?),
         Intent::Retire(key) => nested::task(subject, column, *key)?,
         Intent::Relabel { from } => relabel::task(column, keyring, from),
+        Intent::Show => show::task(column, keyring),
         Intent::Verify { is_tolerant } => {
             verify::task(column, keyring, subject.uses_registry, *is_tolerant)
         }
@@ -191,7 +193,7 @@ pub(crate) fn task<'a>(
 /// The operations that look at owners are those that open the inner layer, or put it on.
 fn with_secrets<'a>(task: Task<'a>, subject: &'a Subject<'_>) -> Task<'a> {
     match subject.effects.reads {
-        Reads::Owners => {
+        Reads::Owners | Reads::Plaintexts => {
             task.with_secrets(subject, subject.effects.seals.then_some(Purpose::Writing))
         }
         _ => task,

@@ -36,7 +36,7 @@ pub(super) fn task<'a>(
     task.with_owner()
 }
 
-fn open(
+pub(super) fn open(
     column: &EncryptedColumn,
     contents: &mut Contents,
     row: Beside<'_>,
