@@ -49,10 +49,10 @@ pub mod migration {
     pub use dbcrypt_migration::{
         AuditEntry, BindValues, ColumnReport, ColumnStatus, CreateStateTables, DecryptColumns,
         EncryptColumns, Error, ExportKeys, Fault, FaultCause, Finding, ForgetKey, GuardColumns,
-        IndexColumns, Instance, KeptKey, KeyStatus, KeyVerdict, Loss, ManageKeys, ObstacleReport,
-        Phase, Preview, Progress, PurgeAction, PurgeUnreadable, RebindValues, RecoverValues,
-        RegisterColumn, RelabelColumn, Report, RetireKey, RewrapKeys, RotateKeys, Status,
-        StatusReport, TableReport, Verify, audit,
+        IndexColumns, Instance, KeptKey, KeyStatus, KeyVerdict, Loss, ManageKeys, MaskValues,
+        ObstacleReport, Phase, Preview, Progress, PurgeAction, PurgeUnreadable, RebindValues,
+        RecoverValues, RegisterColumn, RelabelColumn, Report, RetireKey, RewrapKeys, RotateKeys,
+        Status, StatusReport, TableReport, Verify, audit,
     };
 }
 

@@ -6,6 +6,7 @@ use std::time::Duration;
 use clap::{Args, Parser, Subcommand, ValueEnum, value_parser};
 use dbcrypt::ColumnName;
 
+use crate::mask::Mask;
 use crate::parsing;
 use crate::show::Show;
 
@@ -191,6 +192,16 @@ Example:
   dbcrypt purge --erased
   dbcrypt purge --all --delete sessions.refresh_token")]
     Purge(Purge),
+    /// Turn a copy of production into staging: replace every encrypted value with a made-up one
+    #[command(
+        after_help = "Set staging's root key or keys, and its DBCRYPT_ERASURE_URL. Production's are not needed.
+
+Examples:
+  dbcrypt mask --dry-run
+  dbcrypt mask --value 'users.email=user{count}@example.com' --value 'users.settings={}'
+  dbcrypt mask --database-name shop_copy --yes"
+    )]
+    Mask(Mask),
     /// Make the database refuse plaintext in encrypted columns
     #[command(after_help = "Examples:\n  dbcrypt guard\n  dbcrypt guard --remove users.api_token")]
     Guard(Guard),

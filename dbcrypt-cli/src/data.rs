@@ -59,6 +59,7 @@ macro_rules! watch {
         operation.run($($db)?).await
     }};
 }
+pub(crate) use watch;
 
 macro_rules! paced {
     ($operation:expr, $pace:expr) => {{

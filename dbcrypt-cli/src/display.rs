@@ -118,6 +118,7 @@ pub fn stakes(preview: &Report) -> String {
             Count(preview.columns.iter().map(|own| own.erased).sum(), "value")
         ),
         "reconcile" => format!("{} lost", Count(preview.lost_owners.len() as u64, "secret")),
+        "mask" => format!("{} to lose", Count(preview.changed(), "value")),
         "manage" => format!("{} to remove", Count(preview.stored.len() as u64, "key")),
         _ => format!("{} to change", Count(preview.changed(), "value")),
     }];

@@ -9,6 +9,7 @@ mod dotenv;
 mod failure;
 mod formats;
 mod managed;
+mod mask;
 mod parsing;
 mod progress;
 mod schedule;
@@ -99,6 +100,7 @@ async fn run(Cli { global, command }: Cli) -> Result<(), Failure> {
         Command::Erase(arguments) => data::erase(&global, &arguments).await,
         Command::Reconcile(arguments) => data::reconcile(&global, &arguments).await,
         Command::Purge(arguments) => data::purge(&global, &arguments).await,
+        Command::Mask(arguments) => mask::run(&global, arguments).await,
         Command::Guard(arguments) => data::guard(&global, &arguments).await,
         Command::Index(arguments) => data::index(&global, &arguments).await,
         Command::Annotate { directory, check } => annotate::run(&global, &directory, check).await,

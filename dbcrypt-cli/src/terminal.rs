@@ -51,15 +51,19 @@ pub fn require_consent_possible(global: &Global) -> Result<(), Failure> {
     Err(Failure::usage("this command changes data, and there is no terminal to ask on; pass --yes"))
 }
 
+pub fn ask(question: &str) -> Result<String, Failure> {
+    write!(io::stderr(), "{question} ")?;
+    let mut answer = String::new();
+    io::stdin().read_line(&mut answer)?;
+    Ok(answer.trim().into())
+}
+
 pub fn confirm(global: &Global, question: &str) -> Result<(), Failure> {
     require_consent_possible(global)?;
     if global.yes {
         return Ok(());
     }
-    write!(io::stderr(), "{question} [y/N] ")?;
-    let mut answer = String::new();
-    io::stdin().read_line(&mut answer)?;
-    match answer.trim().to_lowercase().as_str() {
+    match ask(&format!("{question} [y/N]"))?.to_lowercase().as_str() {
         "y" | "yes" => Ok(()),
         _ => Err(Failure::of(Code::Cancelled, "cancelled; nothing was changed")),
     }

@@ -8,6 +8,7 @@
 
 mod bulk;
 mod cache;
+mod copy;
 mod fault;
 mod instance;
 mod ledger;

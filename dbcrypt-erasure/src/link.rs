@@ -105,6 +105,19 @@ impl Link {
         Ok(Arc::new(connected.await?))
     }
 
+    /// The same store, for a database that knows nothing of it and is told nothing.
+    pub fn detached(&self) -> Arc<Self> {
+        let (store, settings, deployment) =
+            (self.store.clone(), self.settings.clone(), self.deployment.clone());
+        Arc::new(Self {
+            store,
+            mirror: Mirror::None,
+            settings,
+            deployment,
+            known: Mutex::new(None),
+        })
+    }
+
     fn lock(&self) -> MutexGuard<'_, Option<Record>> {
         self.known.lock().unwrap_or_else(PoisonError::into_inner)
     }

@@ -21,10 +21,10 @@ use crate::{Purpose, Standing, State, States};
 
 /// An operation's access to the secrets of one database.
 #[derive(Clone)]
-pub struct Operator(Place);
+pub struct Operator(pub(crate) Place);
 
 #[derive(Clone)]
-enum Place {
+pub(crate) enum Place {
     Memory(Arc<Memory>),
     Linked(Arc<Link>),
 }
@@ -56,7 +56,7 @@ impl Operator {
         Ok(Some(Self(Place::Linked(Link::open(db, &settings).await?))))
     }
 
-    fn link(&self) -> Option<&Arc<Link>> {
+    pub(crate) fn link(&self) -> Option<&Arc<Link>> {
         if let Place::Linked(link) = &self.0 { Some(link) } else { None }
     }
 

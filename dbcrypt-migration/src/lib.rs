@@ -31,6 +31,7 @@ pub use operations::install::{CreateStateTables, audit};
 #[doc(hidden)]
 pub use operations::managed::rotate_unattended;
 pub use operations::managed::{ExportKeys, ManageKeys, RewrapKeys};
+pub use operations::mask::MaskValues;
 pub use operations::purge::PurgeUnreadable;
 pub use operations::recover::RecoverValues;
 pub use operations::register::RegisterColumn;

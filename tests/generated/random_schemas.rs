@@ -6,6 +6,7 @@
 use std::collections::BTreeMap;
 
 use dbcrypt::erasure::{Erase, ErasureStore};
+use dbcrypt::migration::show::Shown;
 use dbcrypt::{Key, Keyring};
 
 use crate::by_the_format;
@@ -270,6 +271,78 @@ impl World<'_> {
         self.attempt(format!("UPDATE dbcrypt_columns SET stored_as = '{details}' WHERE column_name = '{name}' AND searchable = 0")).await;
     }
 
+    fn keyring(&self) -> Keyring {
+        Keyring::new(self.keys[0].clone(), self.keys[1..].iter().cloned()).unwrap()
+    }
+
+    /// Whatever `show` prints as a value is the model's.
+    async fn show(&self) {
+        let columns = vec!["n".into(), self.columns[0].clone(), self.columns[1].clone()];
+        let query =
+            show::Query { table: "t".into(), filters: Vec::new(), columns, allowed: Vec::new() };
+        let mut shown = Vec::new();
+        let mut collect = |_: &[String], rows| {
+            shown.extend(rows);
+            std::ops::ControlFlow::Continue(())
+        };
+        if Box::pin(with_keys(self.keyring(), query.run(&self.pool, &mut collect))).await.is_err() {
+            return;
+        }
+        assert_eq!(shown.len(), self.model.len(), "{:#?}", self.story);
+        let text = |cell: &Shown| match cell {
+            Shown::Text(text) | Shown::Json(text) => Some(text.clone()),
+            _ => None,
+        };
+        for row in shown.iter().map(|row: &Vec<Shown>| Vec::from_iter(row.iter().map(text))) {
+            for (cell, value) in row[1..].iter().zip(&self.model[row[0].as_ref().unwrap()].1) {
+                // A renamed column is not known to be encrypted. SQLite spells its numbers in its own way.
+                let is_right = |cell: &String| {
+                    [value.clone(), format!("\\x{}", hex::encode(value))].contains(cell)
+                        || cell.starts_with("dbcrypt-")
+                        || cell.parse::<f64>().is_ok_and(|number| value.parse() == Ok(number))
+                };
+                assert!(
+                    cell.as_ref().is_none_or(is_right),
+                    "{cell:?} for {value}: {:#?}",
+                    self.story
+                );
+            }
+        }
+    }
+
+    /// Either nothing changes, or each value of the catalog's columns does. NULL stays NULL.
+    async fn mask(&mut self) {
+        let (staging, before) = (key(), self.rows().await);
+        let mask = MaskValues::new(self.db.pick("test.sqlite", &self.db.name, &self.db.name))
+            .catalog_only();
+        let mask =
+            mask.keys(staging.clone().into()).erasure_store(ErasureStore::new(&self.store.url));
+        let outcome = Box::pin(mask.allow("own-keys").run(&self.pool)).await;
+        self.story.push(format!(
+            "mask: {}",
+            outcome.as_ref().map_or_else(ToString::to_string, ToString::to_string)
+        ));
+        let Ok(report) = outcome else {
+            return assert_eq!(self.rows().await, before, "{:#?}", self.story);
+        };
+        self.keys = vec![staging];
+        let secrets = self.owners_secrets().await;
+        for (number, (others, values)) in self.rows().await {
+            let (old_others, old_values) = &before[&number];
+            assert_eq!(others, *old_others, "{:#?}", self.story);
+            for ((name, new), old) in self.columns.iter().zip(values).zip(old_values) {
+                let is_masked =
+                    old != "NULL" && report.columns.iter().any(|own| own.column.column == *name);
+                let is_right = if is_masked {
+                    new != *old && self.open(&new, &secrets).is_some()
+                } else {
+                    new == *old
+                };
+                assert!(is_right, "{name} of row {number}: {:#?}", self.story);
+            }
+        }
+    }
+
     async fn operate(&mut self) {
         let index = self.random.below(2) as usize;
         let (column, choice, batch) =
@@ -280,8 +353,7 @@ impl World<'_> {
         if (4..7).contains(&choice) {
             self.keys.insert(0, key());
         }
-        let mut keyring =
-            Keyring::new(self.keys[0].clone(), self.keys[1..].iter().cloned()).unwrap();
+        let mut keyring = self.keyring();
         // A slip. Purging with it would be a request to lose the values.
         if choice != 10 && self.one_in(12) {
             keyring = key().into();
@@ -441,6 +513,8 @@ async fn no_sequence_of_operations_loses_a_value(db: TestDb) {
             }
             world.check().await;
         }
+        world.show().await;
+        world.mask().await;
         values_changed += world.values_changed;
         world.pool.close().await.unwrap();
         db.sql("DROP TABLE IF EXISTS t; DROP TABLE IF EXISTS log").await;

@@ -8,6 +8,7 @@ mod forged_catalog;
 mod guarding;
 mod importing;
 mod leaving;
+mod masking;
 pub mod moving_unique;
 mod previewing;
 mod purging;

@@ -16,6 +16,7 @@ mod killing;
 mod live_rotation;
 mod managed_commands;
 mod managed_rotation;
+mod masking;
 mod memory;
 mod monitoring;
 mod mysql_replicas;

@@ -17,6 +17,7 @@ pub struct ValueRead<'a> {
     pub row: Option<&'a str>,
 }
 
+/// What `Init::on_read` was given.
 #[derive(Clone)]
 pub struct ReadObserver(pub Arc<dyn Fn(&ValueRead<'_>) + Send + Sync>);
 

@@ -6,6 +6,7 @@
 pub mod audit;
 pub mod catalog;
 mod confirmation;
+pub mod copy;
 pub mod counts;
 pub mod declarations;
 pub mod elsewhere;

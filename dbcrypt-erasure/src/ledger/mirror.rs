@@ -63,6 +63,14 @@ impl Mirror {
         }
     }
 
+    /// Removes the file, if there is one.
+    pub fn discard(self) -> Result<(), Fault> {
+        match self {
+            Self::File(path) if path.exists() => fs::remove_file(path).map_err(failed),
+            _ => Ok(()),
+        }
+    }
+
     pub async fn advance(&self, record: &Record) -> Result<(), Fault> {
         let is_behind = |own: Record| own.id != record.id || own.mark < record.mark;
         match self {

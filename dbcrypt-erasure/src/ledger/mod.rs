@@ -65,6 +65,18 @@ pub(crate) async fn set_id(db: Db<'_>, id: &str) -> Result<(), DbErr> {
         .map(drop)
 }
 
+/// Forgets the store and its erasures. With `record`, the database then has that one.
+pub(crate) async fn replace(db: Db<'_>, record: Option<&Record>) -> Result<(), DbErr> {
+    for (table, key) in ERASURE_TABLES.into_iter().zip(["id", "name"]) {
+        if db.schema().exists(db, table).await? {
+            db.run(&db.state_tables().delete_all(table, key)).await?;
+        }
+    }
+    let Some(record) = record else { return Ok(()) };
+    begin(db, &record.id).await?;
+    advance(db, record).await
+}
+
 /// The recorded mark never goes back.
 pub(crate) async fn advance(db: Db<'_>, Record { id, mark }: &Record) -> Result<(), DbErr> {
     let update = "UPDATE dbcrypt_erasure_store SET epoch = ?, change_number = ?, stamp = ?, erasure = ? \

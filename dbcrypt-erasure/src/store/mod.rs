@@ -23,6 +23,7 @@ use crate::fault::Fault;
 /// The most owners in one statement.
 pub(crate) const BATCH: usize = 5000;
 
+#[derive(Clone)]
 pub(crate) struct Store(DatabaseConnection);
 
 /// Runs `$step` with `$db` in a transaction of the store's, and again after a passing failure.

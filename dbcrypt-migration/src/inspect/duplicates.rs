@@ -27,7 +27,7 @@ pub(super) async fn are_absent(
     subject: &Subject<'_>,
 ) -> Result<Vec<Concern>, Error> {
     let (db, mut concerns) = (run.db, Vec::new());
-    if !subject.effects.seals && !subject.effects.reveals {
+    if !subject.effects.seals && !subject.effects.reveals || subject.effects.starts_anew() {
         return Ok(concerns);
     }
     for planned in &subject.tables {

@@ -25,6 +25,9 @@ pub(super) async fn open_store(run: &Run<'_>, subject: &mut Subject<'_>) -> Resu
         Err(error) if error.as_database().is_some() => return Err(error.into()),
         Err(error) => Err(error.to_string()),
     };
+    if effects.starts_anew() {
+        subject.erasure_store = subject.erasure_store.clone().map(|store| store.without_secrets());
+    }
     let (Intent::Reconcile, Ok(store), Some(keyring)) =
         (&subject.intent, &subject.erasure_store, &subject.keyring)
     else {
@@ -70,7 +73,7 @@ pub(super) async fn store_is_current(
                 .collect());
         }
     };
-    let standing = match subject.is_installed {
+    let standing = match subject.is_installed && !effects.starts_anew() {
         true => store.standing(run.db, &subject.held_keys()).await?,
         false => Standing::Current,
     };

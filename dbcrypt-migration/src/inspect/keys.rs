@@ -20,6 +20,7 @@ pub(super) async fn fit_the_database(
     let Some(keyring) = &subject.keyring else { return are_not_needed(run, subject).await };
     let effects = subject.effects;
     let mut outcome = match () {
+        () if effects.starts_anew() => return Ok(Vec::new()),
         () if effects.seals || matches!(subject.intent, Intent::Manage) => {
             keys::check(&subject.records, keyring)
         }

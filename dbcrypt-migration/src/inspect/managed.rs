@@ -25,11 +25,14 @@ pub(super) async fn add_new_key(run: &Run<'_>, subject: &mut Subject<'_>) -> Res
 
 /// With the root key alone, the operations that begin the use of dbcrypt make the first key.
 async fn first_key(run: &Run<'_>, subject: &Subject<'_>) -> Result<Option<Key>, Error> {
-    let begins = subject.effects.adopts || matches!(subject.intent, Intent::Manage);
+    let is_anew = subject.effects.starts_anew();
+    let begins = is_anew || subject.effects.adopts || matches!(subject.intent, Intent::Manage);
     if !begins || subject.keyring.is_some() || run.opener().await?.is_none() {
         return Ok(None);
     }
-    retrying!(run.db, first::check_unused(run.db))?;
+    if !is_anew {
+        retrying!(run.db, first::check_unused(run.db))?;
+    }
     Ok(Some(Key::generate()?))
 }
 

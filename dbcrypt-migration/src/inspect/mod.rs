@@ -12,6 +12,7 @@ mod folding;
 mod import;
 mod keys;
 mod managed;
+mod mask;
 mod naming;
 mod options;
 mod outline;
@@ -72,6 +73,7 @@ pub(crate) async fn inspect<'a>(run: &Run<'_>, request: Request<'a>) -> Result<P
         erasure::store_is_current,
         dependents::survive,
         folding::is_understood,
+        mask::is_a_copy,
     );
     // These read values, which takes the right keys and tables that can be paged through.
     let mut purge = None;
@@ -83,6 +85,7 @@ pub(crate) async fn inspect<'a>(run: &Run<'_>, request: Request<'a>) -> Result<P
             values::survive_affinity,
             values::are_plaintext_or_ours,
             import::can_succeed,
+            mask::can_make_up_values,
             duplicates::are_absent,
             unique::lets_writes_in,
         );

@@ -5,6 +5,7 @@ use std::ops::Deref;
 
 use dbcrypt_core::ColumnName;
 use dbcrypt_core::state::catalog::Entry;
+use dbcrypt_erasure::Operator;
 
 use super::purge::Forecast;
 use crate::plan::Subject;
@@ -52,6 +53,10 @@ impl<'a> Plan<'a> {
 
     pub fn purge_forecast(&self) -> Option<&Forecast> {
         self.purge.as_ref()
+    }
+
+    pub fn use_store(&mut self, store: Operator) {
+        self.subject.erasure_store = Ok(store);
     }
 
     /// Learns the pins and paddings that recording the columns has given them.

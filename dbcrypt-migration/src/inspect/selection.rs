@@ -29,6 +29,7 @@ pub(super) async fn select<'a>(
             let unopened = |stored| ManagedKeys { stored, opener: None, first_configured: None };
             (None, run.stored_keys().await?.map(unopened))
         }
+        _ if request.effects.starts_anew() => (run.configured_keys()?, None),
         _ => run.keys().await?,
     };
     let mut subject = Subject {

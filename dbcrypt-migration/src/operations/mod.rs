@@ -9,6 +9,7 @@ pub(crate) mod guard;
 pub(crate) mod index;
 pub(crate) mod install;
 pub(crate) mod managed;
+pub(crate) mod mask;
 mod methods;
 mod preview;
 pub(crate) mod purge;

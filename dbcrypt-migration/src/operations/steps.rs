@@ -135,6 +135,10 @@ impl<'a> Steps<'a> {
 
     async fn write(&self, job: &mut Job<'a>) -> Result<(), Error> {
         let run = self.run;
+        if job.effects.starts_anew() {
+            // Its key and its secrets come in with its values, in one transaction.
+            return self.operation.apply(run, job).await;
+        }
         if job.brings_key {
             if !boxed(new_key::bring_in(run, job)).await? {
                 return Ok(());

@@ -56,6 +56,8 @@ pub(crate) enum Destroys {
     KeptKey,
     /// Owners' secrets, in the erasure store.
     Secrets,
+    /// Every value and every key. It brings a key of its own, and opens none of the database's.
+    Everything,
 }
 
 impl Effects {
@@ -71,6 +73,10 @@ impl Effects {
             || self.catalogs
             || self.defines
             || self.stores_keys
+    }
+
+    pub fn starts_anew(self) -> bool {
+        self.destroys == Destroys::Everything
     }
 
     /// Whether plaintext leaves it, into a table or to its caller.

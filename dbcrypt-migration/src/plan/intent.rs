@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 use std::sync::Mutex;
 use std::time::Duration;
 
-use dbcrypt_core::Checksum;
 use dbcrypt_core::state::Options;
+use dbcrypt_core::{Checksum, ColumnName};
 
 use super::Effects;
 use super::changes::Import;
@@ -38,6 +38,7 @@ pub(crate) enum Intent<'a> {
     Register { label: &'a str },
     Status,
     Show,
+    Mask(Masking<'a>),
     Manage,
     Unmanage,
     Rewrap,
@@ -61,6 +62,13 @@ pub(crate) struct Encryption {
     /// Whether it may change the columns' types.
     pub alter: bool,
     pub import: Option<Import>,
+}
+
+pub(crate) struct Masking<'a> {
+    /// What the operator takes the database's name to be.
+    pub database: &'a str,
+    /// Each column, with one of the values that it is to get.
+    pub values: Vec<(ColumnName, &'a str)>,
 }
 
 pub(crate) struct Rotation {
@@ -95,7 +103,8 @@ impl Intent<'_> {
 
     /// Whether applications may go on writing while it runs.
     pub fn is_online(&self) -> bool {
-        self.rotation_mode().is_none_or(|mode| mode == RotationMode::Online)
+        !matches!(self, Self::Mask(_))
+            && self.rotation_mode().is_none_or(|mode| mode == RotationMode::Online)
     }
 
     pub fn rotation_mode(&self) -> Option<RotationMode> {

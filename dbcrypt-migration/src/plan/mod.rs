@@ -10,6 +10,7 @@ pub mod guards;
 pub mod indexes;
 pub mod intent;
 mod labels;
+pub mod made_up;
 pub mod pins;
 pub mod plain_type;
 mod subject;

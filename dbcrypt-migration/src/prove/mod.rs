@@ -101,6 +101,21 @@ pub(crate) async fn foresee(run: &Run<'_>, plan: &Plan<'_>) -> Result<Vec<Doubt>
     Ok(doubts)
 }
 
+/// What a search finds of these keys' values outside the catalog. It waits for nobody, and can give no proof.
+pub(crate) async fn copies_of_values(
+    run: &Run<'_>,
+    keys: &[Checksum],
+) -> Result<Vec<Doubt>, Error> {
+    let (db, [held, kept]) = (run.db, [Vec::new(), Vec::new()]);
+    let columns = retrying!(db, Columns::load(db, run.settings))?;
+    let search =
+        Search { columns: &columns, keys, ignored: Vec::new(), verified: true, held, kept };
+    let mut found = boxed(scan::scan(run, db, &search)).await?;
+    found.extend(scan::definitions(db, &search).await);
+    found.retain(|doubt| !doubt.is_late_value());
+    Ok(found)
+}
+
 /// Takes out the doubts that the operator has accepted, and returns whether there were any.
 pub(crate) fn waive(run: &Run<'_>, doubts: &mut Vec<Doubt>) -> bool {
     let is_allowed =

@@ -48,6 +48,10 @@ Earlier backups need the old root key. It also opens these keys in any such back
             "Forgotten: {}. Backups made while it was kept still have it.",
             Checksum::list(&report.forgotten)
         ),
+        ("mask", Some(key)) => format!(
+            "Every encrypted value is made up, and is under key {key}. Plain columns are as they were.
+This server's files and logs still have the original's ciphertext and keys, so hand over a dump."
+        ),
         ("erase", _) => "Erased. The erasure store's own backups and logs have the secret until they expire.".into(),
         ("verify", _) if report.columns.iter().any(|column| column.erased > 0) => {
             "Every value decrypts, or was erased.".into()

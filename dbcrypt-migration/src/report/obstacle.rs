@@ -350,6 +350,17 @@ pub(crate) enum Obstacle {
     )]
     HiddenForeignKeys,
 
+    #[error("this database is called {name}, and another name was given; check the URL")]
+    OtherDatabase { name: String },
+    #[error(
+        "{what}, so this may be production itself. Check the URL, and use staging's keys and erasure store"
+    )]
+    NotACopy { what: &'static str },
+    #[error(
+        "{place} holds ciphertext of the original, which is not masked and which staging cannot read. Remove it before you hand the copy over"
+    )]
+    NotMasked { place: String },
+
     #[error("the database rejects a change to {table} at {row}: {why}")]
     Rejected { table: TableName, row: String, why: String },
     #[error("{why}")]
@@ -410,6 +421,7 @@ impl Obstacle {
             | Self::Replica { name, .. } => Some(name.clone()),
             Self::OwnerMayVanish { column, .. } => Some(format!("owner:{column}")),
             Self::NewErasureStore { .. } => Some("new-store".into()),
+            Self::NotACopy { .. } => Some("own-keys".into()),
             Self::NoSecret { .. } => Some("no-secret".into()),
             Self::NotErasable { .. } => Some("not-erasable".into()),
             Self::UniqueOnGalera { .. } => Some("galera".into()),

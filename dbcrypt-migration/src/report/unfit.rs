@@ -1,6 +1,7 @@
 //! Why a column cannot be what a request makes of it.
 
-use dbcrypt_core::Cause;
+use dbcrypt_core::escape::argument;
+use dbcrypt_core::{Cause, ColumnName};
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Unfit {
@@ -56,4 +57,10 @@ pub(crate) enum Unfit {
     TwoActions,
     #[error("the value is not {0}")]
     ValueType(&'static str),
+    #[error("no value of its type can be made up. Give one with `--value {}`, in which {{count}} stands for a number", argument(format!("{}=VALUE", .0)))]
+    NeedsValue(ColumnName),
+    #[error(
+        "it is unique, and has {values} different values where only {variety} can be made up. Give a `--value` with {{count}} in it"
+    )]
+    TooFewValues { values: u64, variety: u64 },
 }

@@ -43,6 +43,9 @@ fn objection(subject: &Subject<'_>, lease: &Lease, is_own: bool) -> Option<Strin
     if subject.lacks_its_key() || mode == Some(RotationMode::Rehearsal) {
         return None;
     }
+    if effects.starts_anew() {
+        return Some("is running, so this database is in use; check the URL, or stop it".into());
+    }
     // A rotation stops the use of every other key, even of one that it does not hold.
     let is_left =
         effects.retires && write_key.map_or(subject.retiring() == [old], |key| key != old);

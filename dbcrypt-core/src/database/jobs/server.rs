@@ -62,6 +62,9 @@ pub trait Server: Send + Sync {
     /// The database and where it is, for an operator to recognise.
     async fn name(&self, db: Db<'_>) -> Result<String, DbErr>;
 
+    /// The database's name alone, for an operator to type.
+    async fn short_name(&self, db: Db<'_>) -> Result<String, DbErr>;
+
     /// The file that the database is, if it is one.
     async fn file(&self, _db: Db<'_>) -> Result<Option<PathBuf>, DbErr> {
         Ok(None)

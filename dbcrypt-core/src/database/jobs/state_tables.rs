@@ -45,6 +45,11 @@ pub trait StateTables: Send + Sync {
         None
     }
 
+    /// Deletes every row. `key` is a column of the primary key.
+    fn delete_all(&self, table: &str, _key: &str) -> String {
+        format!("DELETE FROM {table}")
+    }
+
     /// Ends an `INSERT` so that it does nothing if the primary key, which includes `column`, is taken.
     fn if_absent(&self, _column: &str) -> String {
         "ON CONFLICT DO NOTHING".into()

@@ -20,6 +20,15 @@ impl Server for MySql {
         Ok(format!("{} on {host}:{port} ({product})", database.unwrap_or_default()))
     }
 
+    async fn short_name(&self, db: Db<'_>) -> Result<String, DbErr> {
+        Ok(db
+            .query::<Option<String>>("SELECT DATABASE()", vec![])
+            .await?
+            .pop()
+            .flatten()
+            .unwrap_or_default())
+    }
+
     async fn foreign_encoding(&self, db: Db<'_>) -> Result<Option<(String, &'static str)>, DbErr> {
         let query = "SELECT @@character_set_client UNION SELECT @@character_set_connection UNION SELECT @@character_set_results";
         let mut charsets = db.query::<Option<String>>(query, vec![]).await?.into_iter();

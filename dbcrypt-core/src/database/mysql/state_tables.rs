@@ -37,6 +37,11 @@ impl StateTables for MySql {
         &["UPDATE dbcrypt_schema SET version = -version WHERE id = 1"; 2]
     }
 
+    /// `sql_safe_updates` wants a condition and a limit.
+    fn delete_all(&self, table: &str, key: &str) -> String {
+        format!("DELETE FROM {table} WHERE {key} IS NOT NULL LIMIT {}", i64::MAX)
+    }
+
     fn if_absent(&self, column: &str) -> String {
         format!("ON DUPLICATE KEY UPDATE {column} = {column}")
     }

@@ -15,6 +15,10 @@ impl Server for Postgres {
         Ok(db.query(query, vec![]).await?.pop().unwrap_or_default())
     }
 
+    async fn short_name(&self, db: Db<'_>) -> Result<String, DbErr> {
+        Ok(db.query("SELECT current_database()::text", vec![]).await?.pop().unwrap_or_default())
+    }
+
     async fn unknown(&self, db: Db<'_>) -> Result<Option<String>, DbErr> {
         let version: String = db.query("SELECT version()", vec![]).await?.pop().unwrap_or_default();
         if is_lookalike(&version) || db.number(ABILITIES).await? == 0 {

@@ -16,6 +16,12 @@ impl Server for Sqlite {
         Ok(db.query(query, vec![]).await?.pop().unwrap_or_default())
     }
 
+    async fn short_name(&self, db: Db<'_>) -> Result<String, DbErr> {
+        let file = self.file(db).await?;
+        let name = file.as_deref().and_then(|file| file.file_name());
+        Ok(name.map_or(":memory:".into(), |name| name.to_string_lossy().into()))
+    }
+
     async fn file(&self, db: Db<'_>) -> Result<Option<PathBuf>, DbErr> {
         let query = "SELECT file FROM pragma_database_list WHERE name = 'main' AND file <> ''";
         // A path that is not UTF-8 comes back garbled, and would not lead to the file.

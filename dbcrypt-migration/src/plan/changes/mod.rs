@@ -5,6 +5,7 @@ mod decrypt;
 mod encrypt;
 mod fold;
 mod import;
+mod mask;
 mod nested;
 mod purge;
 mod recover;
@@ -168,6 +169,7 @@ pub(crate) fn task<'a>(
         Intent::Recover => recover::task(db, subject, column, subject.with_kept_keys.as_ref()?),
         Intent::Retire(key) => nested::task(subject, column, *key)?,
         Intent::Relabel { from } => relabel::task(column, keyring, from),
+        Intent::Mask(_) => mask::task(subject, column, keyring),
         Intent::Show => show::task(column, keyring),
         Intent::Verify { is_tolerant } => {
             verify::task(column, keyring, subject.uses_registry, *is_tolerant)
@@ -188,6 +190,17 @@ pub(crate) fn task<'a>(
     };
     let task = with_secrets(task, subject);
     Some(if subject.folds(column) { fold::after(task, keyring) } else { task })
+}
+
+/// Reads a column as `verify` does, whatever the operation.
+pub(crate) fn verification<'a>(
+    subject: &'a Subject<'_>,
+    column: &'a EncryptedColumn,
+) -> Option<Task<'a>> {
+    Some(
+        verify::task(column, subject.keyring.as_ref()?, subject.uses_registry, false)
+            .with_secrets(subject, None),
+    )
 }
 
 /// The operations that look at owners are those that open the inner layer, or put it on.
