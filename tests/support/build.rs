@@ -7,11 +7,12 @@
 use std::{env, fs, io, path::Path};
 
 /// What a test can need, and the variable that provides it, after `DBCRYPT_TEST_`.
-const PROVIDED: [(&str, &str); 9] = [
+const PROVIDED: [(&str, &str); 10] = [
     ("postgres", "POSTGRES_URL"),
     ("mysql", "MYSQL_URL"),
     ("mysql_files", "MYSQL_FILES"),
     ("age", "AGE"),
+    ("cryptography", "CRYPTOGRAPHY"),
     ("pgbouncer", "PGBOUNCER_PORT"),
     ("pyjwt", "PYJWT"),
     ("releases", "RELEASES"),
