@@ -100,6 +100,7 @@ fn on_each_database(part: &str) {
             "checked" => checked::measure(&db).await,
             "search" => search::measure(&db).await,
             "erasure" => erasure::measure(&db).await,
+            "recommended" => orm::recommended(&db).await,
             "orm" => orm::measure(&db).await,
             other => panic!("no part is called {other}"),
         });

@@ -1,10 +1,11 @@
 //! Reads and writes of an encrypted entity, against the same entity unencrypted.
 
-use dbcrypt_test_support::TestDb;
+use dbcrypt::Init;
+use dbcrypt_test_support::{TestDb, key};
 use sea_orm::{ActiveModelTrait, EntityTrait, TransactionTrait};
 
 use crate::workload::{self, owned, plain, secret};
-use crate::{median, rounds, seconds};
+use crate::{compare, median, rounds, seconds};
 
 const SINGLE_ROWS: usize = 3000;
 /// What a value of 64 bytes takes once it is encrypted.
@@ -102,4 +103,26 @@ pub async fn measure(db: &TestDb) {
         median(insert_wide),
         median(read_wide)
     );
+}
+
+/// One row through a checked connection and with managed keys, against plain SeaORM.
+pub async fn recommended(db: &TestDb) {
+    let checked = &dbcrypt::checked(workload::connect(db).await);
+    workload::create(db, "plain").await;
+    workload::create(db, "secrets").await;
+    Init::new().root_key(key()).run_from_env(checked.plain()).await.unwrap();
+    compare(
+        "insert",
+        SINGLE_ROWS,
+        async |id| plain::row(id, 64).insert(checked.plain()).await.unwrap(),
+        async |id| secret::row(id, 64).insert(checked).await.unwrap(),
+    )
+    .await;
+    compare(
+        "find",
+        SINGLE_ROWS,
+        async |id| plain::Entity::find_by_id(id as i32).one(checked.plain()).await.unwrap(),
+        async |id| secret::Entity::find_by_id(id as i32).one(checked).await.unwrap(),
+    )
+    .await;
 }
