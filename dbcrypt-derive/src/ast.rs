@@ -1,4 +1,6 @@
 //! A model, its fields and their attributes.
+//!
+//! It reads SeaORM's attributes itself, because deriving a second entity to ask would double the build time.
 
 use heck::ToUpperCamelCase;
 use proc_macro2::TokenStream;

@@ -1,4 +1,7 @@
 //! The key of one file, as a field of an entity.
+//!
+//! It is an X25519 key, since the `age` of most distributions cannot read the post-quantum ones. Its public half
+//! is never stored.
 
 use std::fmt;
 

@@ -1,4 +1,7 @@
 //! Uses a field's index to rule rows out, and says which index would.
+//!
+//! The condition asks for the wanted tags, and for every value whose start is not a known key, kind and index.
+//! So a stale catalog or a half-done rotation can make a search slower, and never wrong.
 
 use std::ops::Bound;
 

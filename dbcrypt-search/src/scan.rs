@@ -1,4 +1,7 @@
 //! Reads a search's rows. A result always comes from one statement, and so from one snapshot.
+//!
+//! A server sends all rows, even if nobody reads them. So a search that can stop early sets a `LIMIT`, and
+//! starts again with a larger one if that was not enough.
 
 use std::cmp::Ordering;
 use std::collections::BinaryHeap;

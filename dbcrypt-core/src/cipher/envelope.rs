@@ -1,4 +1,7 @@
 //! What stands inside the encrypted bytes besides the value: its owner, its inner layer and its padding.
+//!
+//! None of it is associated data. So a value opens without its row, a rotation never looks at owners, and a
+//! changed owner is an error that can be repaired.
 
 use std::fmt;
 

@@ -1,6 +1,9 @@
 //! The inner layer of an erasable value, which is under a secret of the value's owner.
 //!
 //! It does not depend on the key or the label, so a rotation passes it on as it is.
+//!
+//! The secrets are random, since whatever can be derived cannot be destroyed. No key wraps them: alone they open
+//! nothing, and a wrapping would bring the store into every rotation.
 
 use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;

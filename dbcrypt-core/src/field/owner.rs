@@ -1,4 +1,7 @@
 //! The column that a field is `bound_to`, and finding it in a row.
+//!
+//! Whether unbound values are read is an attribute, and not a row of the state tables, which a hostile writer
+//! could change.
 
 use sea_orm::sea_query::{ArrayType, ValueType};
 use sea_orm::{QueryResult, TryGetable, Value};

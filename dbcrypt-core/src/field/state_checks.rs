@@ -1,4 +1,10 @@
 //! Subqueries with which a statement asks the database what the process cannot know in time.
+//!
+//! An overdue lease slows writes and does not stop them. A long transaction on a pool of one connection, or a
+//! frozen serverless process, is no reason to fail a write.
+//!
+//! In a process with several keyrings, a value looks for its key in the database. That holds on any connection,
+//! and wherever the statement was built.
 
 use sea_orm::sea_query::{Expr, IntoTableRef, LockType, Query, SelectStatement};
 

@@ -1,6 +1,10 @@
 //! A field's index: which part of a value gets a tag, and how long the tag is.
 //!
 //! All of this is part of the stored format. It works on plaintexts, so it needs no field's type.
+//!
+//! A tag is spelled in digits, because MySQL indexes a prefix under the column's collation. A field has one
+//! tag: MySQL's index reaches only the first, and several would identify a value. There is no order-revealing
+//! encryption, n-gram or Bloom filter, since published attacks recover most values from those.
 
 mod buckets;
 pub mod folding;

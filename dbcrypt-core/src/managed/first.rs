@@ -1,4 +1,6 @@
 //! The first keys that a database stores.
+//!
+//! They do not wait for the disk or the replicas, since their rows stand before every value in the log.
 
 use sea_orm::DbErr;
 use serde_json::json;

@@ -1,4 +1,6 @@
 //! The root key, and what it wraps: a data key, its number, and the deployment's name.
+//!
+//! The number is inside the wrapping, since the holder of a leaked data key could sign that key's row.
 
 use std::fmt;
 use std::sync::Arc;

@@ -3,6 +3,8 @@
 //! One stands in its own row of `dbcrypt_keys`, after the sentinel: a space, the time until which it
 //! is kept, a space, and the key as a value. That time is part of the value's label, so the key does
 //! not open if the time is changed.
+//!
+//! Columns of its own would need a migration, and the second release would neither wipe nor forget a key there.
 
 use sea_orm::DbErr;
 use zeroize::Zeroizing;

@@ -2,6 +2,8 @@
 //!
 //! They are rows of `dbcrypt_work`, so they need no new table and no new grant. An operation may
 //! write for as long as its row is there. Expiry only lets another operation remove the row.
+//!
+//! They are not advisory locks, which belong to a session.
 
 use std::time::Duration;
 

@@ -1,4 +1,7 @@
 //! The options that decide how a column's values are stored.
+//!
+//! A header does not show the size of the padding, so the catalog lists each that a column may hold. A lookup
+//! offers those and no other, since an unpadded form would give the length away.
 
 use std::collections::BTreeSet;
 use std::fmt;

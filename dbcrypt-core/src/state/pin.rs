@@ -1,4 +1,8 @@
 //! The form in which a unique searchable column is written.
+//!
+//! Equal values collide only under one key, so the catalog pins the column to one. No instance has to learn
+//! anything in time for that to hold. A rotation's mark is in the pin's own row, because PostgreSQL reads only a
+//! locked row anew after a wait.
 
 use std::fmt;
 

@@ -1,4 +1,7 @@
 //! What the application's database records: its ID in the store, the store's latest change, and each erasure.
+//!
+//! It records a change before a value can use it, which shows an older store at once. It records an erasure
+//! before the store does, so that `reconcile` can repeat it.
 
 mod mirror;
 

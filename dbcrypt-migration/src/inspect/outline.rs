@@ -1,4 +1,6 @@
 //! What a preview has shown, in a form that a later plan can be held to.
+//!
+//! The run makes a new plan and compares the two, so nothing is locked while the operator thinks.
 
 use std::collections::{BTreeMap, BTreeSet};
 

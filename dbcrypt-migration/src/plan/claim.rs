@@ -1,4 +1,7 @@
 //! What a running operation tells the others of itself, and which two can run together.
+//!
+//! A claim is derived from the effects. One function decides whether two conflict, so a new operation needs no
+//! rule for each pair.
 
 use std::collections::BTreeSet;
 

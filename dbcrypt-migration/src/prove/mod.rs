@@ -2,6 +2,9 @@
 //!
 //! Retiring a key takes a [`Proof`], and so do the words "safe to delete". Whatever was not examined
 //! is a [`Doubt`], and a proof has none.
+//!
+//! Machines share the rewrite and not the verification. A range that another process verified may have been read
+//! before this one closed the old key, so it proves nothing here.
 
 mod keeping;
 mod needles;

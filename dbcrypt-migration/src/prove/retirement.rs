@@ -1,6 +1,21 @@
 //! The two ends of a retirement: closing keys, and retiring those that stayed closed.
 //!
 //! No other code marks a key as retired.
+//!
+//! 1. With no lease in the way, the rotation records the new key and *closes* the old ones.
+//! 2. It looks at the leases again. An instance renews its lease and then looks at its key, so one of
+//!    the two always sees the other. An instance with a lease reopens its key; one without checks, in
+//!    each statement, that the key is open.
+//! 3. It rewrites. Each batch checks before its commit that it has its lease, and that its own key is
+//!    open. A competing rotation stops it by closing that key.
+//! 4. It waits for the tables' open writers, and decrypts every value.
+//! 5. It waits for every open transaction, scans, and waits for the disk and the replicas. Late values send
+//!    it back to step 3, a few times at most.
+//! 6. Under the state lock, it retires each key that has stayed closed throughout, and keeps a copy.
+//! 7. It waits for the disk again, and only then says "safe to delete".
+//!
+//! An atomic rotation retires on a second proof, after its commit, because others could read the old values
+//! until then.
 
 use dbcrypt_core::state::Lock;
 use dbcrypt_core::state::catalog;

@@ -2,6 +2,9 @@
 //!
 //! One snapshot keeps a moving row from being missed. It does not cover DDL, so the scan starts
 //! again if a table is no longer the one that was listed.
+//!
+//! PostgreSQL checks that each table still has the file that it was listed with. MySQL holds every table before
+//! the snapshot starts. On SQLite the snapshot covers the schema.
 
 use dbcrypt_core::database::{Db, Engine, Failure, Inventory, ListedTable, TableName};
 use dbcrypt_core::state;

@@ -1,4 +1,10 @@
 //! One batch: read a page of rows, judge each value, write, read back, commit.
+//!
+//! A batch never compares old values, so that no plaintext goes back to the server and no collation decides what
+//! is equal. A rotation skips reading back where the schema shows that nothing can alter a value.
+//!
+//! On PostgreSQL a batch first tries without locks, and updates each row by its version. If a row has changed or
+//! is locked, it rolls back and is done again with locks.
 
 use std::time::{Duration, Instant};
 

@@ -3,6 +3,8 @@
 //! A batch holds the pin, rewrites the rows up to a further mark, and commits them with that mark. So
 //! each value has one form at any time, and a write can tell which. Writes wait for a batch, and so
 //! a batch is brief, and gives way to every other lock.
+//!
+//! A mark on the primary key would be unsound, since equal values on its two sides would differ.
 
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};

@@ -1,4 +1,7 @@
 //! Going through a unique column in the order in which writes compare with a [`Mark`].
+//!
+//! A write compares in the order of the state tables' text. So it needs no right to read its table, and its SQL
+//! is the same on every database.
 
 use std::time::Duration;
 

@@ -1,4 +1,7 @@
 //! A unique column in the order of the database's default collation, which the state tables have too.
+//!
+//! A batch locks the catalog and not the pin's row, since shared row locks overtake a waiting one. It does not
+//! lock the column's table, where autovacuum would keep it out.
 
 use std::time::Duration;
 

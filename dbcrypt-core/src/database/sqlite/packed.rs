@@ -2,6 +2,9 @@
 //!
 //! The driver wakes another thread for each row that it returns, and copies each parameter, which
 //! costs several times what SQLite spends on them.
+//!
+//! A second driver, with the cipher as an SQL function, could not use the caller's connection. It would also put
+//! the cipher on the one thread that writes.
 
 use sea_orm::{DbBackend, DbErr, QueryResult};
 

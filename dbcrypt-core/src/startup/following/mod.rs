@@ -2,6 +2,10 @@
 //!
 //! It promises that the keys never go back to an older state, and that a write key whose row has
 //! gone is put back or stops writing.
+//!
+//! It swaps its keys in place, and does not start anew as `reload` does. That needs no write, so a hook can do
+//! it while its caller holds the only connection. The lease names the former key for a further third of its
+//! length, which is the margin that a statement has to reach the server.
 
 mod beat;
 mod on_demand;

@@ -1,6 +1,8 @@
 //! Brings in a new managed key: stores it, waits until every copy and instance has it, and lets it write.
 //!
 //! Each step is one row, so any process can go on after a kill.
+//!
+//! The key is first only a part of the plan, so a rotation that would be refused stores nothing.
 
 use std::time::{Duration, Instant};
 
