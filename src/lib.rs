@@ -83,21 +83,21 @@ mod manual {
 
     pages!(
         adopting: "adopting.md",
-        #[cfg(feature = "checked")] checked: "checked.md",
         cli: "cli.md",
         erasure: "erasure.md",
         fields: "fields.md",
         #[cfg(feature = "files")] files: "files.md",
         keys: "keys.md",
-        managed_keys: "managed-keys.md",
+        #[cfg(feature = "checked")] managed_keys: "managed-keys.md",
+        #[cfg(feature = "checked")] monitoring: "monitoring.md",
         operations: "operations.md",
         owners: "owners.md",
         #[cfg(feature = "password")] passwords: "passwords.md",
-        queries: "queries.md",
-        rotation: "rotation.md",
+        #[cfg(feature = "checked")] queries: "queries.md",
+        sealed: "sealed.md",
         #[cfg(feature = "search")] search: "search.md",
         #[cfg(feature = "schedule")] signing_keys: "signing-keys.md",
-        tenants: "tenants.md",
+        #[cfg(feature = "checked")] tenants: "tenants.md",
         testing: "testing.md"
     );
 }

@@ -18,7 +18,7 @@ sql "CREATE TABLE users (id integer PRIMARY KEY, api_token text); INSERT INTO us
 
 with_key() { DBCRYPT_KEYS=$(dbcrypt keygen) && export DBCRYPT_KEYS; }
 adopted() { with_key && dbcrypt encrypt users.api_token; }
-with_new_key() { adopted && recipe_rotation_a_new_key; }
+with_new_key() { adopted && recipe_keys_a_new_key; }
 # Checks that the column is encrypted, and that the configured keys give the secret back.
 reads_back() {
   [[ $(sql 'SELECT api_token FROM users') = dbcrypt-* ]]
@@ -94,7 +94,7 @@ keys_a_command_of_several_parts() {
   source_works
 }
 
-keys_sealed_configuration() {
+sealed_sealed_configuration() {
   adopted
   recipe
   unset DBCRYPT_KEYS DATABASE_URL
@@ -103,22 +103,22 @@ keys_sealed_configuration() {
   reads_back
 }
 
-keys_changing_the_master_key() {
+sealed_changing_the_master_key() {
   adopted
-  recipe_keys_sealed_configuration
+  recipe_sealed_sealed_configuration
   unset DBCRYPT_KEYS DATABASE_URL
   recipe
   rm master.key
   reads_back
 }
 
-keys_delivering_the_master_key_at_start() {
+sealed_delivering_the_master_key_at_start() {
   with_key
   sql "CREATE TABLE user_links (id integer PRIMARY KEY, provider text, oauth_access_token text, oauth_refresh_token text);
     INSERT INTO user_links VALUES (1, 'github', 's3cret', NULL)"
   dbcrypt encrypt user_links.oauth_access_token
   sql 'DROP TABLE users'
-  recipe_keys_sealed_configuration
+  recipe_sealed_sealed_configuration
   # The application listens where the tunnel would.
   ssh() {
     (
@@ -141,10 +141,10 @@ owners_rows_that_were_moved() {
   dbcrypt verify
 }
 
-rotation_a_new_key() { adopted; recipe; [ "$NEW" != "$OLD" ]; DBCRYPT_KEYS=$OLD,$NEW reads_back; }
-rotation_one_server() { with_new_key; recipe; DBCRYPT_KEYS=$NEW reads_back; }
+keys_a_new_key() { adopted; recipe; [ "$NEW" != "$OLD" ]; DBCRYPT_KEYS=$OLD,$NEW reads_back; }
+keys_one_server() { with_new_key; recipe; DBCRYPT_KEYS=$NEW reads_back; }
 
-rotation_a_rolling_deploy() {
+keys_a_rolling_deploy() {
   with_new_key
   kubectl() {
     case $1 in
@@ -161,21 +161,21 @@ rotation_a_rolling_deploy() {
 rotation_kept_keys() {
   with_new_key
   local old && old=$(sql 'SELECT api_token FROM users')
-  recipe_rotation_one_server
+  recipe_keys_one_server
   sql "UPDATE users SET api_token = '$old'"
   DBCRYPT_KEYS=$NEW
   recipe
   reads_back
 }
 
-runbooks_a_lost_key() {
+keys_a_lost_key() {
   with_new_key
   recipe
   [ "$(sql 'SELECT count(api_token) FROM users')" = 0 ]
   DBCRYPT_KEYS=$NEW dbcrypt status --check
 }
 
-runbooks_restoring_an_old_backup() {
+keys_restoring_an_old_backup() {
   with_new_key
   cp app.sqlite backup.sqlite
   DBCRYPT_KEYS=$NEW,$OLD dbcrypt rotate --keep-for 0
@@ -187,17 +187,7 @@ runbooks_restoring_an_old_backup() {
   DBCRYPT_KEYS=$NEW reads_back
 }
 
-runbooks_copying_production_to_staging() {
-  adopted
-  cp app.sqlite copy.sqlite
-  COPY_URL=sqlite://copy.sqlite
-  recipe
-  [ "$(sqlite3 copy.sqlite 'SELECT count(api_token) FROM users')" = 0 ]
-  DBCRYPT_KEYS=$(dbcrypt keygen) dbcrypt status --check -u $COPY_URL
-  reads_back
-}
-
-runbooks_keeping_the_secrets() {
+keys_a_copy_with_the_real_secrets() {
   with_new_key
   COPY_URL=$DATABASE_URL STAGING_KEY=$NEW PRODUCTION_KEY=$OLD
   recipe
@@ -245,13 +235,14 @@ runbooks_a_restore() {
   DBCRYPT_ROOT_KEY=$TODAYS_ROOT reads_back
 }
 
-runbooks_staging_from_a_managed_database() {
+support_looking_at_a_row() { managed; [ "$(recipe | grep -c s3cret)" = 2 ]; }
+
+support_staging() {
   managed
   cp app.sqlite copy.sqlite
-  COPY_URL=sqlite://copy.sqlite
-  recipe
-  [ "$(sqlite3 copy.sqlite 'SELECT count(api_token) FROM users')" = 0 ]
-  DBCRYPT_ROOT_KEY=$(dbcrypt keygen) dbcrypt manage -u $COPY_URL
+  STAGING_ROOT_KEY=$(dbcrypt keygen) COPY_URL=sqlite://copy.sqlite COPY_NAME=copy.sqlite
+  (recipe)
+  DBCRYPT_ROOT_KEY=$STAGING_ROOT_KEY dbcrypt show users --all -u $COPY_URL | grep token-1
   reads_back
 }
 

@@ -51,6 +51,28 @@ fn no_snippet_has_a_hidden_line() {
     }
 }
 
+#[test]
+fn every_link_has_its_target() {
+    let anchor = |heading: &str| {
+        let words = heading.trim_start_matches(['#', ' ']).to_lowercase().replace(' ', "-");
+        words.replace(|c: char| !c.is_alphanumeric() && !"-_".contains(c), "")
+    };
+    for (page, text) in pages() {
+        let folder = Path::new(ROOT).join(if page == "README" { "" } else { "docs" });
+        let links = text.split("](").skip(1).map(|rest| rest.split(')').next().unwrap());
+        for link in links.filter(|link| !link.starts_with("https:")) {
+            let (file, heading) = link.split_once('#').unwrap_or((link, ""));
+            let target = match file {
+                "" => text.clone(),
+                _ => fs::read_to_string(folder.join(file)).unwrap_or_default(),
+            };
+            let mut headings = target.lines().filter(|line| line.starts_with('#')).map(anchor);
+            let is_found = heading.is_empty() || headings.any(|found| found == heading);
+            assert!(!target.is_empty() && is_found, "{page}: {link}");
+        }
+    }
+}
+
 database_tests!(every_shell_recipe_works: sqlite where tools);
 
 async fn every_shell_recipe_works(_: TestDb) {

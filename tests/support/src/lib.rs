@@ -1,4 +1,29 @@
 //! The harness and entities that dbcrypt's tests share.
+//!
+//! Besides the URLs of the two servers, these variables add tests:
+//!
+//! | Variable | Adds |
+//! |---|---|
+//! | `DBCRYPT_TEST_MYSQL_FILES` | That MariaDB's data directory, to search it for plaintext |
+//! | `DBCRYPT_TEST_PGBOUNCER_PORT` | A PgBouncer in transaction mode, before that PostgreSQL |
+//! | `DBCRYPT_TEST_PYJWT` | A Python with PyJWT, to check a token independently |
+//! | `DBCRYPT_TEST_CRYPTOGRAPHY` | A Python with `cryptography`, to run the format page's reader |
+//! | `DBCRYPT_TEST_AGE` | The `age` command, to open a file independently |
+//! | `DBCRYPT_TEST_TOOLS` | A directory with `vault`, `bao`, `aws`, `moto_server` and `sops`, for root keys and the manual's shell recipes. They also need `sqlite3` and `age` |
+//! | `DBCRYPT_TEST_SERVERS` | A directory with `mysql/bin`, `postgres13/bin` and `postgres18/bin`, for the tests that start, replicate and crash servers of their own. They also need MariaDB installed |
+//! | `DBCRYPT_TEST_KILLS=50` | The full count of `kill -9`s for each database; the default is 6 |
+//! | `DBCRYPT_TEST_MANAGED_KILLS=10` | The full count of managed rotations that are killed at each step; the default is 1 |
+//! | `DBCRYPT_TEST_SCHEMAS=1000` | The full count of random schemas; the default is 20 |
+//! | `DBCRYPT_TEST_HISTORIES=1000` | The full count of rotations among random actors; the default is 15 |
+//! | `DBCRYPT_TEST_DUPLICATES=200` | The full count of histories in which duplicates race a rotation; the default is 3 |
+//! | `DBCRYPT_TEST_KEYRINGS=300` | The full count of histories with kept keys and wrong keyrings; the default is 4 |
+//! | `DBCRYPT_TEST_PAIRS=484` | Every ordered pair of commands, run at once; the default is 22 |
+//! | `DBCRYPT_TEST_ERASURES=100` | The full count of histories with erasures, kills and restores; the default is 2 |
+//! | `DBCRYPT_TEST_MANAGED=100` | The full count of histories with managed keys; the default is 3 |
+//! | `DBCRYPT_TEST_QUERIES=5000` | The full count of random queries through a checked connection; the default is 150 |
+//! | `DBCRYPT_TEST_SEARCHES=5000` | The full count of random searches in each state of a table; the default is 100 |
+//! | `DBCRYPT_TEST_FIRST_SEED` | Where those nine start, to repeat a failure or split a run |
+//! | `DBCRYPT_TEST_RELEASES` | The releases' programs, as `.ci/releases DIRECTORY` builds them |
 
 mod database;
 pub mod entities;
