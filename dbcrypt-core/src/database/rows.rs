@@ -62,12 +62,12 @@ impl Rows {
         self.cells
     }
 
-    /// If the keys are ascending integers with few gaps: the first, and each row's distance from it.
+    /// If the keys start with ascending integers with few gaps: the first, and each row's distance from it.
     /// A statement can then find a row's new value by position, without a search.
     pub fn positions(&self) -> Option<(i64, Vec<usize>)> {
         const MOST_PER_ROW: usize = 4;
         let number = |row: Row<'_>| match row.key {
-            [Cell::Int(number)] => Some(*number),
+            [Cell::Int(number), ..] => Some(*number),
             [Cell::Unsigned(number)] => i64::try_from(*number).ok(),
             _ => None,
         };

@@ -173,7 +173,7 @@ async fn update(
     let most = db.rewriting().rows_per_statement(table.key.len(), columns.len());
     let run = async |sql: Sql, expected: usize| match checking {
         Some(by) => {
-            let intact: Vec<i64> = db.fetch_as((by.counting_intact)(sql, columns)).await?;
+            let intact: Vec<i64> = db.fetch_as((by.counting_intact)(sql, table, columns)).await?;
             expect_reached(writing, intact.first().map_or(0, |rows| rows.unsigned_abs()), expected)
         }
         None => apply(db, writing, sql, expected).await,
@@ -182,7 +182,11 @@ async fn update(
         let sums =
             rows.iter().scan(0, |sum, row| Some(*sum + size(row)).inspect(|next| *sum = *next));
         let fitting = sums.take_while(|sum| *sum <= statement_bytes).count().max(1);
-        match db.rewriting().update_by_position(table, columns, rows.take(fitting)) {
+        let by_position = match checking {
+            None => db.rewriting().update_by_position(table, columns, rows.take(fitting)),
+            Some(_) => Err(rows.take(fitting)),
+        };
+        match by_position {
             Ok(sql) => run(sql, fitting).await?,
             Err(mut rows) => {
                 while let expected @ 1.. = rows.len().min(most) {

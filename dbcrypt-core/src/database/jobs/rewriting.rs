@@ -9,9 +9,9 @@ pub struct ByVersion {
     pub table: Table,
     /// Statements that make the transaction give way to any lock, as `NOWAIT` would.
     pub settings: &'static str,
-    /// Makes an update of these columns into a query. It counts the rows that were stored with the
+    /// Makes an `update` of these columns into a query. It counts the rows that were stored with the
     /// very bytes that the server was sent.
-    pub counting_intact: fn(Sql, &[&Column]) -> Sql,
+    pub counting_intact: fn(Sql, &Table, &[&Column]) -> Sql,
 }
 
 #[async_trait]

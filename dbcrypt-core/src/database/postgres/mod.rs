@@ -10,6 +10,7 @@ mod guards;
 mod indexes;
 mod marks;
 mod objects;
+mod packed;
 mod replication;
 mod rewriting;
 mod schema;

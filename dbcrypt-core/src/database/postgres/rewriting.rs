@@ -4,8 +4,8 @@ use async_trait::async_trait;
 use sea_orm::sea_query::ArrayType;
 use sea_orm::{DbBackend, DbErr, Value};
 
-use super::Postgres;
 use super::values::bytewise;
+use super::{Postgres, packed};
 use crate::database::jobs::{ByVersion, GUARD_PREFIX, Rewriting, Values};
 use crate::database::{CellType, Column, Db, KeyPart, Rows, Sql, Table};
 
@@ -48,11 +48,22 @@ impl Rewriting for Postgres {
             cast: (String::new(), format!("::{own_type}")),
             ..KeyPart::plain(&format!("t.{name}"), CellType::Text)
         };
+        // An integer key comes along, for `update_by_position`.
+        let integer = table.key.iter().filter(|_| table.has_integer_key()).cloned();
         table.source.starts_with("ONLY ").then(|| ByVersion {
-            table: Table { key: VERSION.map(part).into(), ..table.clone() },
+            table: Table { key: integer.chain(VERSION.map(part)).collect(), ..table.clone() },
             settings: "SET LOCAL lock_timeout = '5ms'; SET LOCAL enable_hashjoin = off; SET LOCAL enable_mergejoin = off",
             counting_intact,
         })
+    }
+
+    fn update_by_position(
+        &self,
+        table: &Table,
+        columns: &[&Column],
+        rows: Rows,
+    ) -> Result<Sql, Rows> {
+        packed::update(table, columns, &rows).ok_or(rows)
     }
 
     fn rows_per_statement(&self, _: usize, _: usize) -> usize {
@@ -114,12 +125,12 @@ impl Rewriting for Postgres {
 }
 
 /// `RETURNING` sees each row as it was stored, after any conversion to the column's type.
-fn counting_intact(update: Sql, columns: &[&Column]) -> Sql {
+fn counting_intact(update: Sql, table: &Table, columns: &[&Column]) -> Sql {
     let mut sql = update.after("WITH stored AS (");
     sql.push(" RETURNING ");
     for (index, column) in columns.iter().enumerate() {
         let (value, collation) = (Postgres.value(column), bytewise(column));
-        let sent = VERSION.len() + index;
+        let sent = table.key.len() + index;
         sql.separate(index, " AND ").push(&format!("{value}{collation} = u.c{sent}"));
     }
     sql.push(" AS is_intact) SELECT count(*) FROM stored WHERE is_intact");
