@@ -172,7 +172,7 @@ impl Header {
 
 pub(super) fn header_bytes(checksum: Checksum, kind: Kind) -> [u8; HEADER] {
     let mut header = [b'-'; HEADER];
-    header[..7].copy_from_slice(checksum.as_str().as_bytes());
+    header[..7].copy_from_slice(&checksum.digits());
     header[8] = kind as u8;
     header
 }

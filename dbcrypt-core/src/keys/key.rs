@@ -116,6 +116,10 @@ impl Checksum {
             .then_some(Self(digits))
     }
 
+    pub(crate) fn digits(self) -> [u8; 7] {
+        self.0
+    }
+
     #[doc(hidden)]
     pub fn list(checksums: &[Self]) -> String {
         checksums.iter().map(Self::as_str).collect::<Vec<_>>().join(", ")

@@ -39,6 +39,8 @@ impl<'a> Layers<'a> {
 
     /// The old key that this plaintext needs, at any depth.
     pub fn needed_key(&self, plaintext: &[u8]) -> Option<Checksum> {
+        // Nearly every plaintext ends here.
+        self.magic.find(plaintext)?;
         let named = |bytes: &[u8]| {
             let mut headers =
                 self.magic.find_iter(bytes).filter_map(|start| Header::parse(&bytes[start..]));

@@ -2,6 +2,7 @@
 
 use std::sync::PoisonError;
 
+use dbcrypt_core::cipher::Unreadable;
 use dbcrypt_core::cipher::format::Header;
 use dbcrypt_core::database::Db;
 use dbcrypt_core::{Cause, Keyring};
@@ -28,14 +29,14 @@ pub(super) fn task<'a>(
     let meet = |key| rotation.met.lock().unwrap_or_else(PoisonError::into_inner).insert(key);
     let task = Task::new(column, move |cell, _| {
         let stored = cell.bytes().unwrap_or_default();
-        let (contents, header) = match (cipher.open_whole(&stored), Header::parse(&stored)) {
-            (Ok(contents), Some(header)) => (contents, header),
-            (Err(error), _)
-                if error.cause != Cause::NotEncrypted || !column.entry.accept_plaintext =>
-            {
-                return unreadable(error);
-            }
-            _ => return Verdict::Skip,
+        let header = match Header::parse(&stored) {
+            Some(header) => header,
+            None if column.entry.accept_plaintext => return Verdict::Skip,
+            None => return unreadable(Unreadable { cause: Cause::NotEncrypted, checksum: None }),
+        };
+        let contents = match cipher.open_in_place(header, stored.into_owned()) {
+            Ok(contents) => contents,
+            Err(cause) => return unreadable(Unreadable { cause, checksum: Some(header.checksum) }),
         };
         let is_current = column.is_current(header, &contents, key);
         if !is_current {
