@@ -150,7 +150,8 @@ impl Contents {
                 padded.iter().rposition(|byte| *byte != 0).filter(|end| padded[*end] == END)?;
             buffer.truncate(start + end);
         }
-        buffer.drain(..start);
+        buffer.copy_within(start.., 0);
+        buffer.truncate(buffer.len() - start);
         Some(Self {
             value: buffer,
             inner,

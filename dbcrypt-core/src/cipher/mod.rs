@@ -189,10 +189,17 @@ impl KeyCipher {
     pub fn index_digits(&self, index: Index, term: &[u8]) -> [u8; index::DIGITS] {
         let derive =
             || Box::new(derive::mac(&self.key, b"dbcrypt-index", &[self.label.as_bytes()]));
-        let mac = Hmac::clone(self.index_mac.get_or_init(derive));
-        let name = &index.digits(0)[..index::NAME_DIGITS];
-        let digest = mac.chain_update(name).chain_update(term).finalize().into_bytes();
-        index.digits(u16::from_be_bytes([digest[0], digest[1]]) >> (16 - index.bits))
+        let mut mac = Hmac::clone(self.index_mac.get_or_init(derive));
+        let mut digits = index.digits(0);
+        let (name, place) = digits.split_at_mut(index::NAME_DIGITS);
+        mac.update(name);
+        mac.update(term);
+        let digest = mac.finalize().into_bytes();
+        index::spell(
+            place,
+            (u16::from_be_bytes([digest[0], digest[1]]) >> (16 - index.bits)).into(),
+        );
+        digits
     }
 
     /// Encrypts bytes as they are, to the stored form. For [`Storage::Text`] the result is ASCII.

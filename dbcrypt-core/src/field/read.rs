@@ -112,8 +112,12 @@ impl Field {
             let session = session.ok_or(Cause::NoKeys)?;
             let plaintext = self.plaintext_of(session, (stored, header), owner, key)?;
             let value = decode(plaintext).ok_or(Cause::WrongType)?;
-            let first = session.keyring().first().checksum();
-            self.resolved().counters.count_read(header.is_some_and(|own| own.checksum != first));
+            if metrics::ARE_ON {
+                let first = session.keyring().first().checksum();
+                self.resolved()
+                    .counters
+                    .count_read(header.is_some_and(|own| own.checksum != first));
+            }
             if let Some(observer) =
                 session.databases.as_ref().and_then(|known| known.on_read.as_ref())
             {
@@ -149,7 +153,7 @@ impl Field {
             None if self.accepts_plaintext() => return Ok(stored),
             None => return Err(Cause::NotEncrypted),
         };
-        let start = Loaded::start_of(&stored).filter(|_| !key.is_empty());
+        let start = if key.is_empty() { None } else { Loaded::start_of(&stored) };
         let contents = session.with_cipher(self, |cipher| cipher.open_in_place(header, stored))?;
         self.check_owner(&contents, owner)?;
         let plaintext = self.take_inner_layer(session, contents)?;

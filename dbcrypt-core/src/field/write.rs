@@ -217,7 +217,7 @@ pub(super) fn reads_as_plaintext(plaintext: &[u8]) -> bool {
 }
 
 pub(super) fn is_null(value: &Value) -> bool {
-    *value == value.as_null()
+    !matches!(value, Value::String(Some(_))) && *value == value.as_null()
 }
 
 /// `value`, after a condition that is never true and may fail the statement.

@@ -64,13 +64,10 @@ impl Index {
             Part::Months(size) => (4, size),
         };
         // The macro and `named` keep each number within its places.
-        let mut number = (kind * 100 + u64::from(self.bits)) * 100_000_000 + u64::from(size);
-        number = number * 100_000 + u64::from(tag);
-        let mut digits = [b'0'; DIGITS];
-        for digit in digits.iter_mut().rev() {
-            *digit += (number % 10) as u8;
-            number /= 10;
-        }
+        let mut digits = [0; DIGITS];
+        spell(&mut digits[..3], kind * 100 + u32::from(self.bits));
+        spell(&mut digits[3..NAME_DIGITS], size);
+        spell(&mut digits[NAME_DIGITS..], tag.into());
         digits
     }
 
@@ -90,7 +87,11 @@ impl Index {
 
     /// The bytes that a value's tag is computed from.
     pub fn term(self, plaintext: &[u8]) -> Vec<u8> {
-        let text = || String::from_utf8_lossy(plaintext);
+        // The strict check is several times as fast.
+        let text = || {
+            str::from_utf8(plaintext)
+                .map_or_else(|_| String::from_utf8_lossy(plaintext), Into::into)
+        };
         match self.part {
             Part::Prefix(length) => Folding::FULL.start(&text(), length as usize).into(),
             Part::Suffix(length) => Folding::FULL.end(&text(), length as usize).into(),
@@ -125,6 +126,13 @@ impl Index {
         let last = buckets::of(self.part, range.end(), slack)?;
         (last.saturating_sub(first) < most as i64)
             .then(|| (first..=last).map(buckets::term).collect())
+    }
+}
+
+/// Fills `digits` with a number in decimal.
+pub(crate) fn spell(digits: &mut [u8], mut number: u32) {
+    for digit in digits.iter_mut().rev() {
+        (*digit, number) = (b'0' + (number % 10) as u8, number / 10);
     }
 }
 
