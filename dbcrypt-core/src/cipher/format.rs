@@ -161,12 +161,12 @@ impl Header {
     }
 
     /// Turns the value that this header came from into `MAGIC` and its frame, if it is well formed.
-    pub(super) fn decode(self, mut stored: Vec<u8>) -> Option<Vec<u8>> {
+    pub(super) fn decode(self, stored: &mut Vec<u8>) -> Option<()> {
         if self.storage == Storage::Text {
             let length = STANDARD.decode_inplace(stored.get_mut(MAGIC.len()..)?).ok()?.len();
             stored.truncate(MAGIC.len() + length);
         }
-        (stored.len() >= Storage::Binary.stored_len(0)).then_some(stored)
+        (stored.len() >= Storage::Binary.stored_len(0)).then_some(())
     }
 }
 

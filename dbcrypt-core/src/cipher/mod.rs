@@ -274,14 +274,14 @@ impl KeyCipher {
 
     /// Decrypts a value of binary storage in place, and drops its tag. Returns `None` if it does not
     /// authenticate.
-    fn open_binary(&self, kind: Kind, mut stored: Vec<u8>) -> Option<Vec<u8>> {
+    fn open_binary(&self, kind: Kind, stored: &mut Vec<u8>) -> Option<()> {
         let (head, rest) =
             stored.get_mut(format::MAGIC.len()..)?.split_at_mut_checked(kind.head_len())?;
         let (nonce, rest) = rest.split_first_chunk_mut()?;
         let (body, tag) = rest.split_last_chunk_mut()?;
         self.of_kind(kind).aead.0.decrypt(nonce, head, body, tag)?;
         stored.truncate(stored.len() - TAG);
-        Some(stored)
+        Some(())
     }
 }
 
@@ -315,12 +315,11 @@ impl ColumnCipher {
     }
 
     /// Decrypts the value that `header` was parsed from, in its own buffer.
-    pub fn open_in_place(&self, header: Header, stored: Vec<u8>) -> Result<Contents, Cause> {
+    pub fn open_in_place(&self, header: Header, mut opened: Vec<u8>) -> Result<Contents, Cause> {
         let kind = header.kind().ok_or(Cause::ReservedKind(header.kind_byte))?;
-        let binary = header.decode(stored).ok_or(Cause::Malformed)?;
+        header.decode(&mut opened).ok_or(Cause::Malformed)?;
         let key = self.keys.iter().find(|key| key.checksum() == header.checksum);
-        let opened =
-            key.ok_or(Cause::UnknownKey)?.open_binary(kind, binary).ok_or(Cause::Tampered)?;
+        key.ok_or(Cause::UnknownKey)?.open_binary(kind, &mut opened).ok_or(Cause::Tampered)?;
         let index = opened.get(format::MAGIC.len() + HEADER..).filter(|_| kind.is_indexed());
         let index = index.and_then(<[u8]>::first_chunk::<INDEX>).copied();
         let start = format::MAGIC.len() + kind.head_len() + NONCE;

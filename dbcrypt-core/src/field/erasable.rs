@@ -59,12 +59,12 @@ impl Field {
         secret.seal(name, value).map(Some).ok_or(StatementError::NoRandomness)
     }
 
-    /// The plaintext. A field that is not erasable reads erasable values too, so that a column can change online.
+    /// Leaves the plaintext. A field that is not erasable reads erasable values too, so that a column can change online.
     pub(super) fn take_inner_layer(
         &self,
         session: &Session,
-        mut contents: Contents,
-    ) -> Result<Vec<u8>, Cause> {
+        contents: &mut Contents,
+    ) -> Result<(), Cause> {
         let is_tolerant = self.spec.accept_unbound || self.spec.write_plaintext;
         match &contents.inner {
             None if self.spec.erasable.is_some() && !is_tolerant => return Err(Cause::NotErasable),
@@ -74,6 +74,6 @@ impl Field {
                 .open(layer, &mut contents.value)
                 .ok_or(Cause::SecretMissing)?,
         }
-        Ok(contents.value)
+        Ok(())
     }
 }

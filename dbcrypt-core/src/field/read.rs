@@ -154,9 +154,12 @@ impl Field {
             None => return Err(Cause::NotEncrypted),
         };
         let start = if key.is_empty() { None } else { Loaded::start_of(&stored) };
-        let contents = session.with_cipher(self, |cipher| cipher.open_in_place(header, stored))?;
-        self.check_owner(&contents, owner)?;
-        let plaintext = self.take_inner_layer(session, contents)?;
+        // It is borrowed where it lies, since moving it costs as much as the checks do.
+        let mut opened = session.with_cipher(self, |cipher| cipher.open_in_place(header, stored));
+        let contents = opened.as_mut().map_err(|cause| *cause)?;
+        self.check_owner(contents, owner)?;
+        self.take_inner_layer(session, contents)?;
+        let plaintext = std::mem::take(&mut contents.value);
         if let Some(start) = start {
             let owner = owner.and_then(crate::cipher::owner::of_value);
             session.lasting.loaded.remember(self, key, &plaintext, start, owner.as_deref());

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, LazyLock, OnceLock, Weak};
 use std::time::SystemTime;
 
-use arc_swap::ArcSwapOption;
+use arc_swap::{ArcSwapOption, Guard};
 use sea_orm::DbBackend;
 
 use super::erasable::OwnerSecrets;
@@ -258,10 +258,9 @@ impl Session {
 
     pub fn with_cipher<R>(&self, field: &Field, use_it: impl FnOnce(&ColumnCipher) -> R) -> R {
         let derive = || Arc::new(ColumnCipher::new(&self.keys.ring, field.label()));
-        match field.index().and_then(|index| self.keys.ciphers.get(index)) {
-            Some(cached) => use_it(cached.get_or_init(derive)),
-            None => use_it(&derive()),
-        }
+        let unregistered = OnceLock::new();
+        let cached = field.index().and_then(|index| self.keys.ciphers.get(index));
+        use_it(cached.unwrap_or(&unregistered).get_or_init(derive))
     }
 
     pub fn rules(&self, field: &Field) -> &ColumnRules {
@@ -352,37 +351,39 @@ impl Sessions {
     }
 }
 
+fn load() -> Guard<Option<Arc<Session>>> {
+    SCOPED.try_with(|scoped| scoped.0.load()).unwrap_or_else(|_| GLOBAL.0.load())
+}
+
 /// Calls `use_it` with the session in force, if keys are installed. It takes no lock.
 pub(super) fn with<R>(use_it: impl FnOnce(Option<&Session>) -> R) -> R {
-    let session = SCOPED.try_with(|scoped| scoped.0.load()).unwrap_or_else(|_| GLOBAL.0.load());
-    use_it(session.as_deref())
+    use_it(load().as_deref())
 }
 
 /// As [`with`], for a write or a lookup. Without a lease, no rotation waits for this process. So it
 /// first makes sure that its managed keys are current.
 pub(super) fn for_statement<R>(use_it: impl FnOnce(Option<&Session>) -> R) -> R {
-    with(|session| {
-        session.inspect(|session| session.note_use());
-        let known = session.and_then(|session| session.databases.as_ref());
-        let unleased =
-            known.filter(|known| known.fetcher.is_some() && !known.permit.is_leased_now());
-        let Some(fetcher) = unleased.and_then(|known| known.fetcher.as_ref()?.upgrade()) else {
-            return use_it(session);
-        };
+    let mut session = load();
+    session.as_deref().inspect(|session| session.note_use());
+    let known = session.as_deref().and_then(|session| session.databases.as_ref());
+    let unleased = known.filter(|known| known.fetcher.is_some() && !known.permit.is_leased_now());
+    if let Some(fetcher) = unleased.and_then(|known| known.fetcher.as_ref()?.upgrade()) {
         fetcher.fetch_if_stale();
-        with(use_it)
-    })
+        session = load();
+    }
+    use_it(session.as_deref())
 }
 
 /// As [`with`], for reading a value of `key`. It first fetches a managed key that is new.
 pub(super) fn for_value<R>(key: Option<Checksum>, use_it: impl FnOnce(Option<&Session>) -> R) -> R {
-    with(|session| {
-        let fetcher = session.zip(key).and_then(|(session, key)| {
-            let fetcher = session.databases.as_ref()?.fetcher.as_ref()?;
-            session.keyring().find(key).is_none().then(|| fetcher.upgrade())?
-        });
-        let Some(fetcher) = fetcher else { return use_it(session) };
+    let mut session = load();
+    let fetcher = session.as_deref().zip(key).and_then(|(session, key)| {
+        let fetcher = session.databases.as_ref()?.fetcher.as_ref()?;
+        session.keyring().find(key).is_none().then(|| fetcher.upgrade())?
+    });
+    if let Some(fetcher) = fetcher {
         fetcher.fetch();
-        with(use_it)
-    })
+        session = load();
+    }
+    use_it(session.as_deref())
 }
