@@ -44,6 +44,7 @@ macro_rules! statement_errors {
     };
 }
 
+// A new one goes at the end, since a program may cast these to numbers.
 statement_errors! {
     /// `init` has not run.
     NoKeys: "dbcrypt_error_no_key_installed", "no key is installed; call `dbcrypt::init` at start, or run this in a `KeyScope`";
@@ -53,9 +54,6 @@ statement_errors! {
     /// A rotation has begun to retire the first key.
     KeyBeingRetired: "dbcrypt_error_write_key_being_retired",
         "a rotation is retiring the first key of this instance; restart or reload it with the new key first";
-    /// The managed key that this instance writes with is no longer stored as it was.
-    KeyNotStored: "dbcrypt_error_write_key_not_stored",
-        "the managed keys in the database are older than those of this instance, or damaged; after a restore, restart the instance";
     /// A lookup would miss the rows that are under a key which the keyring lacks.
     KeyMissing: "dbcrypt_error_lookup_lacks_a_key",
         "the database uses a key that this instance lacks, so a lookup would miss rows; add it and reload";
@@ -107,6 +105,12 @@ statement_errors! {
     /// A real database got a statement that was built for a mock.
     MockInUse: "dbcrypt_error_mock_in_use",
         "this thread has a `dbcrypt::testing::mock` connection, so it encrypts nothing; drop that first";
+    /// A guard refused a value that is not encrypted under an active key.
+    Guarded: "dbcrypt guard",
+        "the column takes only values encrypted under an active key; write it through the entity, with the current key first";
+    /// The managed key that this instance writes with is no longer stored as it was.
+    KeyNotStored: "dbcrypt_error_write_key_not_stored",
+        "the managed keys in the database are older than those of this instance, or damaged; after a restore, restart the instance";
     /// A statement that was built under one keyring reached a database with another.
     OtherDatabase: "dbcrypt_error_built_for_another_database",
         "this database does not use the key that the statement was built with; build it inside the scope, as in `scope.run(async { ... })`";
@@ -156,9 +160,6 @@ statement_errors! {
     /// On a checked connection: the statement is over 16 MiB, or nests too deeply.
     TooComplex: "dbcrypt_error_statement_too_complex",
         "the statement is too long or too deep to check; split it, or send it through `db.plain()`";
-    /// A guard refused a value that is not encrypted under an active key.
-    Guarded: "dbcrypt guard",
-        "the column takes only values encrypted under an active key; write it through the entity, with the current key first";
 }
 
 impl StatementError {
