@@ -30,3 +30,11 @@ use dbcrypt::{
     OrAbsent, ReadError, Secret, StatementError, async_trait, init, init_read_only, model, partial,
     registry, reload, sealed, shutdown,
 };
+
+/// `cargo-semver-checks` cannot follow `Init` from one crate to another.
+#[allow(dead_code)]
+fn the_methods_of_init() -> impl Clone + std::fmt::Debug + Default + Send + Sync {
+    let _ = (Init::run, Init::open_scope);
+    let init = Init::new().lease(std::time::Duration::ZERO).name("a").program("b");
+    init.allow_undeclared("c").quiet_when_idle().read_only()
+}
