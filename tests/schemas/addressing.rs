@@ -1,6 +1,9 @@
 //! A batch finds its rows by position, by version or by key. Each way must leave every value in its
 //! own row.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
 use crate::prelude::*;
 
 database_tests!(
@@ -14,6 +17,14 @@ async fn values_stay_in_their_rows_whatever_the_keys(db: TestDb) {
     // MySQL's auto-increment would replace the key 0.
     db.sql(db.pick("SELECT 1", "SELECT 1", "ALTER TABLE user_links MODIFY id integer")).await;
     let (mut random, mut old) = (Seeded(7), db.key.clone());
+    // An update that fails is done again another way, which would hide its fault.
+    let (mut watched, failures) = (db.connect().await, Arc::new(AtomicUsize::new(0)));
+    let counter = failures.clone();
+    watched.set_metric_callback(move |info| {
+        let sql = &info.statement.sql;
+        let is_retry = sql.contains("user_links") && sql.contains("FOR NO KEY UPDATE");
+        counter.fetch_add(is_retry.into(), Ordering::Relaxed);
+    });
     // The first key, the widest gap, and whether all values are equally long.
     for (first, gap, is_uniform) in [
         (1, 1, true),
@@ -56,7 +67,7 @@ async fn values_stay_in_their_rows_whatever_the_keys(db: TestDb) {
         if !is_uniform {
             insert(1).await;
         }
-        RotateKeys::new("test").batch_size(64).run(&db).await.unwrap();
+        RotateKeys::new("test").batch_size(64).jobs(1).run(&watched).await.unwrap();
         db.init(&[&new]).await;
         db.assert_under("user_links", "oauth_access_token", &new).await;
         assert_eq!(
@@ -66,6 +77,7 @@ async fn values_stay_in_their_rows_whatever_the_keys(db: TestDb) {
         );
         old = new;
     }
+    assert_eq!(failures.load(Ordering::Relaxed), 0);
 }
 
 async fn a_row_that_changes_under_a_batch_keeps_its_new_value(db: TestDb) {
