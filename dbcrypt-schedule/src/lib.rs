@@ -24,7 +24,8 @@
 //! `exp` is required, and capped at the feature's lifetime when signing and when verifying. A
 //! `dbcrypt_feature` claim and separate secrets keep features apart.
 //!
-//! A key that [`Schedule::import`] brings in before the first pass becomes sequence 1, on which tokens with no `kid` are tried.
+//! A key that [`Schedule::import`] brings in before the first pass becomes sequence 1, on which tokens with
+//! no `kid` are tried.
 //!
 //! # The cache
 //!

@@ -1,4 +1,5 @@
-//! The values of a masked column. Each depends on a count and on the column's label, and never on the value that it replaces.
+//! The values of a masked column. Each depends on a count and on the column's label, and never on the
+//! value that it replaces.
 
 use chrono::{Days, NaiveDate};
 use dbcrypt_core::cipher::envelope::Form;

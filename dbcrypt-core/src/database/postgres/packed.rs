@@ -2,6 +2,8 @@
 //!
 //! That takes the server a quarter less time than a join with arrays of text, which it has to take apart and store.
 //! An array of integers has a fixed width, so finding an element takes no search.
+//!
+//! Pages are not read that way. It would spare dbcrypt some work, and make a rotation no faster.
 
 use sea_orm::sea_query::ArrayType;
 use sea_orm::{DbBackend, Value};
