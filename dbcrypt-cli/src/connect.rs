@@ -37,9 +37,11 @@ pub async fn open(global: &Global, jobs: Option<u32>) -> Result<DatabaseConnecti
     check(&url)?;
     let mut options = ConnectOptions::new(&url);
     set_search_path(global.database_schema.as_deref().filter(|schema| !schema.trim().is_empty()));
+    // One more renews the operation's lease. On SQLite only one job writes, so that one is free anyway, and
+    // a further connection's thread would keep a cache and buffers of its own.
+    let jobs = jobs.unwrap_or(2);
     options
-        // One more renews the operation's lease.
-        .max_connections(jobs.unwrap_or(2) + 1)
+        .max_connections(if is_sqlite { jobs.max(2) } else { jobs + 1 })
         .acquire_timeout(Duration::from_secs(10))
         .sqlx_logging(false)
         // A named statement would stay on a pooler's connection, where its name is another client's.
