@@ -9,6 +9,7 @@ pub mod boxed;
 pub mod cipher;
 #[doc(hidden)]
 pub mod database;
+mod decimal;
 mod error;
 #[doc(hidden)]
 pub mod escape;

@@ -195,10 +195,8 @@ impl KeyCipher {
         mac.update(name);
         mac.update(term);
         let digest = mac.finalize().into_bytes();
-        index::spell(
-            place,
-            (u16::from_be_bytes([digest[0], digest[1]]) >> (16 - index.bits)).into(),
-        );
+        let tag = u16::from_be_bytes([digest[0], digest[1]]) >> (16 - index.bits);
+        crate::decimal::spell(place, tag.into());
         digits
     }
 

@@ -14,6 +14,7 @@ use std::ops::{Range, RangeInclusive};
 
 use serde::{Deserialize, Serialize};
 
+use crate::decimal::spell;
 use folding::Folding;
 
 /// How many digits name an index, in a text value.
@@ -65,8 +66,8 @@ impl Index {
         };
         // The macro and `named` keep each number within its places.
         let mut digits = [0; DIGITS];
-        spell(&mut digits[..3], kind * 100 + u32::from(self.bits));
-        spell(&mut digits[3..NAME_DIGITS], size);
+        spell(&mut digits[..3], kind * 100 + usize::from(self.bits));
+        spell(&mut digits[3..NAME_DIGITS], size as usize);
         spell(&mut digits[NAME_DIGITS..], tag.into());
         digits
     }
@@ -126,13 +127,6 @@ impl Index {
         let last = buckets::of(self.part, range.end(), slack)?;
         (last.saturating_sub(first) < most as i64)
             .then(|| (first..=last).map(buckets::term).collect())
-    }
-}
-
-/// Fills `digits` with a number in decimal.
-pub(crate) fn spell(digits: &mut [u8], mut number: u32) {
-    for digit in digits.iter_mut().rev() {
-        (*digit, number) = (b'0' + (number % 10) as u8, number / 10);
     }
 }
 

@@ -10,6 +10,7 @@ use sea_orm::{DbBackend, DbErr, QueryResult};
 
 use crate::database::{Cell, CellType, Db, Sql};
 use crate::database::{Column, Rows, Table};
+use crate::decimal;
 
 /// Of a value's start in its blob, and of its length.
 const DIGITS: usize = 7;
@@ -117,8 +118,8 @@ pub(super) fn update(
                 _ => return None,
             };
             if let Some(place) = places.chunks_mut(2 * DIGITS).nth(*position) {
-                spell(&mut place[..DIGITS], bytes.len() + 1)?;
-                spell(&mut place[DIGITS..], own.len())?;
+                decimal::spell(&mut place[..DIGITS], bytes.len() + 1).then_some(())?;
+                decimal::spell(&mut place[DIGITS..], own.len()).then_some(())?;
             }
             bytes.extend_from_slice(own);
         }
@@ -153,12 +154,4 @@ pub(super) fn update(
         sql.push(", 1) = x'01'");
     }
     Some(sql)
-}
-
-/// Writes a number in decimal over zeros. Returns `None` if it does not fit.
-fn spell(digits: &mut [u8], mut number: usize) -> Option<()> {
-    for digit in digits.iter_mut().rev() {
-        (*digit, number) = (b'0' + (number % 10) as u8, number / 10);
-    }
-    (number == 0).then_some(())
 }
