@@ -11,6 +11,7 @@ pub mod format;
 pub mod inner;
 mod nonce;
 pub mod owner;
+mod tagger;
 #[cfg(test)]
 mod tests;
 
@@ -25,6 +26,7 @@ use aead::{Aead, KeptAead};
 pub(crate) use authenticator::Authenticator;
 use envelope::{Contents, Form};
 use format::{HEADER, Header, INDEX, Kind, NONCE, Storage, TAG};
+use tagger::Tagger;
 
 /// The largest plaintext, in bytes, that dbcrypt encrypts: 64 MiB.
 pub const MAX_VALUE_BYTES: usize = 64 << 20;
@@ -133,7 +135,7 @@ pub struct KeyCipher {
     label: Box<str>,
     /// As in [`Kind::ALL`], derived on first use. Each is boxed, since it is large and most are unused.
     kinds: [OnceLock<Box<KindCipher>>; Kind::ALL.len()],
-    index_mac: OnceLock<Box<Hmac<Sha256>>>,
+    tagger: OnceLock<Box<Tagger>>,
 }
 
 struct KindCipher {
@@ -172,7 +174,7 @@ impl KeyCipher {
             key: key.clone(),
             label: label.into(),
             kinds: Default::default(),
-            index_mac: OnceLock::new(),
+            tagger: OnceLock::new(),
         }
     }
 
@@ -187,17 +189,8 @@ impl KeyCipher {
 
     /// The index's name and the tag of `term`, as they follow the header of a text value.
     pub fn index_digits(&self, index: Index, term: &[u8]) -> [u8; index::DIGITS] {
-        let derive =
-            || Box::new(derive::mac(&self.key, b"dbcrypt-index", &[self.label.as_bytes()]));
-        let mut mac = Hmac::clone(self.index_mac.get_or_init(derive));
-        let mut digits = index.digits(0);
-        let (name, place) = digits.split_at_mut(index::NAME_DIGITS);
-        mac.update(name);
-        mac.update(term);
-        let digest = mac.finalize().into_bytes();
-        let tag = u16::from_be_bytes([digest[0], digest[1]]) >> (16 - index.bits);
-        crate::decimal::spell(place, tag.into());
-        digits
+        let tagger = self.tagger.get_or_init(|| Box::new(Tagger::new(&self.key, &self.label)));
+        index.digits(tagger.tag(index, term))
     }
 
     /// Encrypts bytes as they are, to the stored form. For [`Storage::Text`] the result is ASCII.
