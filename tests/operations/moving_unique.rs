@@ -16,6 +16,8 @@ database_tests!(
     a_stopped_rotation_leaves_each_value_one_form,
     an_open_write_holds_up_the_rotation_and_no_other_write: postgres | mysql,
     a_composite_index_gets_a_temporary_one,
+    an_open_reader_holds_up_the_temporary_index_and_no_write: mysql,
+    an_open_write_holds_up_the_closing_of_its_key_and_no_other_write: mysql,
     the_columns_collation_does_not_matter,
     the_databases_collation_does_not_matter: postgres,
 );
@@ -201,6 +203,50 @@ async fn a_composite_index_gets_a_temporary_one(db: TestDb) {
     }
     finish(&db, HOLDER, &new).await;
     assert_eq!(db.count(temporary).await, 0);
+}
+
+/// The table's lock is not waited for until the server's own limit, and the run takes no single transaction instead.
+async fn an_open_reader_holds_up_the_temporary_index_and_no_write(db: TestDb) {
+    let new = with_seats(&db, 10_001, 10_001).await;
+    let open = db.db().begin().await.unwrap();
+    open.execute_unprepared("SELECT 1 FROM seats LIMIT 1").await.unwrap();
+    let (stop, rotate) = (Arc::new(AtomicBool::new(false)), RotateKeys::new("test"));
+    let has_given_up = stop.clone();
+    let rotate = rotate.on_progress(move |progress| {
+        has_given_up.fetch_or(progress.phase == Phase::Verifying, Ordering::Relaxed);
+    });
+    let others = async {
+        for id in (20_000..).take_while(|_| !stop.load(Ordering::Relaxed)) {
+            seat(id, 1, id).insert(db.db()).await.unwrap();
+            tokio::time::sleep(std::time::Duration::from_millis(200)).await;
+        }
+        open.commit().await.unwrap();
+    };
+    let report = incomplete(tokio::join!(rotate.run(&db), others).0);
+    assert_has(&report.to_string(), &["temporary index was not built", "was interrupted"]);
+    assert_eq!(db.count_under("seats", "holder", &new).await, 0);
+    finish(&db, HOLDER, &new).await;
+}
+
+/// A write without a lease has this lock on its key's row, and so has one that passes a guard.
+async fn an_open_write_holds_up_the_closing_of_its_key_and_no_other_write(db: TestDb) {
+    with_users(&db, 5).await;
+    let (new, old) = (db.promote().await, db.key.checksum());
+    let is_open = format!("dbcrypt_keys WHERE checksum = '{old}' AND closed_by IS NULL");
+    let share = format!("SELECT 1 FROM {is_open} LOCK IN SHARE MODE");
+    let open = db.begin().await.unwrap();
+    open.execute_unprepared(&share).await.unwrap();
+    let others = async {
+        eventually(async || db.count("dbcrypt_audit WHERE outcome = 'started'").await == 1).await;
+        let impatient = db.connect_with("SET innodb_lock_wait_timeout = 1").await;
+        for _ in 0..30 {
+            impatient.execute_unprepared(&share).await.unwrap();
+            tokio::time::sleep(std::time::Duration::from_millis(100)).await;
+        }
+        assert_eq!(db.count(&is_open).await, 1);
+        open.commit().await.unwrap();
+    };
+    tokio::join!(finish(&db, EMAIL, &new), others);
 }
 
 async fn many_rows_with_one_value_move_together(db: TestDb) {

@@ -50,6 +50,11 @@ impl Failure {
         }
     }
 
+    /// Whether the same step may succeed later.
+    pub fn is_passing(self) -> bool {
+        matches!(self, Self::Locked | Self::Disconnected | Self::Redefined)
+    }
+
     fn reported(backend: DbBackend, error: &dyn DatabaseError) -> Self {
         let code = code(backend, error);
         match (backend, code.as_str()) {
@@ -119,10 +124,7 @@ pub struct Retry {
 impl Retry {
     /// Waits if the step is worth another attempt, and gives the error back if not.
     pub async fn after(&mut self, db: Db<'_>, error: DbErr) -> Result<(), DbErr> {
-        let passing = matches!(
-            Failure::of(db, &error),
-            Failure::Locked | Failure::Disconnected | Failure::Redefined
-        );
+        let passing = Failure::of(db, &error).is_passing();
         let is_spent = self.failures == RETRIES
             || self.first_failure.get_or_insert_with(Instant::now).elapsed() > PATIENCE;
         // The failure may have ended the enclosing transaction, and later statements would then

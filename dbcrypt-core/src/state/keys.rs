@@ -137,14 +137,19 @@ pub async fn reopen(lock: &Lock, checksum: Checksum) -> Result<(), DbErr> {
     lock.db().execute(statement, vec![checksum.as_str().into()]).await.map(drop)
 }
 
+/// Waits for the open writes that have a shared lock on the key's row.
+async fn hold(db: Db<'_>, checksum: Checksum) -> Result<(), DbErr> {
+    let query = "SELECT checksum FROM dbcrypt_keys WHERE checksum = ?";
+    db.rewriting().lock_in_turns(db, db.fixed(query, vec![checksum.as_str().into()])).await
+}
+
 /// Closes a key. One that is closed already keeps its mark, so rotations can share the work.
 pub async fn close(lock: &Lock, checksum: Checksum) -> Result<(), Error> {
     let db = lock.db();
     let statement =
         "UPDATE dbcrypt_keys SET closed_by = ? WHERE checksum = ? AND closed_by IS NULL";
-    let statement = db.rewriting().without_queueing(statement);
-    db.execute(&statement, vec![crate::keys::unique_id()?.into(), checksum.as_str().into()])
-        .await?;
+    hold(db, checksum).await?;
+    db.execute(statement, vec![crate::keys::unique_id()?.into(), checksum.as_str().into()]).await?;
     Ok(())
 }
 
@@ -155,9 +160,8 @@ pub async fn retire(lock: &Lock, checksum: Checksum) -> Result<(), DbErr> {
         "UPDATE dbcrypt_keys SET retired_at = {}, closed_by = 'retired' WHERE checksum = ? AND retired_at IS NULL",
         db.state_tables().now()
     );
-    db.execute(&db.rewriting().without_queueing(&statement), vec![checksum.as_str().into()])
-        .await
-        .map(drop)
+    hold(db, checksum).await?;
+    db.execute(&statement, vec![checksum.as_str().into()]).await.map(drop)
 }
 
 /// Takes back the record of a key under which nothing was written.

@@ -96,7 +96,7 @@ async fn remove(db: Db<'_>, id: i64, expiry: Option<&str>) -> Result<(), DbErr> 
     let unchanged = expiry.map_or("", |_| " AND COALESCE(upper_key, '') = ?");
     let delete = format!("DELETE FROM dbcrypt_work {WHERE_ID}{unchanged}");
     let values = [id.into()].into_iter().chain(expiry.map(Into::into)).collect();
-    db.execute(&db.rewriting().without_queueing(&delete), values).await?;
+    db.execute(&db.rewriting().impatient(&delete), values).await?;
     if let Some(file) = DatabaseFile::of(db).await? {
         file.remove_lease(&file_id(id));
     }

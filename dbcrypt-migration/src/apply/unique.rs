@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use dbcrypt_core::database::{Access, Db, TEMPORARY_PREFIX, Table};
+use dbcrypt_core::database::{Access, Db, Failure, TEMPORARY_PREFIX, Table};
 use dbcrypt_core::state::catalog::{self, Pin};
 
 use super::Job;
@@ -11,7 +11,7 @@ use crate::Error;
 use crate::plan::changes::Task;
 use crate::plan::columns::EncryptedColumn;
 use crate::plan::{PlannedTable, guards, pins};
-use crate::report::{AtOnce, Doubt, Obstacle, retrying};
+use crate::report::{AtOnce, Doubt, Obstacle, WAITING_WRITES, retrying};
 use crate::run::Run;
 use crate::walk::{Conversion, Moved};
 
@@ -127,12 +127,25 @@ async fn in_batches(
     if course.lacks_index() {
         course.values.access = match redefining!(db, build_index(db, planned, own)) {
             Ok(access) => access,
-            Err(error) => return Ok(Moved::Not(AtOnce::NoIndex(error.scrubbed(db).to_string()))),
+            Err(error) => return Ok(without_index(db, error)),
         };
     }
     let (tally, moved) = job.pass(planned, [task], false).move_unique(run, &course).await;
     run.report().column(&own.name).changed += tally.changed();
     moved
+}
+
+/// A transaction that is in the way is no reason to make every write wait.
+fn without_index(db: Db<'_>, error: Error) -> Moved {
+    let is_passing = error.as_database().is_some_and(|error| Failure::of(db, error).is_passing());
+    let error = error.scrubbed(db);
+    if is_passing {
+        Moved::Partly(format!(
+            "its temporary index was not built: {error}. End the table's long transactions and run this again, or pass `--allow {WAITING_WRITES}`"
+        ))
+    } else {
+        Moved::Not(AtOnce::NoIndex(error.to_string()))
+    }
 }
 
 async fn build_index(

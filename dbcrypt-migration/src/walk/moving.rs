@@ -41,7 +41,7 @@ const LEAST_PAUSE: Duration = Duration::from_millis(10);
 /// How far a column has got.
 pub(crate) enum Moved {
     Wholly,
-    /// The pin is left moving, for this reason.
+    /// The pin has not got there, for this reason.
     Partly(String),
     /// The rest needs one transaction.
     Not(AtOnce),

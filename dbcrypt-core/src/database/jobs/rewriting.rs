@@ -50,9 +50,15 @@ pub trait Rewriting: Send + Sync {
         None
     }
 
-    /// An `UPDATE` that soon gives up on a locked row, where other writers would queue behind it.
-    fn without_queueing(&self, update: &str) -> String {
-        update.into()
+    /// A statement that gives up on a locked row within seconds, where `lock_timeout` cannot see to that.
+    fn impatient(&self, statement: &str) -> String {
+        statement.into()
+    }
+
+    /// Locks the rows of a query before they are changed, where new readers would queue behind a waiting change.
+    /// It waits in short turns, and lets them pass in between.
+    async fn lock_in_turns(&self, _db: Db<'_>, _query: Sql) -> Result<(), DbErr> {
+        Ok(())
     }
 
     /// Keeps triggers' notices out of the driver's log, for one transaction.

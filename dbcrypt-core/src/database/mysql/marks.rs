@@ -6,7 +6,7 @@
 use async_trait::async_trait;
 use sea_orm::DbErr;
 
-use super::{BACKEND, MySql};
+use super::{BACKEND, MySql, queueing, session};
 use crate::cipher::format::Storage;
 use crate::database::jobs::{Access, LeadingIndex, Marks, OldValues, Span, Values};
 use crate::database::statement::quote;
@@ -21,8 +21,17 @@ const INDEXES: &str = "
     SELECT index_name, CAST(index_type = 'BTREE' AND COALESCE(sub_part, 999) >= ? AS SIGNED) FROM information_schema.statistics
     WHERE table_schema = ? AND table_name = ? AND column_name = ? AND seq_in_index = 1";
 
-/// While DDL waits for the table, every later query waits behind it.
-const BRIEFLY: &str = "SET SESSION lock_wait_timeout = 1";
+/// Runs DDL, which needs the table to itself for a moment at its start and at its end.
+async fn alter(pool: Db<'_>, statement: &str) -> Result<(), DbErr> {
+    let transaction = pool.begin().await?;
+    let own = Db::from(&transaction);
+    let outcome = session::restoring(own, async {
+        own.run("SET SESSION lock_wait_timeout = 1").await?;
+        queueing::run_briefly(pool, own, statement).await
+    })
+    .await;
+    transaction.commit().await.and(outcome)
+}
 
 /// The header, and the first `width` characters of this number.
 fn spell(header: &[u8], number: u64, width: u32) -> String {
@@ -90,7 +99,7 @@ impl Marks for MySql {
             "ALTER TABLE {} ADD INDEX {quoted} ({}({length})), LOCK = NONE",
             table.quoted, column.quoted
         );
-        db.altering().run(db, &[BRIEFLY.into(), create]).await?;
+        alter(db, &create).await?;
         Ok(Access::Index(name.into()))
     }
 
@@ -100,7 +109,7 @@ impl Marks for MySql {
             table.quoted,
             quote(BACKEND, name)
         );
-        db.altering().run(db, &[BRIEFLY.into(), drop]).await
+        alter(db, &drop).await
     }
 
     fn source(&self, values: &OldValues<'_>, _: Option<Mark>) -> String {

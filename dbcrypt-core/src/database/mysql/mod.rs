@@ -9,6 +9,7 @@ mod durability;
 mod guards;
 mod indexes;
 mod marks;
+mod queueing;
 mod replication;
 mod rewriting;
 mod schema;

@@ -3,19 +3,38 @@
 use async_trait::async_trait;
 use sea_orm::{DbBackend, DbErr};
 
-use super::MySql;
+use super::{MySql, queueing};
 use crate::database::jobs::{GUARD_PREFIX, Rewriting};
-use crate::database::{Cell, Column, Db, Rows, Sql, Table};
+use crate::database::{Cell, Column, Db, Failure, Rows, Sql, Table};
 
 /// `sql_safe_updates` refuses the scan that the optimiser prefers for a small table.
 const BY_KEY: &str = "FORCE INDEX (PRIMARY)";
 
 const MOST_PARAMETERS: usize = 60_000;
+/// With the pauses, they take about four seconds.
+const TURNS: u32 = 10;
 
 #[async_trait]
 impl Rewriting for MySql {
-    fn without_queueing(&self, update: &str) -> String {
-        format!("/*M! SET STATEMENT innodb_lock_wait_timeout = 2 FOR */ {update}")
+    fn impatient(&self, statement: &str) -> String {
+        format!("/*M! SET STATEMENT innodb_lock_wait_timeout = 2 FOR */ {statement}")
+    }
+
+    async fn lock_in_turns(&self, db: Db<'_>, query: Sql) -> Result<(), DbErr> {
+        let locking = |wait| {
+            let mut query = query.clone();
+            query.push(self.row_lock(wait));
+            query
+        };
+        for _ in 0..TURNS {
+            match db.fetch(locking(true).within(queueing::LONGEST)).await {
+                Err(error) if Failure::of(db, &error) == Failure::Overdue => {}
+                outcome => return outcome.map(drop),
+            }
+            tokio::time::sleep(queueing::LONGEST).await;
+        }
+        // This fails as a lock that was not granted, which callers try again.
+        db.fetch(locking(false)).await.map(drop)
     }
 
     /// Spelled out, because MariaDB uses no index for a comparison of rows.

@@ -8,6 +8,7 @@ use sea_orm::DbErr;
 
 use super::{BACKEND, session};
 use crate::database::jobs::OpenTransaction;
+use crate::database::mysql::queueing;
 use crate::database::mysql::server::is_mariadb;
 use crate::database::{Db, Failure, TableName};
 
@@ -17,6 +18,16 @@ const TABLES_PER_LOCK: usize = 50;
 const INSIST_EVERY: u32 = 4;
 /// The same for readers. These attempts take no time, so this is about three seconds.
 const INSIST_ON_READERS_EVERY: u32 = 20;
+/// Before this attempt, a wait in the queue is brief. From then on it lasts a second, which a table may need whose
+/// transactions overlap.
+const INSIST_LONGER_FROM: u32 = 20;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Wait {
+    No,
+    Briefly,
+    Second,
+}
 
 /// One look at the locks.
 pub(super) struct Probe<'a> {
@@ -33,14 +44,14 @@ impl Probe<'_> {
         self.earlier.is_none_or(|earlier| earlier.iter().any(|known| known.id == id))
     }
 
+    /// How long to wait for a `WRITE` lock, which holds up the table's other users meanwhile.
+    fn insisting(&self) -> Wait {
+        if self.attempt < INSIST_LONGER_FROM { Wait::Briefly } else { Wait::Second }
+    }
+
     /// Returns whether the lock is held by another.
-    async fn is_busy(
-        &mut self,
-        table: &TableName,
-        mode: &str,
-        seconds: u32,
-    ) -> Result<bool, DbErr> {
-        let failure = lock(self.db, &[table], mode, seconds).await?;
+    async fn is_busy(&mut self, table: &TableName, mode: &str, wait: Wait) -> Result<bool, DbErr> {
+        let failure = lock(self.db, &[table], mode, wait).await?;
         self.is_denied |= failure == Some(Failure::Denied);
         // If it is missing, then dropping or renaming it has waited for its users.
         Ok(failure == Some(Failure::Locked))
@@ -54,15 +65,18 @@ impl Probe<'_> {
         let tables: Vec<_> = tables.iter().copied().filter(was_used).collect();
         let mut has_waited = false;
         for tables in tables.chunks(TABLES_PER_LOCK) {
-            if tables.len() > 1 && lock(self.db, tables, "READ", 0).await?.is_none() {
+            if tables.len() > 1 && lock(self.db, tables, "READ", Wait::No).await?.is_none() {
                 continue;
             }
             for table in tables {
                 // Only the first busy table is waited for, which keeps a call short.
                 let waits = self.attempt > 0 && !has_waited && self.was_open(&id(table));
-                let insists = waits && self.attempt.is_multiple_of(INSIST_EVERY);
-                if self.is_busy(table, if insists { "WRITE" } else { "READ" }, waits.into()).await?
-                {
+                let (mode, wait) = match (waits, self.attempt.is_multiple_of(INSIST_EVERY)) {
+                    (false, _) => ("READ", Wait::No),
+                    (true, false) => ("READ", Wait::Second),
+                    (true, true) => ("WRITE", self.insisting()),
+                };
+                if self.is_busy(table, mode, wait).await? {
                     let name = format!("a transaction that writes {table}");
                     self.open.push(OpenTransaction { id: id(table), name, is_idle: false });
                     has_waited |= waits;
@@ -82,11 +96,15 @@ impl Probe<'_> {
         let mut insists = self.attempt % INSIST_ON_READERS_EVERY == turn;
         let mut first_busy = None;
         for tables in tables.chunks(TABLES_PER_LOCK) {
-            if can_try && tables.len() > 1 && lock(self.db, tables, "WRITE", 0).await?.is_none() {
+            if can_try
+                && tables.len() > 1
+                && lock(self.db, tables, "WRITE", Wait::No).await?.is_none()
+            {
                 continue;
             }
             for table in tables {
-                if !(can_try || insists) || self.is_busy(table, "WRITE", insists.into()).await? {
+                let wait = if insists { self.insisting() } else { Wait::No };
+                if !(can_try || insists) || self.is_busy(table, "WRITE", wait).await? {
                     // A table that was not tried stays on the list, under the name of one that was.
                     let named = if can_try { table } else { *first_busy.get_or_insert(table) };
                     let name = format!("a transaction that has read {named}");
@@ -108,7 +126,7 @@ async fn lock(
     db: Db<'_>,
     tables: &[&TableName],
     mode: &str,
-    seconds: u32,
+    wait: Wait,
 ) -> Result<Option<Failure>, DbErr> {
     let locks: Vec<_> =
         tables.iter().map(|table| format!("{} {mode}", table.quoted(BACKEND))).collect();
@@ -116,10 +134,16 @@ async fn lock(
     let inner = Db::from(&transaction);
     let outcome = session::restoring(inner, async {
         // Oracle's MySQL waits a second at least, and under `STRICT_ALL_TABLES` less is an error.
-        let wait = format!("{} /*M! , lock_wait_timeout = {seconds} */", seconds.max(1));
-        inner.run(&format!("SET innodb_lock_wait_timeout = 1, lock_wait_timeout = {wait}")).await?;
+        let seconds = format!("1 /*M! , lock_wait_timeout = {} */", u8::from(wait != Wait::No));
+        inner
+            .run(&format!("SET innodb_lock_wait_timeout = 1, lock_wait_timeout = {seconds}"))
+            .await?;
         // Sent as one, so that a future which is dropped in between leaves nothing locked.
-        inner.run(&format!("LOCK TABLES {}; UNLOCK TABLES", locks.join(", "))).await
+        let statement = format!("LOCK TABLES {}; UNLOCK TABLES", locks.join(", "));
+        match wait {
+            Wait::Briefly => queueing::run_briefly(db, inner, &statement).await,
+            Wait::No | Wait::Second => inner.run(&statement).await,
+        }
     })
     .await;
     transaction.commit().await?;
@@ -128,6 +152,8 @@ async fn lock(
         Err((failure @ (Failure::Locked | Failure::Denied | Failure::Missing), _)) => {
             Ok(Some(failure))
         }
+        // The connection has just committed, so only the statement was interrupted.
+        Err((Failure::Disconnected, _)) if wait == Wait::Briefly => Ok(Some(Failure::Locked)),
         Err((_, error)) => Err(error),
     }
 }
