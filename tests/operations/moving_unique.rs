@@ -210,21 +210,17 @@ async fn an_open_reader_holds_up_the_temporary_index_and_no_write(db: TestDb) {
     let new = with_seats(&db, 10_001, 10_001).await;
     let open = db.db().begin().await.unwrap();
     open.execute_unprepared("SELECT 1 FROM seats LIMIT 1").await.unwrap();
-    let (stop, rotate) = (Arc::new(AtomicBool::new(false)), RotateKeys::new("test"));
-    let has_given_up = stop.clone();
-    let rotate = rotate.on_progress(move |progress| {
-        has_given_up.fetch_or(progress.phase == Phase::Verifying, Ordering::Relaxed);
-    });
     let others = async {
-        for id in (20_000..).take_while(|_| !stop.load(Ordering::Relaxed)) {
+        for id in 20_000..20_100 {
             seat(id, 1, id).insert(db.db()).await.unwrap();
             tokio::time::sleep(std::time::Duration::from_millis(200)).await;
         }
-        open.commit().await.unwrap();
     };
+    let rotate = RotateKeys::new("test");
     let report = incomplete(tokio::join!(rotate.run(&db), others).0);
     assert_has(&report.to_string(), &["temporary index was not built", "was interrupted"]);
     assert_eq!(db.count_under("seats", "holder", &new).await, 0);
+    open.commit().await.unwrap();
     finish(&db, HOLDER, &new).await;
 }
 
