@@ -10,13 +10,17 @@ database_tests!(
     it_is_previewed_audited_and_harmless_twice,
     a_restore_brings_nothing_back,
 );
+database_tests!(also(postgres13, postgres18); the_secret_leaves_the_stores_files: sqlite | postgres);
 database_tests!(
     no_running_instance_reads_afterwards,
-    the_secret_leaves_the_stores_files: sqlite | postgres,
     the_secret_leaves_the_tablespace: mysql where mysql_files,
     other_operations_need_no_store,
     tenants_share_a_store_and_no_secret,
 );
+
+fn is_cleared(report: &Report) -> bool {
+    report.notes.iter().all(|note| !note.contains("may still hold"))
+}
 
 async fn it_is_previewed_audited_and_harmless_twice(db: TestDb) {
     let store = with_visits(&db).await;
@@ -28,7 +32,8 @@ async fn it_is_previewed_audited_and_harmless_twice(db: TestDb) {
     assert_has(&preview.report().to_string(), &["ward_visits.diagnosis: 2 to erase"]);
     assert_eq!(diagnosis(&db, 2).await.unwrap().unwrap(), "flu 2");
     let report = preview.run().await.unwrap();
-    assert!(report.notes.iter().all(|note| !note.contains("may still hold")), "{report}");
+    // On PostgreSQL, another test's transaction may be in the way.
+    assert!(is_cleared(&report) || db.pick(false, true, false), "{report}");
     assert_eq!(secret_of(&store, 2).await, "00".repeat(32));
     assert_eq!(db.rows("SELECT * FROM ward_visits ORDER BY id").await, rows);
     let entry = audit(&db, 1).await.unwrap().remove(0);
@@ -85,7 +90,14 @@ async fn search_files(db: &TestDb, files: impl AsyncFn(&TestDb) -> Vec<u8>) {
     let has = async |secret: &str| hex::encode(files(&store).await).contains(secret);
     let (erased, other) = (secret_of(&store, 2).await, secret_of(&store, 3).await);
     assert!(has(&erased).await);
-    erase(db, 2).await;
+    if db.pick(false, true, false) {
+        // This is not even in the store's database.
+        let older = db.begin().await.unwrap();
+        older.execute_unprepared("SELECT txid_current()").await.unwrap();
+        assert!(!is_cleared(&erase(db, 2).await) && has(&erased).await);
+        older.commit().await.unwrap();
+    }
+    eventually(async || is_cleared(&erase(db, 2).await)).await;
     assert!(!has(&erased).await && has(&other).await);
 }
 

@@ -10,6 +10,8 @@ use crate::fault::Fault;
 
 /// Up to this many secrets, an erasure writes their table anew. That holds the instances up for a moment.
 const REWRITTEN_UP_TO: u64 = 100_000;
+/// How long to wait before each further rewrite, while older transactions keep an erased secret's row.
+const PAUSES_MS: [u64; 4] = [250, 500, 1000, 2000];
 
 /// Has the transaction `db` reach the disk before anyone sees it, where a transaction can ask for that.
 pub(super) async fn commit_durably(db: Db<'_>) -> Result<(), DbErr> {
@@ -64,14 +66,39 @@ impl Store {
         );
         let is_small = in_transaction!(self, db => db.number(&count))
             .is_ok_and(|rows| rows <= REWRITTEN_UP_TO);
-        let is_rewritten = is_small && self.rewrite(rewrite).await.is_ok();
+        let is_rewritten = is_small && self.drop_old_rows(rewrite).await.unwrap_or(false);
         let is_tidied = match at_least {
             Some(statement) => self.run_bare(statement).await.is_ok(),
             None => true,
         };
         (!is_rewritten || !is_tidied).then(|| {
-            format!("the erasure store's files may still hold a copy of the secret; to clear it, run there: {rewrite}")
+            format!("the erasure store's files may still hold a copy of the secret; to clear it, run this there once older transactions have ended: {rewrite}")
         })
+    }
+
+    /// Writes the table anew, and returns whether the rows that were replaced until now are gone.
+    ///
+    /// PostgreSQL copies those that an older transaction might see, even one of another database. It records how far
+    /// back it has kept them in `relfrozenxid`.
+    async fn drop_old_rows(&self, statement: &str) -> Result<bool, Fault> {
+        if self.db().backend() != DbBackend::Postgres {
+            return Ok(self.rewrite(statement).await.is_ok());
+        }
+        let next = "SELECT txid_snapshot_xmax(txid_current_snapshot()) % 4294967296";
+        let now = in_transaction!(self, db => db.number(next))?;
+        let is_past = format!(
+            "SELECT count(*) FROM pg_class WHERE oid = 'dbcrypt_secrets'::regclass AND age(relfrozenxid) <= age('{now}'::xid)"
+        );
+        for pause in [0].into_iter().chain(PAUSES_MS) {
+            tokio::time::sleep(Duration::from_millis(pause)).await;
+            if self.rewrite(statement).await.is_err() {
+                break;
+            }
+            if in_transaction!(self, db => db.number(&is_past))? > 0 {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// While the statement waits for the table, every instance waits behind it. So it soon gives up.
