@@ -65,6 +65,7 @@ const MYSQL: Wordings = &[
     ("1227", "Access denied; you need (at least one of) the * for this operation"),
     ("1265", "Data truncated for column '*' at row *"),
     ("1290", "The * server is running with the * so it cannot execute this statement"),
+    ("1317", "Query execution was interrupted"),
     ("1366", "Incorrect string value: '%' for column * at row *"),
     ("1406", "Data too long for column '*' at row *"),
     ("1412", "Table definition has changed, please retry transaction"),
