@@ -1,6 +1,7 @@
 //! No crash undoes a proof, whatever the settings for commits.
 
 use dbcrypt::migration::RotateKeys;
+use dbcrypt_core::database::{Db, Flush};
 use dbcrypt_test_support::*;
 use sea_orm::{ConnectionTrait, TransactionTrait};
 use sea_orm_migration::{MigrationTrait, SchemaManager};
@@ -10,6 +11,7 @@ use crate::own_server_tests;
 
 own_server_tests!(
     a_proof_outlasts_a_crash: postgres_18 | mariadb | mysql_8,
+    the_commit_of_a_moment_ago_is_waited_for: mariadb | mysql_8,
     a_server_that_never_syncs_is_not_proven: postgres_13 | mysql_8,
 );
 database_tests!(sqlite_syncs_and_keeps_its_settings: sqlite);
@@ -48,6 +50,30 @@ async fn a_proof_outlasts_a_crash(product: Product) {
     let verdict = format!("Key {}: retired, and safe to delete", third.checksum());
     server.as_owner(&[fourth], "status").expect(0, &[&verdict]).await;
     survives(&mut server, fourth).await;
+}
+
+/// The role may not flush the log, and all that came before its commit is on disk already.
+async fn the_commit_of_a_moment_ago_is_waited_for(product: Product) {
+    let lazy = ["--innodb-flush-log-at-trx-commit=0", "--innodb-flush-log-at-timeout=3"];
+    let mut server = OwnServer::start(product, &lazy).await;
+    server.sql("CREATE TABLE t (id integer PRIMARY KEY)").await;
+    server.add_owner().await;
+    let owner = server.connect_as_owner().await;
+    let await_disk = async || {
+        let (db, mut awaited) = (Db::from(&owner), None);
+        while let Flush::Pending(position, _) = db.durability().flush(db, awaited).await.unwrap() {
+            awaited = Some(position);
+            tokio::time::sleep(std::time::Duration::from_millis(20)).await;
+        }
+    };
+    for id in 0..3 {
+        await_disk().await;
+        owner.execute_unprepared(&format!("INSERT INTO t VALUES ({id})")).await.unwrap();
+    }
+    await_disk().await;
+    server.crash();
+    server.resume().await;
+    assert_eq!(server.count("t").await, 3);
 }
 
 async fn a_server_that_never_syncs_is_not_proven(product: Product) {

@@ -33,6 +33,9 @@ pub struct OwnServer {
 /// Neither server runs as root. This is `nobody`.
 const UNPRIVILEGED: u32 = 65534;
 
+/// The role of `add_owner`, as a URL has it.
+const OWNER: &str = "owner:p%2Fw";
+
 impl OwnServer {
     /// Starts it with an empty database `app`. `PORT` in an option stands for its port.
     pub async fn start(product: Product, options: &[&str]) -> Self {
@@ -150,6 +153,10 @@ impl OwnServer {
         self.connect_to("app").await.unwrap()
     }
 
+    pub async fn connect_as_owner(&self) -> DatabaseConnection {
+        Database::connect(self.url_of(Some(OWNER), "app")).await.unwrap()
+    }
+
     async fn sql_in(&self, database: &str, sql: &str) -> Result<(), DbErr> {
         self.connect_to(database).await?.execute_unprepared(sql).await.map(drop)
     }
@@ -198,7 +205,7 @@ impl OwnServer {
     }
 
     pub fn as_owner(&self, keys: &[&Key], arguments: &str) -> Cli {
-        self.as_admin(keys, arguments).env("DATABASE_URL", self.url_of(Some("owner:p%2Fw"), "app"))
+        self.as_admin(keys, arguments).env("DATABASE_URL", self.url_of(Some(OWNER), "app"))
     }
 }
 

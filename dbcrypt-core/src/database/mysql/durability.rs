@@ -1,5 +1,7 @@
 //! Getting commits onto the disk, by InnoDB's own count of how far its log has been flushed.
 
+use std::time::Duration;
+
 use async_trait::async_trait;
 use sea_orm::DbErr;
 
@@ -12,8 +14,28 @@ use crate::database::{Db, Failure};
 const CURRENT: [&str; 2] = ["innodb_lsn_current", "innodb_redo_log_current_lsn"];
 const FLUSHED: [&str; 2] = ["innodb_lsn_flushed", "innodb_redo_log_flushed_to_disk_lsn"];
 
+/// Oracle's positions are copies that a thread makes every 10 ms, so they can be from before the last commit.
+/// The exact ones take `PROCESS`. This leaves that thread a hundred turns.
+const LAG: Duration = Duration::from_secs(1);
+
 /// With a binary log, recovery undoes a commit that is missing from it.
 const FLUSHES_EACH_COMMIT: &str = "SELECT CAST(@@innodb_flush_log_at_trx_commit = 1 AND (NOT @@log_bin OR @@sync_binlog = 1) AS SIGNED)";
+
+/// The positions that the server shows.
+struct RedoLog {
+    current: Option<u64>,
+    flushed: Option<u64>,
+    lags: bool,
+}
+
+impl RedoLog {
+    async fn read(db: Db<'_>) -> Result<Self, DbErr> {
+        let status = Globals::status(db, &[CURRENT, FLUSHED].concat()).await?;
+        let [current, flushed] =
+            [CURRENT, FLUSHED].map(|names| names.into_iter().find_map(|name| status.number(name)));
+        Ok(Self { current, flushed, lags: current != status.number(CURRENT[0]) })
+    }
+}
 
 #[async_trait]
 impl Durability for MySql {
@@ -33,18 +55,20 @@ impl Durability for MySql {
         if earlier.is_none() && db.number(FLUSHES_EACH_COMMIT).await? != 0 {
             return Ok(Flush::Done);
         }
-        let status = Globals::status(db, &[CURRENT, FLUSHED].concat()).await?;
-        let [current, flushed] =
-            [CURRENT, FLUSHED].map(|names| names.into_iter().find_map(|name| status.number(name)));
+        let mut log = RedoLog::read(db).await?;
         if earlier.is_none() {
             match db.run("FLUSH LOCAL ENGINE LOGS").await {
-                Ok(()) if flushed.is_none() => return Ok(Flush::Done),
-                // Without the grant, wait for the flush that the server makes about once a second.
+                Ok(()) if log.flushed.is_none() => return Ok(Flush::Done),
                 Err(error) if Failure::of(db, &error) != Failure::Denied => return Err(error),
+                // Without the grant, wait for the flush that the server makes about once a second.
+                Err(_) if log.lags => {
+                    tokio::time::sleep(LAG).await;
+                    log = RedoLog::read(db).await?;
+                }
                 _ => {}
             }
         }
-        Ok(match earlier.or(current).zip(flushed) {
+        Ok(match earlier.or(log.current).zip(log.flushed) {
             Some((position, flushed)) if flushed >= position => Flush::Done,
             Some((position, _)) => Flush::Pending(position, "grant this role RELOAD"),
             None => {
