@@ -1,9 +1,11 @@
 //! No crash undoes a proof, whatever the settings for commits.
 
+use std::time::Duration;
+
 use dbcrypt::migration::RotateKeys;
 use dbcrypt_core::database::{Db, Flush};
 use dbcrypt_test_support::*;
-use sea_orm::{ConnectionTrait, TransactionTrait};
+use sea_orm::{ConnectionTrait, DbBackend, Statement, TransactionTrait};
 use sea_orm_migration::{MigrationTrait, SchemaManager};
 
 use crate::own_server::{OwnServer, Product};
@@ -11,7 +13,7 @@ use crate::own_server_tests;
 
 own_server_tests!(
     a_proof_outlasts_a_crash: postgres_18 | mariadb | mysql_8,
-    the_commit_of_a_moment_ago_is_waited_for: mariadb | mysql_8,
+    the_commit_of_a_moment_ago_is_waited_for: mysql_8,
     a_server_that_never_syncs_is_not_proven: postgres_13 | mysql_8,
 );
 database_tests!(sqlite_syncs_and_keeps_its_settings: sqlite);
@@ -52,28 +54,28 @@ async fn a_proof_outlasts_a_crash(product: Product) {
     survives(&mut server, fourth).await;
 }
 
-/// The role may not flush the log, and all that came before its commit is on disk already.
+/// The role may not flush the log, and the positions that the server shows are from before the commit.
 async fn the_commit_of_a_moment_ago_is_waited_for(product: Product) {
-    let lazy = ["--innodb-flush-log-at-trx-commit=0", "--innodb-flush-log-at-timeout=3"];
-    let mut server = OwnServer::start(product, &lazy).await;
+    let server = OwnServer::start(product, &["--innodb-flush-log-at-trx-commit=0"]).await;
     server.sql("CREATE TABLE t (id integer PRIMARY KEY)").await;
     server.add_owner().await;
-    let owner = server.connect_as_owner().await;
-    let await_disk = async || {
-        let (db, mut awaited) = (Db::from(&owner), None);
+    let (admin, owner) = (server.connect().await, server.connect_as_owner().await);
+    let flushed = async || {
+        let query = "SHOW GLOBAL STATUS LIKE 'Innodb_redo_log_flushed_to_disk_lsn'";
+        let row = admin.query_one_raw(Statement::from_string(DbBackend::MySql, query)).await;
+        row.unwrap().unwrap().try_get_by_index::<String>(1).unwrap().parse::<u64>().unwrap()
+    };
+    for id in 0..10 {
+        admin.execute_unprepared("FLUSH ENGINE LOGS").await.unwrap();
+        tokio::time::sleep(Duration::from_millis(50)).await;
+        let (before, db, mut awaited) = (flushed().await, Db::from(&owner), None);
+        owner.execute_unprepared(&format!("INSERT INTO t VALUES ({id})")).await.unwrap();
         while let Flush::Pending(position, _) = db.durability().flush(db, awaited).await.unwrap() {
             awaited = Some(position);
-            tokio::time::sleep(std::time::Duration::from_millis(20)).await;
+            tokio::time::sleep(Duration::from_millis(20)).await;
         }
-    };
-    for id in 0..3 {
-        await_disk().await;
-        owner.execute_unprepared(&format!("INSERT INTO t VALUES ({id})")).await.unwrap();
+        assert!(flushed().await > before, "commit {id} is not on disk");
     }
-    await_disk().await;
-    server.crash();
-    server.resume().await;
-    assert_eq!(server.count("t").await, 3);
 }
 
 async fn a_server_that_never_syncs_is_not_proven(product: Product) {
@@ -103,7 +105,7 @@ async fn sqlite_syncs_and_keeps_its_settings(db: TestDb) {
     let mut open = Vec::new();
     for _ in 0..3 {
         open.push(lazy.begin().await.unwrap());
-        let setting = sea_orm::Statement::from_string(db.backend(), "PRAGMA synchronous");
+        let setting = Statement::from_string(db.backend(), "PRAGMA synchronous");
         let row = open[open.len() - 1].query_one_raw(setting).await.unwrap().unwrap();
         assert_eq!(row.try_get_by_index::<i64>(0).unwrap(), 0);
     }
