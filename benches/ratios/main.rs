@@ -101,6 +101,7 @@ fn on_each_database(part: &str) {
             "search" => search::measure(&db).await,
             "erasure" => erasure::measure(&db).await,
             "recommended" => orm::recommended(&db).await,
+            "bulk" => orm::against_release(&db).await,
             "orm" => orm::measure(&db).await,
             other => panic!("no part is called {other}"),
         });

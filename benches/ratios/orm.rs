@@ -1,10 +1,10 @@
-//! Reads and writes of an encrypted entity, against the same entity unencrypted.
+//! Reads and writes of an encrypted entity, against the same entity unencrypted and against a release.
 
 use dbcrypt::Init;
 use dbcrypt_test_support::{TestDb, key};
 use sea_orm::{ActiveModelTrait, EntityTrait, TransactionTrait};
 
-use crate::workload::{self, owned, plain, secret};
+use crate::workload::{self, Release, owned, plain, secret};
 use crate::{compare, median, rounds, seconds};
 
 const SINGLE_ROWS: usize = 3000;
@@ -103,6 +103,22 @@ pub async fn measure(db: &TestDb) {
         median(insert_wide),
         median(read_wide)
     );
+}
+
+/// `benches/bulk.rs`, against the same program on the second release.
+pub async fn against_release(db: &TestDb) {
+    workload::create(db, "secrets").await;
+    let mut times = [const { [const { Vec::new() }; 3] }; 2];
+    for release in (0..rounds() * 2).flat_map(|round| Release::Second.and_current(round)) {
+        let printed = workload::output(&mut release.program("bulk", db)).await;
+        for (index, time) in printed.split_whitespace().enumerate() {
+            times[index % 2][release as usize].push(time.parse::<f64>().unwrap() * 1000.0);
+        }
+    }
+    for (name, [current, _, second]) in ["insert_many", "read all"].into_iter().zip(times) {
+        let [current, second] = [current, second].map(median);
+        println!("  {name}: {current:.0} ms against {second:.0} ms = {:.2}x", current / second);
+    }
 }
 
 /// One row through a checked connection and with managed keys, against plain SeaORM.
