@@ -94,10 +94,15 @@ async fn end_of_range(
     rows: u64,
 ) -> Result<Option<Key>, DbErr> {
     let sample = rows / SAMPLED_SHARE;
-    if let Some([Cell::Int(start)]) =
-        after.filter(|_| sample >= LEAST_SAMPLE && table.has_integer_key())
-    {
-        let Some(sampled) = boundary(db, table, after, sample).await? else { return Ok(None) };
+    let start = match after {
+        _ if sample < LEAST_SAMPLE || !table.has_integer_key() => None,
+        Some(after) => Some(after.to_vec()),
+        None => boundary(db, table, None, 1).await?,
+    };
+    if let Some(after @ [Cell::Int(start)]) = start.as_deref() {
+        let Some(sampled) = boundary(db, table, Some(after), sample).await? else {
+            return Ok(None);
+        };
         if let [Cell::Int(end)] = sampled[..]
             && let span = end.abs_diff(*start)
             && span <= sample * MOST_KEYS_PER_ROW
