@@ -11,7 +11,7 @@ use sea_orm::{DbBackend, Value};
 use crate::database::{Cell, CellType, Column, Rows, Sql, Table};
 
 /// No row has this as its `xmin`, so it stands for a key that is to be left alone.
-const NO_VERSION: i64 = 0;
+const NO_VERSION: i32 = 0;
 
 fn array<T: Into<Value>>(element: ArrayType, numbers: Vec<T>) -> Value {
     Value::Array(element, Some(Box::new(numbers.into_iter().map(Into::into).collect())))
@@ -29,7 +29,8 @@ pub(super) fn update(table: &Table, columns: &[&Column], rows: &Rows) -> Option<
     let mut versions = vec![NO_VERSION; span];
     for (row, &position) in rows.iter().zip(&positions) {
         let Cell::Text(version) = &row.key[2] else { return None };
-        versions[position] = version.parse().ok()?;
+        // The server compares an `xid` with an integer bit by bit.
+        versions[position] = version.parse::<u32>().ok()?.cast_signed();
     }
 
     let place = format!("{} - u.first + 1", key.sql);
@@ -44,7 +45,7 @@ pub(super) fn update(table: &Table, columns: &[&Column], rows: &Rows) -> Option<
     }
     sql.push(" FROM (SELECT ").bind(first).push("::bigint AS first, ");
     sql.bind(first + (span - 1) as i64).push("::bigint AS last, ");
-    sql.bind(array(ArrayType::BigInt, versions)).push("::bigint[] AS versions");
+    sql.bind(array(ArrayType::Int, versions)).push("::integer[] AS versions");
     for (index, column) in columns.iter().enumerate() {
         let cells = rows.iter().map(|row| &row.cells[index]);
         let mut bytes = Vec::with_capacity(cells.clone().map(Cell::size).sum());
@@ -65,6 +66,6 @@ pub(super) fn update(table: &Table, columns: &[&Column], rows: &Rows) -> Option<
     }
     let (from, to) = (key.compared(">="), key.compared("<="));
     sql.push(&format!(") u WHERE {from}u.first AND {to}u.last"));
-    sql.push(&format!(" AND t.xmin = u.versions[{place}]::text::xid"));
+    sql.push(&format!(" AND t.xmin = u.versions[{place}]"));
     Some(sql)
 }
