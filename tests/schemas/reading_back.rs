@@ -1,7 +1,7 @@
 //! A batch commits only what it meant to, and a pass reaches every row.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
 
 use crate::operations::adopting::encrypt;
 use crate::prelude::*;
@@ -23,6 +23,7 @@ database_tests!(
     a_replacing_constraint_deletes_no_row: sqlite,
     a_key_whose_operators_are_off_the_path_pages_whole: postgres,
     a_key_that_pages_wrongly_is_noticed: postgres,
+    a_proof_counts_the_rows_in_its_scan,
 );
 
 async fn a_garbled_batch_is_rolled_back(db: TestDb) {
@@ -255,12 +256,44 @@ async fn a_key_whose_operators_are_off_the_path_pages_whole(db: TestDb) {
 }
 
 /// With fewer digits the key does not read back, so a page may start beyond rows that it never saw.
+/// The table is larger than one batch.
 async fn a_key_that_pages_wrongly_is_noticed(db: TestDb) {
-    db.sql("CREATE TABLE points (x double precision PRIMARY KEY, secret text); INSERT INTO points SELECT 1.6 + n / 100.0, 'plain' FROM generate_series(1, 20) n").await;
+    db.sql("CREATE TABLE points (x double precision PRIMARY KEY, secret text); INSERT INTO points SELECT 1.6 + n / 100000.0, 'plain' FROM generate_series(1, 5100) n").await;
     encrypt("points.secret").run(&db).await.unwrap();
     let rounding = db.connect_with("SET extra_float_digits = -15").await;
-    assert_fails(
-        Verify::new().batch_size(4).run(&rounding).await,
-        &["paging through points", "does not reach each row once"],
-    );
+    let complaint = ["paging through points", "does not reach each row once"];
+    assert_fails(Verify::new().run(&rounding).await, &complaint);
+
+    // No value is under this key, so only the count stands between it and a proof.
+    let unused = key();
+    let both = ring(&[&db.key, &unused]);
+    let rotate = RotateKeys::new("test").keys(both.clone());
+    assert_fails(rotate.clone().run(&rounding).await, &complaint);
+    assert_fails(rotate.atomic().run(&rounding).await, &complaint);
+    let retire = RetireKey::new(unused.checksum()).keys(both);
+    assert_fails(retire.run(&rounding).await, &complaint);
+    assert_eq!(db.count("dbcrypt_keys WHERE retired_at IS NOT NULL").await, 0);
+
+    // Without a key to search for there is no scan.
+    assert_fails(RotateKeys::new("test").run(&rounding).await, &complaint);
+}
+
+async fn a_proof_counts_the_rows_in_its_scan(db: TestDb) {
+    db.with_links(20).await;
+    let new = db.promote().await;
+    let (mut watched, counts) = (db.connect().await, Arc::new(Mutex::new(Vec::new())));
+    let seen = counts.clone();
+    watched.set_metric_callback(move |info| {
+        let (sql, mut seen) = (&info.statement.sql, seen.lock().unwrap());
+        if sql.contains("user_links") && sql.contains("UPDATE ") {
+            seen.clear();
+        } else if sql.contains("user_links") && sql.contains("count(*) FROM") {
+            seen.push(sql.clone());
+        }
+    });
+    let report = RotateKeys::new("test").run(&watched).await.unwrap();
+    assert_eq!(report.retired, [db.key.checksum()]);
+    db.assert_under("user_links", "oauth_access_token", &new).await;
+    let counts = counts.lock().unwrap();
+    assert!(matches!(&counts[..], [scan] if scan.contains("count(CASE")), "{counts:?}");
 }

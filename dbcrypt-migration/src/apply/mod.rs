@@ -10,7 +10,9 @@ mod purge;
 mod record;
 mod unique;
 
-pub(crate) use converge::{Verification, rewrite, rewrite_again, verify};
+pub(crate) use converge::{
+    Reading, Verification, rewrite, rewrite_again, rewrite_for_proof, verify_for_proof,
+};
 pub(crate) use definitions::{alter, guard, unguard};
 pub(crate) use indexes::set_indexes;
 pub(crate) use job::Job;

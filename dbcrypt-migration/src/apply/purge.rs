@@ -6,7 +6,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use dbcrypt_core::database::{Db, OnDelete};
 use dbcrypt_core::plural::Count;
 
-use super::{Job, Verification, verify};
+use super::converge::verify;
+use super::{Job, Verification};
 use crate::inspect::cascade::Reach;
 use crate::inspect::{Forecast, fingerprint};
 use crate::plan::changes::{self, Verdict};

@@ -13,7 +13,7 @@ use crate::walk::{Conversion, name_row};
 pub(crate) async fn preview(run: &Run<'_>, plan: &Plan<'_>) -> Result<Vec<Doubt>, Error> {
     let mut doubts = plan.gaps().to_vec();
     for conversion in Conversion::all(run.db, plan) {
-        let changed = conversion.check(run, run.db, true).await?.changed();
+        let changed = conversion.preview(run, run.db).await?.changed();
         if changed > 0 && plan.effects.destroys == Destroys::Nothing {
             doubts.extend(broken_checks(run.db, &conversion).await?);
         }

@@ -88,8 +88,8 @@ pub(super) fn request(key: Checksum) -> Request<'static> {
 pub(super) async fn examine(run: &Run<'_>, plan: &Plan<'_>) -> Result<Examination, Error> {
     let db = run.db;
     retrying!(db, instances::await_again(run, plan))?;
-    let verification = apply::verify(run, db, plan).await?;
-    prove::examine(run, db, &plan.retiring(), Evidence::Read(plan, &verification)).await
+    let reading = apply::verify_for_proof(run, db, plan).await?;
+    prove::examine(run, db, &plan.retiring(), Evidence::Read(plan, reading)).await
 }
 
 #[async_trait]

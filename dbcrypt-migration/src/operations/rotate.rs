@@ -8,8 +8,7 @@ use dbcrypt_core::state::{self, operations};
 
 use super::Operation;
 use super::methods::{operation, options};
-use crate::apply::Job;
-use crate::apply::Verification;
+use crate::apply::{Job, Reading};
 use crate::inspect::{self, Plan};
 use crate::plan::columns::EncryptedColumn;
 use crate::plan::intent::{Intent, Request, Rotation, RotationMode};
@@ -163,7 +162,7 @@ impl Operation for RotateKeys {
 
     async fn apply(&self, run: &Run<'_>, job: &mut Job<'_>) -> Result<(), Error> {
         let db = run.db;
-        let (closing, mut verification) = match self.mode {
+        let (closing, mut reading) = match self.mode {
             RotationMode::Atomic => match self.all_at_once(run, job).await? {
                 Some(closing) => (closing, apply::rewrite_again(run, db, job).await?),
                 None => return Ok(()),
@@ -171,7 +170,7 @@ impl Operation for RotateKeys {
             _ => self.batch_by_batch(run, job).await?,
         };
         for round in 1..=LATE_ROUNDS {
-            let examination = examine(run, db, job, &verification).await?;
+            let examination = examine(run, db, job, reading).await?;
             let doubts = examination.doubts();
             if let Some(proof) = examination.proof() {
                 let (used, unused) = old_keys_by_use(job);
@@ -179,9 +178,9 @@ impl Operation for RotateKeys {
                 closing.conclude(run, job, &proof, &used).await?;
                 note_unused(run, &unused);
             } else if round < LATE_ROUNDS && doubts.iter().any(Doubt::is_late_value) {
-                verification = apply::rewrite_again(run, db, job).await?;
+                reading = apply::rewrite_again(run, db, job).await?;
                 continue;
-            } else if verification.is_complete()
+            } else if examination.is_verified()
                 && doubts.iter().all(|doubt| matches!(doubt, Doubt::IdleSnapshot { .. }))
             {
                 doubts.iter().for_each(|doubt| run.warn(doubt.report(false)));
@@ -200,7 +199,7 @@ impl RotateKeys {
         &self,
         run: &Run<'_>,
         job: &Job<'_>,
-    ) -> Result<(Closing, Verification), Error> {
+    ) -> Result<(Closing, Reading), Error> {
         let db = run.db;
         let closing = retrying!(db, async {
             let lock = job.lock(db).await?;
@@ -208,7 +207,7 @@ impl RotateKeys {
             lock.commit().await.map(|()| closing).map_err(Error::from)
         })?;
         retrying!(db, instances::await_again(run, job))?;
-        Ok((closing, apply::rewrite(run, db, job).await?))
+        Ok((closing, apply::rewrite_for_proof(run, db, job).await?))
     }
 
     /// Commits only if a proof holds inside the transaction. Others could read the old values until
@@ -230,10 +229,10 @@ impl RotateKeys {
                 &job.tables.iter().map(|planned| &planned.table).collect::<Vec<_>>(),
             )
             .await?;
-            let verification = apply::rewrite(run, db, job).await?;
-            let examination = examine(run, db, job, &verification).await?;
-            let may_commit = verification.is_complete()
-                && !examination.doubts().iter().any(Doubt::blocks_commit);
+            let reading = apply::rewrite_for_proof(run, db, job).await?;
+            let examination = examine(run, db, job, reading).await?;
+            let may_commit =
+                examination.is_verified() && !examination.doubts().iter().any(Doubt::blocks_commit);
             if !may_commit {
                 run.doubt(examination.doubts());
             }
@@ -260,9 +259,9 @@ async fn examine(
     run: &Run<'_>,
     db: Db<'_>,
     plan: &Plan<'_>,
-    verification: &Verification,
+    reading: Reading,
 ) -> Result<Examination, Error> {
-    prove::examine(run, db, &plan.retiring(), Evidence::Read(plan, verification)).await
+    prove::examine(run, db, &plan.retiring(), Evidence::Read(plan, reading)).await
 }
 
 /// The old keys that have written here, and those that have not. Nobody is saving a stored key for later.

@@ -5,6 +5,10 @@
 //!
 //! Machines share the rewrite and not the verification. A range that another process verified may have been read
 //! before this one closed the old key, so it proves nothing here.
+//!
+//! The scan also counts the rows that the verification should have seen, so that the two share their one pass without
+//! paging. Values are not decrypted in that pass. Its snapshot would then last for hours on a large table, and hold
+//! up vacuuming, DDL and SQLite's writers.
 
 mod keeping;
 mod needles;
@@ -21,20 +25,19 @@ use dbcrypt_core::database::{Cluster, Db, Feed};
 use dbcrypt_core::state::{self, elsewhere};
 
 use crate::Error;
-use crate::apply::Verification;
+use crate::apply::Reading;
 use crate::inspect::Plan;
 use crate::plan::columns::{Columns, EncryptedColumn};
 use crate::report::{Doubt, retrying};
 use crate::run::Run;
 use crate::wait::{disk, replicas, writers};
 use keeping::Keeper;
-use search::Search;
+use search::{Search, Searched};
 
 /// What is known before the examination.
-#[derive(Clone, Copy)]
 pub(crate) enum Evidence<'a> {
     /// The keys are closed, and the plan's values have been read since.
-    Read(&'a Plan<'a>, &'a Verification),
+    Read(&'a Plan<'a>, Reading),
     /// The keys are retired. A purge does that without a proof, and a caller's transaction with part
     /// of one.
     Retired { was_proven: bool },
@@ -60,6 +63,10 @@ impl Examination {
         &self.doubts
     }
 
+    pub fn is_verified(&self) -> bool {
+        self.is_verified
+    }
+
     pub fn proof(&self) -> Option<Proof> {
         (self.is_verified && self.doubts.is_empty())
             .then(|| Proof { keys: self.keys.clone(), is_waived: self.is_waived })
@@ -79,19 +86,21 @@ pub(crate) async fn examine(
     keys: &[Checksum],
     evidence: Evidence<'_>,
 ) -> Result<Examination, Error> {
-    let (mut doubts, is_verified, basis) = match evidence {
-        Evidence::Read(plan, verification) => {
-            let is_verified = verification.is_complete();
-            let waits = if is_verified { Waits::ForAll } else { Waits::NotAtAll };
-            let basis = Basis { plan: Some(plan), waits, has_reported_values: !is_verified };
-            (verification.doubts().to_vec(), is_verified, basis)
+    let (mut doubts, is_verified) = match evidence {
+        Evidence::Read(plan, reading) => {
+            let has_reported_values = reading.has_faults();
+            let waits = if has_reported_values { Waits::NotAtAll } else { Waits::ForAll };
+            let basis = Basis { plan: Some(plan), waits, has_reported_values };
+            let Searched { doubts, rows } = boxed(find_doubts(run, db, keys, basis)).await?;
+            let verification = reading.confirm(db, &rows).await?;
+            ([verification.doubts(), &doubts].concat(), verification.is_complete())
         }
         Evidence::Retired { was_proven } => {
             let waits = if was_proven { Waits::ForCopies } else { Waits::ForAll };
-            (Vec::new(), true, Basis { plan: None, waits, has_reported_values: false })
+            let basis = Basis { plan: None, waits, has_reported_values: false };
+            (boxed(find_doubts(run, db, keys, basis)).await?.doubts, true)
         }
     };
-    doubts.extend(boxed(find_doubts(run, db, keys, basis)).await?);
     let is_waived = waive(run, &mut doubts);
     Ok(Examination { keys: keys.into(), doubts, is_verified, is_waived })
 }
@@ -99,7 +108,7 @@ pub(crate) async fn examine(
 /// What would stand in the way of the plan's proof. It waits for nobody, and can give no proof.
 pub(crate) async fn foresee(run: &Run<'_>, plan: &Plan<'_>) -> Result<Vec<Doubt>, Error> {
     let basis = Basis { plan: Some(plan), waits: Waits::NotAtAll, has_reported_values: true };
-    let mut doubts = boxed(find_doubts(run, run.db, &plan.retiring(), basis)).await?;
+    let mut doubts = boxed(find_doubts(run, run.db, &plan.retiring(), basis)).await?.doubts;
     waive(run, &mut doubts);
     Ok(doubts)
 }
@@ -113,7 +122,7 @@ pub(crate) async fn copies_of_values(
     let columns = retrying!(db, Columns::load(db, run.settings))?;
     let search =
         Search { columns: &columns, keys, ignored: Vec::new(), verified: true, held, kept };
-    let mut found = boxed(scan::scan(run, db, &search)).await?;
+    let mut found = boxed(scan::scan(run, db, &search)).await?.doubts;
     found.extend(scan::definitions(db, &search).await);
     found.retain(|doubt| !doubt.is_late_value());
     Ok(found)
@@ -149,9 +158,9 @@ async fn find_doubts(
     db: Db<'_>,
     keys: &[Checksum],
     Basis { plan, waits, has_reported_values }: Basis<'_>,
-) -> Result<Vec<Doubt>, Error> {
+) -> Result<Searched, Error> {
     if keys.is_empty() {
-        return Ok(Vec::new());
+        return Ok(Searched::default());
     }
     let columns = retrying!(db, Columns::load(db, run.settings))?;
     let mut doubts = retrying!(db, about_the_server(run, db, &columns, keys))?;
@@ -191,7 +200,7 @@ async fn find_doubts(
         doubts.extend(scan::definitions(db, &search).await);
         doubts.extend(writers::await_all(run, db, &columns, plan.is_some()).await?);
     }
-    let mut found = scan::scan(run, db, &search).await?;
+    let Searched { doubts: mut found, rows } = scan::scan(run, db, &search).await?;
     found.retain(|doubt| !(doubt.is_late_value() && is_rotation && has_reported_values));
     doubts.extend(found);
     doubts.extend(scan::definitions(db, &search).await);
@@ -199,7 +208,7 @@ async fn find_doubts(
         doubts.extend(retrying!(db, unread_plaintext(db, plan))?);
     }
     if db.is_transaction() || run.deployment.unknown.is_some() {
-        return Ok(doubts);
+        return Ok(Searched { doubts, rows });
     }
     if waits != Waits::NotAtAll && doubts.iter().all(|doubt| doubt.name().is_some()) {
         // SQLite syncs by writing, which a second look at a proven key should not do.
@@ -210,7 +219,7 @@ async fn find_doubts(
     } else {
         doubts.extend(replicas::out_of_sight(db).await?);
     }
-    Ok(doubts)
+    Ok(Searched { doubts, rows })
 }
 
 async fn about_the_server(

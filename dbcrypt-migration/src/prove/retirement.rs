@@ -9,8 +9,8 @@
 //! 3. It rewrites. Each batch checks before its commit that it has its lease, and that its own key is
 //!    open. A competing rotation stops it by closing that key.
 //! 4. It waits for the tables' open writers, and decrypts every value.
-//! 5. It waits for every open transaction, scans, and waits for the disk and the replicas. Late values send
-//!    it back to step 3, a few times at most.
+//! 5. It waits for every open transaction, scans, and waits for the disk and the replicas. The scan's count of rows
+//!    confirms step 4. Late values send it back to step 3, a few times at most.
 //! 6. Under the state lock, it retires each key that has stayed closed throughout, and keeps a copy.
 //! 7. It waits for the disk again, and only then says "safe to delete".
 //!

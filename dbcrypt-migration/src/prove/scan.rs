@@ -10,7 +10,7 @@ use dbcrypt_core::database::{Db, Engine, Failure, Inventory, ListedTable, TableN
 use dbcrypt_core::state;
 use sea_orm::DbErr;
 
-use super::search::Search;
+use super::search::{Search, Searched};
 use crate::report::{Doubt, retrying};
 use crate::run::Run;
 use crate::{Error, Phase};
@@ -18,7 +18,7 @@ use crate::{Error, Phase};
 const ATTEMPTS: u32 = 5;
 
 enum Outcome {
-    Searched(Vec<Doubt>),
+    Searched(Searched),
     /// DDL changed a table after it was listed and before it was searched.
     Changed(TableName),
 }
@@ -33,7 +33,7 @@ pub(super) async fn scan(
     run: &Run<'_>,
     db: Db<'_>,
     search: &Search<'_>,
-) -> Result<Vec<Doubt>, Error> {
+) -> Result<Searched, Error> {
     for name in &search.ignored {
         run.note(format!("ignored {name} on request: any value of the old key in it is given up"));
     }
@@ -41,9 +41,9 @@ pub(super) async fn scan(
     loop {
         attempts += 1;
         match retrying!(db, scan.attempt(db))? {
-            Outcome::Searched(doubts) => return Ok(doubts),
+            Outcome::Searched(found) => return Ok(found),
             Outcome::Changed(table) if attempts == ATTEMPTS => {
-                return Ok(vec![Doubt::Unsteady { table }]);
+                return Ok(Searched::doubting(Doubt::Unsteady { table }));
             }
             Outcome::Changed(_) => {}
         }
@@ -66,15 +66,15 @@ pub(super) async fn definitions(db: Db<'_>, search: &Search<'_>) -> Vec<Doubt> {
 
 impl Scan<'_> {
     async fn attempt(&self, outer: Db<'_>) -> Result<Outcome, Error> {
-        let mut doubts = self.outside_snapshot(outer).await?;
+        let mut all = self.outside_snapshot(outer).await?;
         let (transaction, mut searched) = (outer.snapshot().await?, Vec::new());
         let outcome = self.in_snapshot((&transaction).into(), &mut searched).await;
         let ended = transaction.rollback().await;
         match outcome? {
-            Outcome::Searched(found) => ended.map(|()| doubts.extend(found))?,
+            Outcome::Searched(found) => ended.map(|()| all.add(found))?,
             changed => return Ok(changed),
         }
-        doubts.extend(self.outside_snapshot(outer).await?);
+        all.add(self.outside_snapshot(outer).await?);
         // DDL in the server's other databases is no reason to start again. What it made is searched now.
         if outer.schema().must_hold_all() {
             for table in self
@@ -88,34 +88,34 @@ impl Scan<'_> {
                 let outcome = self.table((&transaction).into(), table).await;
                 transaction.rollback().await?;
                 if let Outcome::Searched(found) = outcome? {
-                    doubts.extend(found);
+                    all.add(found);
                 }
             }
         }
-        Ok(Outcome::Searched(doubts))
+        Ok(Outcome::Searched(all))
     }
 
     /// Searches the tables that no snapshot covers, each in a transaction of its own. They are read
     /// before the snapshot and after it, so that a row which moves in or out is seen.
-    async fn outside_snapshot(&self, db: Db<'_>) -> Result<Vec<Doubt>, Error> {
-        let mut doubts = Vec::new();
+    async fn outside_snapshot(&self, db: Db<'_>) -> Result<Searched, Error> {
+        let mut all = Searched::default();
         if !db.schema().must_hold_all() {
-            return Ok(doubts);
+            return Ok(all);
         }
         for table in db.schema().inventory(db, &self.search.columns.schemas()).await?.tables {
             match table.engine {
                 Engine::Transactional => {}
                 Engine::Aria if db.is_transaction() => {
-                    doubts.push(Doubt::Aria { table: table.name })
+                    all.doubts.push(Doubt::Aria { table: table.name })
                 }
                 Engine::Aria | Engine::Plain => match self.table(db, &table).await? {
-                    Outcome::Searched(found) => doubts.extend(found),
+                    Outcome::Searched(found) => all.add(found),
                     Outcome::Changed(_) if table.is_outlying => {}
-                    Outcome::Changed(table) => doubts.push(Doubt::Unsteady { table }),
+                    Outcome::Changed(table) => all.doubts.push(Doubt::Unsteady { table }),
                 },
             }
         }
-        Ok(doubts)
+        Ok(all)
     }
 
     /// The tables that a snapshot covers.
@@ -134,8 +134,8 @@ impl Scan<'_> {
         searched: &mut Vec<ListedTable>,
     ) -> Result<Outcome, Error> {
         let Inventory { tables, unlisted } = self.list(db).await?;
-        let mut doubts: Vec<_> =
-            unlisted.into_iter().map(|database| Doubt::Unlisted { database }).collect();
+        let mut all = Searched::default();
+        all.doubts.extend(unlisted.into_iter().map(|database| Doubt::Unlisted { database }));
         if db.schema().must_hold_all()
             && let Some(changed) = self.hold_all(db, &tables).await?
         {
@@ -143,7 +143,7 @@ impl Scan<'_> {
         }
         for table in tables {
             match self.table(db, &table).await? {
-                Outcome::Searched(found) => doubts.extend(found),
+                Outcome::Searched(found) => all.add(found),
                 Outcome::Changed(_) if table.is_outlying => continue,
                 changed => return Ok(changed),
             }
@@ -153,13 +153,13 @@ impl Scan<'_> {
             let savepoint = db.snapshot().await?;
             let found = self.search.skipped((&savepoint).into(), skipped).await;
             savepoint.rollback().await?;
-            doubts.extend(
+            all.doubts.extend(
                 found.unwrap_or_else(|error| {
                     vec![Doubt::unexamined(&skipped.name, db.scrub(error))]
                 }),
             );
         }
-        Ok(Outcome::Searched(doubts))
+        Ok(Outcome::Searched(all))
     }
 
     /// Holds the tables, and then starts the snapshot. Returns one that came or went meanwhile.
@@ -198,17 +198,18 @@ impl Scan<'_> {
         let savepoint = db.snapshot().await?;
         let found = hold_and_search((&savepoint).into(), self.search, table).await;
         let ended = savepoint.rollback().await;
+        let doubting = |doubt| Outcome::Searched(Searched::doubting(doubt));
         Ok(match found.map_err(|error| (Failure::of(db, &error), error)) {
-            Ok(Some(doubts)) => ended.map(|()| Outcome::Searched(doubts))?,
+            Ok(Some(found)) => ended.map(|()| Outcome::Searched(found))?,
             Ok(None) | Err((Failure::Missing | Failure::Redefined, _)) => {
                 Outcome::Changed(name.clone())
             }
             Err((Failure::Denied, _)) => {
-                Outcome::Searched(vec![Doubt::unexamined(name, "this role may not read it")])
+                doubting(Doubt::unexamined(name, "this role may not read it"))
             }
             Err((Failure::Disconnected, error)) => return Err(error.into()),
             Err((_, error)) => {
-                ended.map(|()| Outcome::Searched(vec![Doubt::unexamined(name, db.scrub(error))]))?
+                ended.map(|()| doubting(Doubt::unexamined(name, db.scrub(error))))?
             }
         })
     }
@@ -219,7 +220,7 @@ async fn hold_and_search(
     db: Db<'_>,
     search: &Search<'_>,
     table: &ListedTable,
-) -> Result<Option<Vec<Doubt>>, DbErr> {
+) -> Result<Option<Searched>, DbErr> {
     let probe = db.snapshot().await?;
     let is_same = match db.schema().hold((&probe).into(), table).await {
         // The search says which columns it cannot read, unless they are ignored or hold no text.

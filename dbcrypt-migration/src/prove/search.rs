@@ -9,6 +9,7 @@ use super::needles;
 use crate::Finding;
 use crate::plan::columns::{Columns, SkippedColumn, covers};
 use crate::report::{Doubt, Skip};
+use crate::walk::RowCounts;
 
 /// PostgreSQL allows 1,664 expressions in a query.
 const COUNTS_PER_QUERY: usize = 500;
@@ -26,6 +27,25 @@ pub(super) struct Search<'a> {
     pub kept: Vec<Checksum>,
 }
 
+/// What a search has found.
+#[derive(Default)]
+pub(super) struct Searched {
+    pub doubts: Vec<Doubt>,
+    /// Of the tables that it has read.
+    pub rows: RowCounts,
+}
+
+impl Searched {
+    pub fn doubting(doubt: Doubt) -> Self {
+        Self { doubts: vec![doubt], ..Self::default() }
+    }
+
+    pub fn add(&mut self, other: Self) {
+        self.doubts.extend(other.doubts);
+        self.rows.extend(other.rows);
+    }
+}
+
 /// One key in one column.
 struct Probe<'a> {
     column: &'a Column,
@@ -35,8 +55,10 @@ struct Probe<'a> {
 }
 
 impl Search<'_> {
-    pub async fn table(&self, db: Db<'_>, name: &TableName) -> Result<Vec<Doubt>, DbErr> {
-        let Some(table) = db.schema().describe(db, name).await? else { return Ok(Vec::new()) };
+    pub async fn table(&self, db: Db<'_>, name: &TableName) -> Result<Searched, DbErr> {
+        let Some(table) = db.schema().describe(db, name).await? else {
+            return Ok(Searched::default());
+        };
         let (mut probes, mut doubts) = (Vec::new(), Vec::new());
         for column in
             table.columns.iter().filter(|column| column.class != Class::Scalar && !column.generated)
@@ -55,10 +77,12 @@ impl Search<'_> {
                 None => probes.extend(self.probes(db, &table, column)),
             }
         }
-        let current = count(db, &table.source, &probes).await?;
+        let Counts { found: current, rows } = count(db, &table.source, &probes).await?;
         let all = match table.keeps_history {
             true => {
-                count(db, &format!("{} FOR SYSTEM_TIME ALL AS t", table.quoted), &probes).await?
+                count(db, &format!("{} FOR SYSTEM_TIME ALL AS t", table.quoted), &probes)
+                    .await?
+                    .found
             }
             false => current.clone(),
         };
@@ -78,7 +102,7 @@ impl Search<'_> {
                 doubts.push(self.found(db, &table, column, Finding { rows, ..finding }).await?);
             }
         }
-        Ok(doubts)
+        Ok(Searched { doubts, rows: rows.map(|rows| (table.source, rows)).into_iter().collect() })
     }
 
     /// Gives a finding the remedy that works for it.
@@ -165,7 +189,7 @@ impl Search<'_> {
             return Ok(Vec::new());
         };
         let probes = self.probes(db, view, column);
-        let counts = count(db, &view.source, &probes).await?;
+        let counts = count(db, &view.source, &probes).await?.found;
         let shown = probes.iter().zip(counts).filter(|(_, rows)| *rows > 0);
         Ok(shown
             .map(|(probe, rows)| Doubt::InView {
@@ -211,22 +235,32 @@ impl Search<'_> {
     }
 }
 
-/// How many rows of `source` each probe finds. A condition that the server could not work out counts
-/// as a find. It stands straight after `WHEN`, since SQLite evaluates all of a function's argument.
-async fn count(db: Db<'_>, source: &str, probes: &[Probe<'_>]) -> Result<Vec<u64>, DbErr> {
-    let mut counts = Vec::new();
+struct Counts {
+    /// For each probe, the rows that it finds.
+    found: Vec<u64>,
+    /// All rows. Without a probe, none is read.
+    rows: Option<u64>,
+}
+
+/// A condition that the server could not work out counts as a find.
+/// It stands straight after `WHEN`, since SQLite evaluates all of a function's argument.
+async fn count(db: Db<'_>, source: &str, probes: &[Probe<'_>]) -> Result<Counts, DbErr> {
+    let mut counts = Counts { found: Vec::new(), rows: None };
     for probes in probes.chunks(COUNTS_PER_QUERY) {
         let list: Vec<_> = probes
             .iter()
             .map(|probe| format!("count(CASE WHEN NOT ({}) THEN NULL ELSE 1 END)", probe.condition))
             .collect();
-        let rows =
-            db.fetch_unhurried(db.sql(format!("SELECT {} FROM {source}", list.join(", ")))).await?;
+        let rows = db
+            .fetch_unhurried(db.sql(format!("SELECT {}, count(*) FROM {source}", list.join(", "))))
+            .await?;
         let row =
             rows.first().ok_or_else(|| DbErr::Custom(format!("counting {source} gave no row")))?;
+        let number = |index| row.try_get_by_index(index).map(i64::unsigned_abs);
         for index in 0..probes.len() {
-            counts.push(row.try_get_by_index::<i64>(index)?.unsigned_abs());
+            counts.found.push(number(index)?);
         }
+        counts.rows = Some(number(probes.len())?);
     }
     Ok(counts)
 }

@@ -3,22 +3,51 @@
 //! Paging trusts that a key reads back exactly, and that `>` agrees with `ORDER BY`. Where either
 //! fails, rewriting and verifying would skip the same rows.
 
+use std::collections::BTreeMap;
+
 use dbcrypt_core::database::{Db, Table};
 
 use super::ranges::{boundary, push_range};
 use super::tally::Seen;
 use crate::Error;
-use crate::report::Obstacle;
+use crate::report::{Obstacle, retrying};
 
 /// Inside a transaction of the caller's, other writers can still show between two statements.
 const ATTEMPTS: u32 = 3;
+
+/// The rows that queries without paging have counted, by each table's `source`.
+pub(crate) type RowCounts = BTreeMap<String, u64>;
+
+/// The rows that a pass has seen. They may not be all, until it is confirmed.
+#[must_use]
+pub(crate) struct Coverage {
+    pub(super) table: Table,
+    pub(super) seen: Seen,
+}
+
+impl Coverage {
+    /// Fails if paging misses rows. It counts the table itself, unless `counts` has it.
+    pub async fn confirm(&self, db: Db<'_>, counts: &RowCounts) -> Result<(), Error> {
+        let counted = counts.get(&self.table.source).copied();
+        retrying!(db, all_rows_were_seen(db, &self.table, self.seen, counted))
+    }
+}
 
 pub(crate) fn out_of_order(table: &Table) -> Error {
     Obstacle::OutOfOrder { table: table.short_name() }.into()
 }
 
-pub(super) async fn all_rows_were_seen(db: Db<'_>, table: &Table, seen: Seen) -> Result<(), Error> {
-    if db.count(db.sql(&table.source)).await? == seen.rows {
+async fn all_rows_were_seen(
+    db: Db<'_>,
+    table: &Table,
+    seen: Seen,
+    counted: Option<u64>,
+) -> Result<(), Error> {
+    let rows = match counted {
+        Some(rows) => rows,
+        None => db.count(db.sql(&table.source)).await?,
+    };
+    if rows == seen.rows {
         return Ok(());
     }
     // Concurrent writers may explain the difference. So page over the keys again, in one snapshot.

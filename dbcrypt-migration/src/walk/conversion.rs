@@ -3,7 +3,7 @@
 use dbcrypt_core::database::Db;
 use dbcrypt_core::state::catalog::Pin;
 
-use super::{Pass, Tally};
+use super::{Coverage, Pass, Tally};
 use crate::Error;
 use crate::plan::changes::{self, Task};
 use crate::plan::{PlannedTable, Subject};
@@ -32,15 +32,29 @@ impl<'a> Conversion<'a> {
         self.tasks.iter().filter(|(_, pin)| wanted(*pin)).map(|(task, _)| task).collect()
     }
 
-    /// Reads every value, and reports what is good and what fails. With `as_changes` it also
-    /// reports what would change.
-    pub async fn check(&self, run: &Run<'_>, db: Db<'_>, as_changes: bool) -> Result<Tally, Error> {
-        let pass = Pass::reading(&self.planned.table, self.tasks(|_| true));
+    /// Reads every value, and reports what is good and what fails.
+    pub async fn check(
+        &self,
+        run: &Run<'_>,
+        db: Db<'_>,
+    ) -> Result<(Tally, Option<Coverage>), Error> {
+        let pass = self.reading();
+        let (tally, outcome) = pass.run(run, db).await;
+        let coverage = outcome?;
+        tally.report_checks(run, db, &pass).await?;
+        Ok((tally, coverage))
+    }
+
+    /// Like `check`, and also reports what would change.
+    pub async fn preview(&self, run: &Run<'_>, db: Db<'_>) -> Result<Tally, Error> {
+        let pass = self.reading();
         let tally = pass.tally(run, db).await?;
         tally.report_checks(run, db, &pass).await?;
-        if as_changes {
-            tally.report_changes(run, &pass);
-        }
+        tally.report_changes(run, &pass);
         Ok(tally)
+    }
+
+    fn reading(&self) -> Pass<'_> {
+        Pass::reading(&self.planned.table, self.tasks(|_| true))
     }
 }

@@ -17,7 +17,7 @@ mod read_back;
 mod tally;
 mod write;
 
-pub(crate) use confirm::out_of_order;
+pub(crate) use confirm::{Coverage, RowCounts, out_of_order};
 pub(crate) use conversion::Conversion;
 pub(crate) use moving::Moved;
 pub(crate) use page::Page;

@@ -11,8 +11,7 @@ use dbcrypt_core::state::operations::Lease;
 use futures_util::future::join_all;
 
 use super::batch::Shortcuts;
-use super::confirm;
-use super::confirm::out_of_order;
+use super::confirm::{Coverage, RowCounts, out_of_order};
 use super::ranges::{KeyRange, Ranges};
 use super::tally::Tally;
 use crate::plan::changes::{Task, Verdict};
@@ -105,8 +104,9 @@ impl<'a> Pass<'a> {
         own.chain(siblings).chain(self.extra.iter().copied()).collect()
     }
 
-    /// Returns the tally of what was committed, even if the pass then failed.
-    pub async fn run(&self, run: &Run<'_>, db: Db<'_>) -> (Tally, Result<(), Error>) {
+    /// Returns the tally of what was committed, even if the pass then failed. A pass that reads also
+    /// returns its coverage, for the caller to confirm.
+    pub async fn run(&self, run: &Run<'_>, db: Db<'_>) -> (Tally, Result<Option<Coverage>, Error>) {
         let tally = Mutex::new(Tally::new(self.tasks.len()));
         let started = Instant::now();
         let outcome = boxed(self.walk(run, db, &tally)).await;
@@ -116,9 +116,13 @@ impl<'a> Pass<'a> {
         (tally.into_inner().unwrap_or_else(PoisonError::into_inner), outcome)
     }
 
+    /// Runs the pass, and confirms its coverage.
     pub async fn tally(&self, run: &Run<'_>, db: Db<'_>) -> Result<Tally, Error> {
         let (tally, outcome) = self.run(run, db).await;
-        outcome.map(|()| tally)
+        if let Some(coverage) = outcome? {
+            boxed(coverage.confirm(db, &RowCounts::new())).await?;
+        }
+        Ok(tally)
     }
 
     pub(super) async fn start<'r>(
@@ -151,10 +155,15 @@ impl<'a> Pass<'a> {
         })
     }
 
-    async fn walk(&self, run: &Run<'_>, db: Db<'_>, tally: &Mutex<Tally>) -> Result<(), Error> {
+    async fn walk(
+        &self,
+        run: &Run<'_>,
+        db: Db<'_>,
+        tally: &Mutex<Tally>,
+    ) -> Result<Option<Coverage>, Error> {
         // The inspection lets a table without a key through only if it has no values.
         if self.tasks.is_empty() || self.table.key.is_empty() {
-            return Ok(());
+            return Ok(None);
         }
         let running = self.start(run, db, tally).await?;
         running.advance(0);
@@ -164,10 +173,10 @@ impl<'a> Pass<'a> {
         join_all((0..jobs).map(|_| running.work())).await.into_iter().collect::<Result<(), _>>()?;
         if self.writing.is_some() {
             // A pass that reads always follows, and finds what this one skipped.
-            return Ok(());
+            return Ok(None);
         }
         let seen = tally.lock().unwrap_or_else(PoisonError::into_inner).seen;
-        retrying!(db, confirm::all_rows_were_seen(db, self.table, seen))
+        Ok(Some(Coverage { table: self.table.clone(), seen }))
     }
 }
 
