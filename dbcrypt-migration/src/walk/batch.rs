@@ -296,6 +296,7 @@ impl RunningPass<'_> {
         size: &BatchSize,
         mut changes: Option<&mut Changes<'_>>,
     ) -> Batch {
+        let _turn = self.judging.lock().await;
         let tasks = &self.pass.tasks;
         let exhausted = (page.rows.len() as u64) < size.rows && page.oversized.is_none();
         let mut batch = Batch { exhausted, ..Batch::empty(tasks.len()) };

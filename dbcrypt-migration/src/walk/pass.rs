@@ -152,6 +152,7 @@ impl<'a> Pass<'a> {
             done: AtomicU64::new(0),
             total,
             large: tokio::sync::Mutex::new(()),
+            judging: tokio::sync::Mutex::new(()),
         })
     }
 
@@ -194,6 +195,9 @@ pub(super) struct RunningPass<'a> {
     total: Option<u64>,
     /// Held for a row that is over the byte budget, so that only one is in memory.
     large: tokio::sync::Mutex<()>,
+    /// Held while a page is judged. Workers that took turns row by row would end together, and then all
+    /// wait for the database together.
+    pub judging: tokio::sync::Mutex<()>,
 }
 
 impl RunningPass<'_> {
