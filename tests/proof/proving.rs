@@ -23,6 +23,7 @@ database_tests!(also(oracle_mysql);
     a_view_is_searched,
     tenants_that_share_a_key_rotate_in_turn: postgres,
     a_text_value_is_found_in_hex,
+    a_value_is_found_in_a_column_of_numbers: sqlite,
     a_foreign_table_is_not_proven: postgres,
     a_half_detached_partition_is_searched: postgres,
     the_scan_ignores_session_settings: postgres,
@@ -212,6 +213,18 @@ async fn a_text_value_is_found_in_hex(db: TestDb) {
     );
     db.sql(&COPY.replace("oauth_access_token", spelled)).await;
     assert_kept(rotate.run(&db).await, &["zz_copy.token holds values"]);
+}
+
+async fn a_value_is_found_in_a_column_of_numbers(db: TestDb) {
+    let (_, rotate) = prepare(&db).await;
+    db.sql(
+        "CREATE TABLE sums (as_text integer, as_blob real); INSERT INTO sums VALUES (1, 0.5), (NULL, '');
+         INSERT INTO sums SELECT oauth_access_token, CAST(oauth_access_token AS blob) FROM user_links LIMIT 1",
+    )
+    .await;
+    assert_kept(rotate.run(&db).await, &["sums.as_text holds values", "sums.as_blob holds values"]);
+    db.sql("DELETE FROM sums WHERE typeof(as_blob) = 'blob'").await;
+    assert_eq!(rotate.run(&db).await.unwrap().retired, [db.key.checksum()]);
 }
 
 async fn a_view_is_searched(db: TestDb) {

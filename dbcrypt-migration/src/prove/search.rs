@@ -220,11 +220,11 @@ impl Search<'_> {
             },
             is_ignored: self.is_ignored(table, column),
         };
-        let unless_null = |probe: Probe<'c>| Probe {
-            condition: format!("{} IS NOT NULL AND ({})", column.sql, probe.condition),
+        let with_content = |probe: Probe<'c>| Probe {
+            condition: format!("{} AND ({})", db.values().has_content(column), probe.condition),
             ..probe
         };
-        self.keys.iter().map(probe).map(unless_null).collect()
+        self.keys.iter().map(probe).map(with_content).collect()
     }
 
     fn is_ignored(&self, table: &Table, column: &Column) -> bool {

@@ -20,6 +20,11 @@ pub trait Values: Send + Sync {
         format!("{} = {}", self.slice(column, 1, ascii.len()), self.literal(column, ascii))
     }
 
+    /// A quick condition that holds for every cell with text or bytes in it. It is never NULL.
+    fn has_content(&self, column: &Column) -> String {
+        format!("{} IS NOT NULL", column.sql)
+    }
+
     fn contains(&self, column: &Column, ascii: &[u8]) -> String;
 
     /// The value with each of these ASCII sequences taken out, in turn. It is only fit for `contains`.

@@ -26,21 +26,21 @@ impl Values for Sqlite {
             );
         };
         let (value, bounds) = (&column.sql, [ascii, &[start, &[last + 1]].concat()]);
-        let [low, high] = bounds.map(|bound| String::from_utf8_lossy(bound).into_owned());
+        let [low, high] = bounds.map(|bound| format!("'{}'", String::from_utf8_lossy(bound)));
         let [low_blob, high_blob] = bounds.map(|bound| self.literal(column, bound));
-        format!(
-            "CASE WHEN {value} >= '{low}' AND {value} < '{high}' OR {value} >= {low_blob} AND {value} < {high_blob} THEN 1 ELSE 0 END"
-        )
+        // `BETWEEN` fetches the value once for both bounds.
+        let within = |low, high| format!("{value} BETWEEN {low} AND {high} AND {value} <> {high}");
+        let (as_text, as_blob) = (within(low, high), within(low_blob, high_blob));
+        format!("CASE WHEN {as_text} OR {as_blob} THEN 1 ELSE 0 END")
+    }
+
+    /// Any column may hold text. Numbers sort before text, so this skips them without converting them.
+    fn has_content(&self, column: &Column) -> String {
+        format!("{0} IS NOT NULL AND {0} >= ''", column.sql)
     }
 
     fn contains(&self, column: &Column, ascii: &[u8]) -> String {
-        // Any column may hold text. Numbers sort before text, so this skips them without converting
-        // them.
-        format!(
-            "({0} >= '' AND instr(CAST({0} AS BLOB), {1}) > 0)",
-            column.sql,
-            self.literal(column, ascii)
-        )
+        format!("instr(CAST({} AS BLOB), {}) > 0", column.sql, self.literal(column, ascii))
     }
 
     fn without(&self, column: &Column, sequences: &[&[u8]]) -> Column {
