@@ -242,8 +242,8 @@ struct Counts {
     rows: Option<u64>,
 }
 
-/// A condition that the server could not work out counts as a find.
-/// It stands straight after `WHEN`, since SQLite evaluates all of a function's argument.
+/// A condition that the server could not work out counts as a find. It stands straight after `WHEN`, since
+/// SQLite evaluates all of a function's argument.
 async fn count(db: Db<'_>, source: &str, probes: &[Probe<'_>]) -> Result<Counts, DbErr> {
     let mut counts = Counts { found: Vec::new(), rows: None };
     for probes in probes.chunks(COUNTS_PER_QUERY) {

@@ -195,8 +195,8 @@ pub(super) struct RunningPass<'a> {
     total: Option<u64>,
     /// Held for a row that is over the byte budget, so that only one is in memory.
     large: tokio::sync::Mutex<()>,
-    /// Held while a page is judged. Workers that took turns row by row would end together, and then all
-    /// wait for the database together.
+    /// Held while a page is judged. Without it, the workers would finish their pages together, and then
+    /// all wait for the database.
     pub judging: tokio::sync::Mutex<()>,
 }
 
