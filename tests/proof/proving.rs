@@ -16,6 +16,7 @@ database_tests!(also(oracle_mysql);
     a_waiting_insert_is_awaited: mysql,
     a_row_that_moves_during_the_scan_is_found: postgres | mysql,
     a_table_renamed_during_the_scan_is_found: postgres,
+    a_table_that_is_gone_before_its_count_keeps_the_key: postgres,
     a_replaced_lease_runs_out,
     a_value_encrypted_twice_keeps_its_key_until_repaired,
     nothing_is_safe_before_the_caller_commits,
@@ -133,6 +134,19 @@ async fn a_table_renamed_during_the_scan_is_found(db: TestDb) {
         when_scanning(&db, rotate, "user_links", swap).run(&db).await,
         &["aa_copy.token holds"],
     );
+}
+
+async fn a_table_that_is_gone_before_its_count_keeps_the_key(db: TestDb) {
+    let (new, rotate) = prepare(&db).await;
+    let rename = "ALTER TABLE user_links RENAME TO moved";
+    assert_fails(
+        when_scanning(&db, rotate.clone(), "user_links", rename).run(&db).await,
+        &["user_links"],
+    );
+    assert_eq!(db.count("dbcrypt_keys WHERE retired_at IS NOT NULL").await, 0);
+    db.sql("ALTER TABLE moved RENAME TO user_links").await;
+    assert_eq!(rotate.run(&db).await.unwrap().retired, [db.key.checksum()]);
+    db.assert_under("user_links", "oauth_access_token", &new).await;
 }
 
 async fn a_replaced_lease_runs_out(db: TestDb) {

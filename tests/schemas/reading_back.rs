@@ -262,7 +262,7 @@ async fn a_key_that_pages_wrongly_is_noticed(db: TestDb) {
     encrypt("points.secret").run(&db).await.unwrap();
     let rounding = db.connect_with("SET extra_float_digits = -15").await;
     let complaint = ["paging through points", "does not reach each row once"];
-    assert_fails(Verify::new().run(&rounding).await, &complaint);
+    assert_fails(Verify::new().batch_size(4).run(&rounding).await, &complaint);
 
     // No value is under this key, so only the count stands between it and a proof.
     let unused = key();
