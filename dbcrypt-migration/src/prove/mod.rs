@@ -6,9 +6,9 @@
 //! Machines share the rewrite and not the verification. A range that another process verified may have been read
 //! before this one closed the old key, so it proves nothing here.
 //!
-//! The scan also counts the rows that the verification should have seen, so that the two share their one pass without
-//! paging. Values are not decrypted in that pass. Its snapshot would then last for hours on a large table, and hold
-//! up vacuuming, DDL and SQLite's writers.
+//! The scan also counts each table's rows, which shows whether the verification saw them all. The verification itself
+//! stays outside the scan's snapshot. On a large table it takes hours, and a snapshot that long would hold up
+//! vacuuming, DDL and SQLite's writers.
 
 mod keeping;
 mod needles;
