@@ -1,6 +1,6 @@
 //! What keeps a key, and the words "safe to delete" back.
 
-use std::sync::{Arc, Mutex};
+use std::sync::Mutex;
 use std::time::Duration;
 
 use dbcrypt::Init;
@@ -104,10 +104,10 @@ async fn a_waiting_insert_is_awaited(db: TestDb) {
 
 /// Runs `sql` to its end when the scan first reaches `table`.
 fn when_scanning(db: &TestDb, rotate: RotateKeys, table: &'static str, sql: &str) -> RotateKeys {
-    let pending = Arc::new(Mutex::new(Some((db.clone(), sql.to_owned()))));
+    let (db, pending) = (db.clone(), Mutex::new(Some(sql.to_owned())));
     rotate.on_progress(move |progress| {
-        let is_due = progress.phase == Phase::Scanning && progress.subject.ends_with(table);
-        if let Some((db, sql)) = pending.lock().unwrap().take_if(|_| is_due) {
+        let is_due = progress.phase == Phase::Scanning && db.is_about(table, progress.subject);
+        if let Some(sql) = pending.lock().unwrap().take_if(|_| is_due) {
             tokio::task::block_in_place(|| {
                 tokio::runtime::Handle::current().block_on(db.sql(&sql))
             });

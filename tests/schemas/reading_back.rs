@@ -282,12 +282,15 @@ async fn a_proof_counts_the_rows_in_its_scan(db: TestDb) {
     db.with_links(20).await;
     let new = db.promote().await;
     let (mut watched, counts) = (db.connect().await, Arc::new(Mutex::new(Vec::new())));
-    let seen = counts.clone();
+    // MySQL's scan counts this table too.
+    db.sibling().await.create(link::Entity).await;
+    let (own, seen) = (db.clone(), counts.clone());
     watched.set_metric_callback(move |info| {
         let (sql, mut seen) = (&info.statement.sql, seen.lock().unwrap());
-        if sql.contains("user_links") && sql.contains("UPDATE ") {
+        let is_own = own.is_about("user_links", sql);
+        if is_own && sql.contains("UPDATE ") {
             seen.clear();
-        } else if sql.contains("user_links") && sql.contains("count(*) FROM") {
+        } else if is_own && sql.contains("count(*) FROM") {
             seen.push(sql.clone());
         }
     });

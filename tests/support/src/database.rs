@@ -16,6 +16,8 @@ use sea_orm::{
 use crate::entities::link;
 use crate::{STATE_TABLES, key, provided, ring};
 
+const NAME_PREFIX: &str = "dbcrypt_test_";
+
 #[derive(Clone)]
 pub struct TestDb {
     connection: Checked,
@@ -56,7 +58,7 @@ pub fn run<F: Future<Output = ()>>(backend: &str, test: impl FnOnce(TestDb) -> F
             let mut parsed: url::Url =
                 provided(&format!("{}_URL", backend.to_uppercase())).parse().unwrap();
             let admin = server.insert(connect(parsed.as_str()).await);
-            name = format!("dbcrypt_test_{}{}", key().checksum(), key().checksum());
+            name = format!("{NAME_PREFIX}{}{}", key().checksum(), key().checksum());
             admin.execute_unprepared(&format!("CREATE DATABASE {name}")).await.unwrap();
             parsed.set_path(&name);
             url = parsed.into();
@@ -135,6 +137,14 @@ impl TestDb {
             url = self.url.replace(&self.name, &name);
         }
         Self { connection: dbcrypt::checked(connect(&url).await), url, name, ..self.clone() }
+    }
+
+    /// Whether a statement or a name is about this database's `table`. On MySQL a scan also reads the other tests'
+    /// databases, while they have no state tables.
+    pub fn is_about(&self, table: &str, text: &str) -> bool {
+        let mut words = text.split(|letter: char| !letter.is_alphanumeric() && letter != '_');
+        let is_elsewhere = |word: &str| word.starts_with(NAME_PREFIX) && word != self.name;
+        words.clone().any(|word| word == table) && !words.any(is_elsewhere)
     }
 
     /// Copies these tables, under names that start with `backup`.
