@@ -130,6 +130,7 @@ impl Form<'_> {
 
 impl Contents {
     /// Takes apart the envelope that `buffer` holds from `start` on.
+    #[inline]
     pub fn unpack(kind: Kind, mut buffer: Vec<u8>, mut start: usize) -> Option<Self> {
         let mut owner = None;
         if kind.is_bound() {

@@ -128,6 +128,7 @@ impl Storage {
 
 impl Header {
     /// Returns `None` for anything that is not ours, even if it starts with `dbcrypt-`.
+    #[inline]
     pub fn parse(stored: &[u8]) -> Option<Self> {
         let rest = stored.strip_prefix(MAGIC)?;
         let mut header = [0; HEADER];
@@ -172,7 +173,7 @@ impl Header {
 
 pub(super) fn header_bytes(checksum: Checksum, kind: Kind) -> [u8; HEADER] {
     let mut header = [b'-'; HEADER];
-    header[..7].copy_from_slice(&checksum.digits());
+    header[..7].copy_from_slice(checksum.digits());
     header[8] = kind as u8;
     header
 }

@@ -306,6 +306,7 @@ impl ColumnCipher {
     }
 
     /// Decrypts the value that `header` was parsed from, in its own buffer.
+    #[inline]
     pub fn open_in_place(&self, header: Header, mut opened: Vec<u8>) -> Result<Contents, Cause> {
         let kind = header.kind().ok_or(Cause::ReservedKind(header.kind_byte))?;
         header.decode(&mut opened).ok_or(Cause::Malformed)?;

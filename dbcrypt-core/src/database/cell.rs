@@ -30,28 +30,38 @@ impl Cell {
     /// Reads a cell as `expected` or, failing that, as whatever it is: in SQLite each cell has a
     /// type of its own.
     pub fn read(row: &QueryResult, index: impl ColIdx, expected: CellType) -> Result<Self, DbErr> {
-        let read = |cell_type| {
-            let cell = match cell_type {
-                CellType::Int => TryGetable::try_get_by(row, index).map(Self::Int),
-                CellType::Unsigned => TryGetable::try_get_by(row, index).map(Self::Unsigned),
-                CellType::Real => TryGetable::try_get_by(row, index).map(Self::Real),
-                CellType::Text => TryGetable::try_get_by(row, index).map(Self::Text),
-                CellType::Bytes => TryGetable::try_get_by(row, index).map(Self::Bytes),
-            };
-            match cell {
-                Ok(cell) => Ok(cell),
-                Err(TryGetError::Null(_)) => Ok(Self::Null),
-                Err(TryGetError::DbErr(error)) => Err(error),
-            }
+        Self::read_as(row, index, expected)
+            .or_else(|error| Self::read_otherwise(row, index, expected).ok_or(error))
+    }
+
+    /// Reads a cell that is not of the `expected` type.
+    #[cold]
+    pub(crate) fn read_otherwise(
+        row: &QueryResult,
+        index: impl ColIdx,
+        expected: CellType,
+    ) -> Option<Self> {
+        let others = [CellType::Text, CellType::Bytes, CellType::Int, CellType::Real];
+        others
+            .into_iter()
+            .filter(|other| *other != expected)
+            .find_map(|other| Self::read_as(row, index, other).ok())
+    }
+
+    #[inline]
+    fn read_as(row: &QueryResult, index: impl ColIdx, cell_type: CellType) -> Result<Self, DbErr> {
+        let cell = match cell_type {
+            CellType::Int => TryGetable::try_get_by(row, index).map(Self::Int),
+            CellType::Unsigned => TryGetable::try_get_by(row, index).map(Self::Unsigned),
+            CellType::Real => TryGetable::try_get_by(row, index).map(Self::Real),
+            CellType::Text => TryGetable::try_get_by(row, index).map(Self::Text),
+            CellType::Bytes => TryGetable::try_get_by(row, index).map(Self::Bytes),
         };
-        read(expected).or_else(|error| {
-            let others = [CellType::Text, CellType::Bytes, CellType::Int, CellType::Real];
-            others
-                .into_iter()
-                .filter(|other| *other != expected)
-                .find_map(|other| read(other).ok())
-                .ok_or(error)
-        })
+        match cell {
+            Ok(cell) => Ok(cell),
+            Err(TryGetError::Null(_)) => Ok(Self::Null),
+            Err(TryGetError::DbErr(error)) => Err(error),
+        }
     }
 
     /// Text and bytes as they are, and numbers as their canonical text.

@@ -1,4 +1,6 @@
 //! From a cell of a row to the field's value.
+//!
+//! The steps of a usual read are inlined, since moving their results costs more than most of the steps do.
 
 use std::marker::PhantomData;
 
@@ -29,6 +31,7 @@ pub(super) enum Found {
 }
 
 impl Field {
+    #[inline]
     pub(super) fn cell(&self, row: &QueryResult, index: impl ColIdx) -> Result<Found, DbErr> {
         #[cfg(feature = "mock")]
         if let Some(value) = super::mock::connection::cell(row, index) {
@@ -39,28 +42,43 @@ impl Field {
                     .ok_or_else(|| self.unreadable(Cause::WrongType, None).into()),
             };
         }
-        let expected =
-            if self.storage() == Storage::Binary { CellType::Bytes } else { CellType::Text };
-        match Cell::read(row, index, expected) {
-            Err(_)
-                if self.accepts_plaintext()
-                    && let Some(plaintext) = native_plaintext(row, index) =>
-            {
-                Ok(Found::Stored(plaintext))
-            }
-            // The column is there, and of a type such as `date` that can only hold plaintext.
-            Err(_)
-                if index
-                    .as_str()
-                    .is_some_and(|name| row.column_names().iter().any(|column| column == name)) =>
-            {
-                Err(self.unreadable(Cause::NotEncrypted, None).into())
-            }
-            read => Ok(read?.into_bytes().map_or(Found::Null, Found::Stored)),
+        let (expected, read) = match self.storage() {
+            Storage::Text => (CellType::Text, String::try_get_by(row, index).map(Vec::from)),
+            Storage::Binary => (CellType::Bytes, Vec::try_get_by(row, index)),
+        };
+        match read {
+            Ok(stored) => Ok(Found::Stored(stored)),
+            Err(TryGetError::Null(_)) => Ok(Found::Null),
+            Err(TryGetError::DbErr(error)) => self.unexpected_cell(row, index, expected, error),
+        }
+    }
+
+    /// A cell whose reading as `expected` has failed with `error`.
+    #[cold]
+    fn unexpected_cell(
+        &self,
+        row: &QueryResult,
+        index: impl ColIdx,
+        expected: CellType,
+        error: DbErr,
+    ) -> Result<Found, DbErr> {
+        if let Some(cell) = Cell::read_otherwise(row, index, expected) {
+            return Ok(cell.into_bytes().map_or(Found::Null, Found::Stored));
+        }
+        if self.accepts_plaintext()
+            && let Some(plaintext) = native_plaintext(row, index)
+        {
+            return Ok(Found::Stored(plaintext));
+        }
+        match index.as_str().is_some_and(|name| row.column_names().iter().any(|own| own == name)) {
+            // It is of a type such as `date`, which can only hold plaintext.
+            true => Err(self.unreadable(Cause::NotEncrypted, None).into()),
+            false => Err(error),
         }
     }
 
     /// Counts a failed read, and returns its error.
+    #[cold]
     pub(super) fn unreadable(&self, cause: Cause, header: Option<Header>) -> ReadError {
         metrics::count_read_failure(self.name(), cause);
         ReadError {
@@ -90,6 +108,7 @@ impl Field {
     }
 
     /// For a bound field of a model, `key` is the row's primary key. The model may be saved later.
+    #[inline]
     fn open_in_model<T>(
         &self,
         (cell, place): (Found, Place<'_>),
@@ -138,6 +157,7 @@ impl Field {
         }
     }
 
+    #[inline]
     fn plaintext_of(
         &self,
         session: &Session,

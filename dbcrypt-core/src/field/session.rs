@@ -256,6 +256,7 @@ impl Session {
         self.lasting.is_one_of_several.load(Ordering::Relaxed) && !self.allows("other-databases")
     }
 
+    #[inline]
     pub fn with_cipher<R>(&self, field: &Field, use_it: impl FnOnce(&ColumnCipher) -> R) -> R {
         let derive = || Arc::new(ColumnCipher::new(&self.keys.ring, field.label()));
         let unregistered = OnceLock::new();
@@ -375,6 +376,7 @@ pub(super) fn for_statement<R>(use_it: impl FnOnce(Option<&Session>) -> R) -> R 
 }
 
 /// As [`with`], for reading a value of `key`. It first fetches a managed key that is new.
+#[inline]
 pub(super) fn for_value<R>(key: Option<Checksum>, use_it: impl FnOnce(Option<&Session>) -> R) -> R {
     let mut session = load();
     let fetcher = session.as_deref().zip(key).and_then(|(session, key)| {

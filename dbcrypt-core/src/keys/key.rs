@@ -20,7 +20,8 @@ pub struct Key {
 
 /// The first seven hex digits of a key's SHA-256: its name in values, errors and reports.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Checksum([u8; 7]);
+// A zero follows the digits, so that it is copied and compared as one word.
+pub struct Checksum([u8; 8]);
 
 impl Key {
     /// Makes a key from the operating system's random number generator.
@@ -32,8 +33,8 @@ impl Key {
 
     /// Copies a key from raw bytes.
     pub fn from_bytes(bytes: &[u8; 32]) -> Self {
-        let mut digits = [0; 7];
-        digits.copy_from_slice(&hex::encode(Sha256::digest(bytes)).as_bytes()[..7]);
+        let mut digits = [0; 8];
+        digits[..7].copy_from_slice(&hex::encode(Sha256::digest(bytes)).as_bytes()[..7]);
         // Filled in place, so that no copy is left on the stack.
         let mut shared = Arc::new(Zeroizing::new([0; 32]));
         Arc::make_mut(&mut shared).copy_from_slice(bytes);
@@ -108,16 +109,15 @@ impl fmt::Debug for Key {
 }
 
 impl Checksum {
+    #[inline]
     pub(crate) fn from_digits(digits: &[u8]) -> Option<Self> {
-        let digits: [u8; 7] = digits.try_into().ok()?;
-        digits
-            .iter()
-            .all(|digit| matches!(digit, b'0'..=b'9' | b'a'..=b'f'))
-            .then_some(Self(digits))
+        let &[a, b, c, d, e, f, g] = digits else { return None };
+        let is_digit = |digit: &u8| matches!(digit, b'0'..=b'9' | b'a'..=b'f');
+        digits.iter().all(is_digit).then_some(Self([a, b, c, d, e, f, g, 0]))
     }
 
-    pub(crate) fn digits(self) -> [u8; 7] {
-        self.0
+    pub(crate) fn digits(&self) -> &[u8] {
+        &self.0[..7]
     }
 
     #[doc(hidden)]
@@ -127,7 +127,7 @@ impl Checksum {
 
     /// The seven digits.
     pub fn as_str(&self) -> &str {
-        std::str::from_utf8(&self.0).unwrap_or_default()
+        std::str::from_utf8(self.digits()).unwrap_or_default()
     }
 }
 
