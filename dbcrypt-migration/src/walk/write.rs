@@ -187,12 +187,7 @@ async fn update(
             Some(_) => Err(rows.take(fitting)),
         };
         match by_position {
-            Ok(sql) => {
-                if let Some(setting) = db.rewriting().before_update_by_position() {
-                    db.run(setting).await?;
-                }
-                run(sql, fitting).await?
-            }
+            Ok(sql) => run(sql, fitting).await?,
             Err(mut rows) => {
                 while let expected @ 1.. = rows.len().min(most) {
                     let sql = db.rewriting().update(table, columns, rows.take(expected));

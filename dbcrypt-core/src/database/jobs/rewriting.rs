@@ -97,11 +97,6 @@ pub trait Rewriting: Send + Sync {
         Err(rows)
     }
 
-    /// A setting that speeds up such an update. It lasts until the transaction ends, and does not suit reading a page.
-    fn before_update_by_position(&self) -> Option<&'static str> {
-        None
-    }
-
     /// How many rows one `update` or `delete` may carry.
     fn rows_per_statement(&self, key_parts: usize, values: usize) -> usize;
 

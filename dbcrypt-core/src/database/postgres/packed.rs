@@ -4,14 +4,14 @@
 //! An array of integers has a fixed width, so finding an element takes no search.
 //!
 //! Pages are not read that way. It would spare dbcrypt some work, and make a rotation no faster.
+//!
+//! The planner copies the long values, which a generic plan would not. But that plan needs the bounds in the
+//! statement's text, and a new text for each page would push the application's statements out of the driver's cache.
 
 use sea_orm::sea_query::ArrayType;
 use sea_orm::{DbBackend, Value};
 
 use crate::database::{Cell, CellType, Column, Rows, Sql, Table};
-
-/// A custom plan takes the parameters in as constants, and copies them several times.
-pub(super) const SETTING: &str = "SET LOCAL plan_cache_mode = force_generic_plan";
 
 /// No row has this as its `xmin`, so it stands for a key that is to be left alone.
 const NO_VERSION: i32 = 0;
@@ -46,9 +46,8 @@ pub(super) fn update(table: &Table, columns: &[&Column], rows: &Rows) -> Option<
         };
         sql.separate(index, ", ").push(&format!("{} = {value}", column.quoted));
     }
-    // The bounds are spelled out, so that a generic plan knows how few rows there are.
-    let last = first + (span - 1) as i64;
-    sql.push(&format!(" FROM (SELECT '{first}'::bigint AS first, '{last}'::bigint AS last, "));
+    sql.push(" FROM (SELECT ").bind(first).push("::bigint AS first, ");
+    sql.bind(first + (span - 1) as i64).push("::bigint AS last, ");
     sql.bind(array(ArrayType::Int, versions)).push("::integer[] AS versions");
     for (index, column) in columns.iter().enumerate() {
         let cells = rows.iter().map(|row| &row.cells[index]);

@@ -66,10 +66,6 @@ impl Rewriting for Postgres {
         packed::update(table, columns, &rows).ok_or(rows)
     }
 
-    fn before_update_by_position(&self) -> Option<&'static str> {
-        Some(packed::SETTING)
-    }
-
     fn rows_per_statement(&self, _: usize, _: usize) -> usize {
         usize::MAX
     }
